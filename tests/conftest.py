@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from tomokit import AngleModel, Problem, Registry, Representation
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TOMOKIT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and the judge, which is not part of the project."""
+    if not SHARED.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("../shared is missing")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def registry():
+    return Registry.installed()
+
+
+@pytest.fixture(scope="session")
+def make_problem(registry):
+    """Wrap projections, (L, n) or (L, C, n), as they are: their image should peak near 1."""
+
+    def make(projections, sigma=0.0, representation="disk", angle_model="learned", seed=0, **fields):
+        layers = torch.as_tensor(projections, dtype=torch.float32)
+        layers = layers[:, None] if layers.ndim == 2 else layers
+        basis = registry.get(Representation, representation)
+        return Problem(
+            layers=layers,
+            sigma=sigma,
+            projector=registry.projector_for(basis)(basis(layers.shape[-1])),
+            angle_model=registry.get(AngleModel, angle_model)(),
+            registry=registry,
+            generator=torch.Generator().manual_seed(seed),
+            **fields,
+        )
+
+    return make

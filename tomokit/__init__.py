@@ -1,0 +1,40 @@
+"""Tomography with unknown view angles.
+
+The names here and in `tomokit.numerics` and `tomokit.testing` are the public interface.
+They load on first use, so that importing the package (and `tomokit --help`) does not import torch.
+"""
+
+from importlib import import_module
+
+__version__ = "0.1.0"
+
+# Where each public name lives. `__init__.pyi` says the same to type checkers.
+_HOMES = {
+    "AngleModel": "tomokit.interfaces",
+    "Estimate": "tomokit.interfaces",
+    "Finding": "tomokit.interfaces",
+    "InputError": "tomokit.errors",
+    "Monitor": "tomokit.interfaces",
+    "Operator": "tomokit.interfaces",
+    "Options": "tomokit.interfaces",
+    "Problem": "tomokit.interfaces",
+    "Projector": "tomokit.interfaces",
+    "Reader": "tomokit.interfaces",
+    "Registry": "tomokit.registry",
+    "Representation": "tomokit.interfaces",
+    "Scan": "tomokit.interfaces",
+    "Solver": "tomokit.interfaces",
+    "hookimpl": "tomokit.hooks",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tomokit' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

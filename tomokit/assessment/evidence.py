@@ -1,0 +1,36 @@
+"""What is known of an estimate's quality without the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.interfaces import Finding, Verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """The verdict on an estimate, and the measurements behind it. Lengths are in the problem's pixels."""
+
+    findings: tuple[Finding, ...]
+    """The worst first."""
+
+    residuals: NDArray[np.float32]
+    """(L,): each projection's root-mean-square misfit, in the problem's units; NaN for one left out."""
+
+    angle_uncertainty: NDArray[np.float32]
+    """(L,): each angle's standard deviation in radians, given the image; NaN for one left out."""
+
+    frc_frequencies: NDArray[np.float32]
+    """Cycles per pixel."""
+
+    frc: NDArray[np.float32]
+    """The Fourier ring correlation between the images of two halves of the data."""
+
+    resolution: float
+    """The finest period, in pixels, down to which the halves agree."""
+
+    @property
+    def verdict(self) -> Verdict:
+        found = {finding.verdict for finding in self.findings}
+        return "failed" if "failed" in found else "doubtful" if "doubtful" in found else "reliable"

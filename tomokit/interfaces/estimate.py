@@ -1,0 +1,40 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+Verdict = Literal["reliable", "doubtful", "failed"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing learned about a result, in plain words. The worst finding decides the verdict."""
+
+    verdict: Verdict
+    reason: str
+    advice: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An answer to a Problem, in its units and on its device. As a start, it has an image or angles or both."""
+
+    image: Tensor | None = None
+    """(size, size). A solver that finds only angles leaves it out, and the finishing solver makes it."""
+
+    angles: Tensor | None = None
+    """(L,) radians, in the frame of `image`; NaN for a projection that was left out. Every solver gives them."""
+
+    pmf: Tensor | None = None
+    """(J,) over any number of equal bins, bin j centred on 2πj/J. If left out, it is fitted to `angles`."""
+
+    shifts: Tensor | None = None
+    """(L,) pixels: how far each projection lies towards higher detector positions than the image's own."""
+
+    rivals: Tensor | None = None
+    """(S, L): the angles that other, independent starts arrived at, best start first; NaN where not known."""
+
+    findings: tuple[Finding, ...] = ()
+    """What only the solver can know, such as a disconnected graph or a stop before convergence."""

@@ -1,0 +1,58 @@
+"""From a file to a scan."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from tomokit.interfaces.part import Part
+
+
+class Frames(Protocol):
+    """An array that may still be on disk, such as a NumPy array or an HDF5 dataset."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any, /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A measurement as it was stored, with nothing corrected."""
+
+    frames: Frames
+    """(projections, rows, columns): counts or line integrals. Rows lie along the rotation axis."""
+
+    flats: NDArray[Any] | None = None
+    """(any, rows, columns): the open beam."""
+
+    darks: NDArray[Any] | None = None
+    """(any, rows, columns): no beam."""
+
+    angles: NDArray[Any] | None = None
+    """(projections,) radians, if the file records them."""
+
+    sigma: float | None = None
+    """The noise's standard deviation, if the file records it."""
+
+    pixel_size: float | None = None
+    """The detector's pitch in metres, if the file records it."""
+
+    notes: tuple[str, ...] = ()
+    """How the file was understood, in plain words."""
+
+
+class Reader(Part):
+    """Reads one file format. It opens files read-only and executes nothing in them."""
+
+    @classmethod
+    @abstractmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether `path` is in this format, from its name and first bytes."""
+
+    @abstractmethod
+    def read(self, path: Path, member: str | None) -> Scan:
+        """Open `path`. `member` names one array in a container, as in `file.h5:/member`."""

@@ -1,0 +1,42 @@
+"""A reconstruction method."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from tomokit.errors import InputError
+from tomokit.interfaces.angle_model import AngleModel
+from tomokit.interfaces.estimate import Estimate
+from tomokit.interfaces.monitor import Monitor
+from tomokit.interfaces.part import Part
+from tomokit.interfaces.problem import Problem
+from tomokit.interfaces.representation import Representation
+
+
+class Solver(Part):
+    """Turns a Problem into an Estimate, through the other interfaces alone."""
+
+    default_representation: ClassVar[str] = "disk"
+
+    needs_angles: ClassVar[bool] = False
+    """Whether it reconstructs from known angles. If not, it is never shown them."""
+
+    takes_start: ClassVar[bool] = False
+    """Whether it can go on from an earlier estimate."""
+
+    def refusal(self, representation: type[Representation], angle_model: type[AngleModel]) -> str | None:
+        """Why it cannot work with these parts, or None if it can."""
+        return None
+
+    def solve(self, problem: Problem, start: Estimate | None = None, monitor: Monitor | None = None) -> Estimate:
+        """Check that the problem suits this solver, then solve it."""
+        if reason := self.refusal(type(problem.representation), type(problem.angle_model)):
+            raise InputError(f"Solver {self.name!r} cannot work with these parts: {reason}")
+        if self.needs_angles and problem.angles is None:
+            raise InputError(f"Solver {self.name!r} needs the angles. Give them with --angles FILE.")
+        if start is not None and not self.takes_start:
+            raise InputError(f"Solver {self.name!r} takes no starting point. Leave out --init and --angles.")
+        return self.run(problem, start, monitor or Monitor())
+
+    @abstractmethod
+    def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        """The method itself. Subclasses write this; callers use `solve`."""

@@ -1,0 +1,18 @@
+"""Numerical building blocks that the core and plugins share."""
+
+from tomokit.numerics.circular import align_angles, rebin_pmf, wrap
+from tomokit.numerics.linear import conjugate_gradients
+from tomokit.numerics.resampling import resample, shift
+from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, total_variation
+
+__all__ = [
+    "align_angles",
+    "conjugate_gradients",
+    "image_gradient",
+    "image_gradient_adjoint",
+    "rebin_pmf",
+    "resample",
+    "shift",
+    "total_variation",
+    "wrap",
+]

@@ -1,0 +1,71 @@
+"""What a run returns and stores."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.interfaces import Finding, Frames, Verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A reconstruction, in the input's units and the input's order of projections."""
+
+    image: NDArray[np.float32]
+    """(n, n), per length of one of its own pixels. For a stack, the middle slice."""
+
+    angles: NDArray[np.float64]
+    """Radians in [0, 2π), in the frame of `image`; NaN for a projection that was left out."""
+
+    pmf: NDArray[np.float64]
+    """The angle distribution, over equal bins of the full turn."""
+
+    verdict: Verdict
+    findings: tuple[Finding, ...]
+
+    solver: str
+
+    sigma: float
+    """The noise's standard deviation in the line integrals at the detector's own sampling."""
+
+    pixel_size: float
+    """The length of one pixel of `image`, in `pixel_unit`."""
+
+    pixel_unit: str
+    """`m`, or `detector pixel` if the input records no pitch."""
+
+    angle_uncertainty: NDArray[np.float32]
+    """Each angle's standard deviation in radians, given the image."""
+
+    residuals: NDArray[np.float32]
+    """Each projection's root-mean-square misfit, as a multiple of the median one."""
+
+    frc_frequencies: NDArray[np.float32]
+    """Cycles per pixel of `image`."""
+
+    frc: NDArray[np.float32]
+    """The Fourier ring correlation between the images of two halves of the data."""
+
+    resolution: float
+    """The finest period, in pixels of `image`, down to which the halves agree."""
+
+    shifts: NDArray[np.float64] | None = None
+    """Where the centre of `image` falls on the detector in each projection, in detector pixels from its centre."""
+
+    volume: Frames | None = None
+    """(rows, n, n), for a stack. A stored result's volume stays on disk until it is sliced."""
+
+    left_out: dict[int, str] = field(default_factory=dict)
+    """The projections that were not used, and why."""
+
+    notes: tuple[str, ...] = ()
+    """How the input was read and prepared, and how the angles compare with any that it records."""
+
+    history: tuple[tuple[float, str, float], ...] = ()
+    """The solver's progress: (seconds, stage, objective)."""
+
+    @property
+    def pmf_angles(self) -> NDArray[np.float64]:
+        """The centres of the bins of `pmf`, in radians."""
+        return np.arange(len(self.pmf)) * (2 * np.pi / len(self.pmf))
