@@ -1,0 +1,49 @@
+"""Our dataset: a Data Exchange file, with the noise level and a simulation's truth in the group /tomokit."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tomokit.errors import InputError
+from tomokit.interfaces import Scan
+from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
+
+if TYPE_CHECKING:
+    from tomokit.simulation.truth import Truth
+
+TRUTH_FIELDS = ("image", "angles", "pmf", "shifts")
+
+
+def write_dataset(path: str | Path, scan: Scan, truth: "Truth | None" = None) -> None:
+    """Store `scan`, and the truth behind it if it is simulated. An existing file is replaced."""
+    with created(path) as file:
+        file["implements"] = "exchange"
+        exchange = file.create_group("exchange")
+        copy_frames(exchange, "data", scan.frames).attrs["axes"] = "theta:y:x"
+        for name, frames in (("data_white", scan.flats), ("data_dark", scan.darks)):
+            if frames is not None:
+                exchange[name] = frames
+        if scan.angles is not None:
+            exchange["theta"] = np.degrees(np.asarray(scan.angles, np.float64))
+            exchange["theta"].attrs["units"] = "degrees"
+
+        ours = file.create_group("tomokit")
+        attributes = {"format_version": FORMAT_VERSION, "sigma": scan.sigma, "pixel_size": scan.pixel_size}
+        ours.attrs.update({name: value for name, value in attributes.items() if value is not None})
+        for name in TRUTH_FIELDS:
+            if (values := getattr(truth, name, None)) is not None:
+                ours[f"truth/{name}"] = values
+
+
+def read_truth(path: str | Path) -> "Truth":
+    """The truth stored in a simulated dataset."""
+    from tomokit.simulation.truth import Truth
+
+    with opened(Path(path), "dataset") as file:
+        if "tomokit/truth" not in file:
+            raise InputError(f"{path} holds no truth. Only a dataset made by `tomokit simulate` does.")
+        check_version(file["tomokit"].attrs["format_version"], path)
+        truth = file["tomokit/truth"]
+        shifts = truth["shifts"][()] if "shifts" in truth else None
+        return Truth(image=truth["image"][()], angles=truth["angles"][()], pmf=truth["pmf"][()], shifts=shifts)
