@@ -1,0 +1,23 @@
+"""What a simulation knows and a solver must find."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The answer to a simulated scan. It is for scoring only."""
+
+    image: NDArray[np.float32]
+    """(n, n)."""
+
+    angles: NDArray[np.float64]
+    """Radians in [0, 2π), one for each projection; NaN for an outlier."""
+
+    pmf: NDArray[np.float64]
+    """What the angles were drawn from, over equal bins of the full turn, bin j centred on 2πj/J."""
+
+    shifts: NDArray[np.float64] | None = None
+    """How far each projection was moved towards higher detector positions, in pixels."""
