@@ -1,0 +1,99 @@
+"""ADMM for one slice: minimise ½ Σⱼ wⱼ‖Aⱼc − yⱼ‖² + λ·TV(image of c), with c constrained or free.
+
+The weights w are the views' precisions, scaled to sum to 1, so the penalty parameters of both splits
+(the image's gradient, and a constrained copy of c) can be 1 for any data.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tomokit import Operator, Representation
+from tomokit.numerics import image_gradient, image_gradient_adjoint
+
+MODEL_ERROR = 1e-3
+"""No view is trusted to better than this share of the data's size, however many projections it averages."""
+
+HIDDEN_NOISE = 1.5
+"""A fit absorbs some noise, so a stated σ is believed up to this multiple of the misfit, and no further."""
+
+RELAXATION = 1.6
+"""Over-relaxation, which speeds ADMM up anywhere between 1 and 2."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The coefficients, the data they leave unexplained, and each split variable with its scaled dual."""
+
+    coefficients: Tensor
+    residual: Tensor
+    edges: Tensor
+    edges_dual: Tensor
+    feasible: Tensor
+    feasible_dual: Tensor
+
+
+@dataclass(frozen=True)
+class Admm:
+    """One slice's problem. `sinogram` (J, size) holds the means of `counts` (J, 1) projections."""
+
+    project: Operator
+    basis: Representation
+    sinogram: Tensor
+    counts: Tensor
+    sigma: float
+    strength: float
+
+    def begin(self, coefficients: Tensor) -> Iterate:
+        edges = image_gradient(self.basis.synthesize(coefficients))
+        residual = self.sinogram - self.project(coefficients)
+        return Iterate(coefficients, residual, edges, 0 * edges, coefficients, 0 * coefficients)
+
+    def step(self, old: Iterate, constrained: bool) -> Iterate:
+        precision = self._precision(old.residual)
+        coefficients, residual = self._descend(old, precision / precision.sum())
+
+        # λ is proportional to the noise that is left when all views are averaged.
+        threshold = self.strength * precision.sum().rsqrt()
+        rough = old.edges.lerp(image_gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
+        shrinkage = rough * (threshold / torch.hypot(rough[0], rough[1]).clamp_min(threshold))
+
+        free = old.feasible.lerp(coefficients, RELAXATION) + old.feasible_dual
+        feasible = self.basis.constrain(free) if constrained else free
+        return Iterate(coefficients, residual, rough - shrinkage, shrinkage, feasible, free - feasible)
+
+    def misfit(self, residual: Tensor) -> Tensor:
+        """The noise in one projection that would account for `residual`."""
+        return (self.counts * residual.square()).mean().sqrt()
+
+    def _precision(self, residual: Tensor) -> Tensor:
+        """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
+        misfit = self.misfit(residual)
+        noise = (HIDDEN_NOISE * misfit).clamp_max(self.sigma).maximum(misfit)
+        floor = MODEL_ERROR**2 * self.sinogram.square().mean()
+        return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
+
+    def _descend(self, old: Iterate, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """One preconditioned step, of the best length, on ADMM's quadratic subproblem. More steps gain nothing."""
+        basis = self.basis
+        with torch.enable_grad():
+            point = old.coefficients.detach().requires_grad_()
+            image = basis.synthesize(point)
+        edge_gap = old.edges - old.edges_dual - image_gradient(image.detach())
+        (downhill,) = torch.autograd.grad(image, point, image_gradient_adjoint(edge_gap))
+        downhill = downhill + self.project.T(weights * old.residual)
+        downhill += old.feasible - old.feasible_dual - old.coefficients
+
+        direction = basis.from_spectral(basis.to_spectral(downhill) / spectral_curvature(basis))
+        seen, edges = self.project(direction), image_gradient(basis.synthesize(direction))
+        curvature = (weights * seen.square()).sum() + edges.square().sum() + direction.square().sum()
+        length = (downhill * direction).sum() / curvature.clamp_min(1e-30)
+        return old.coefficients + length * direction, old.residual - length * seen
+
+
+def spectral_curvature(basis: Representation) -> Tensor:
+    """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the Laplacian, and the identity."""
+    phase = math.pi * basis.frequencies
+    return 1 / phase.clamp_min(1 / basis.size) + 4 * phase.clamp_max(math.pi / 2).sin().square() + 1

@@ -1,0 +1,62 @@
+"""The solver `fbp`."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from tomokit import Estimate, Monitor, Options, Problem, Solver
+from tomokit_linear.views import Views
+
+WIDEST_SHARE = math.radians(10)
+"""A view stands for at most this much on each side, or one beside a missing wedge would streak the image."""
+
+
+class FbpOptions(Options):
+    filter: Literal["ramp", "shepp-logan", "hann"] = "ramp"
+    """The window on the ramp filter, from the sharpest to the least noisy."""
+
+
+class FilteredBackProjection(Solver):
+    """Filtered back-projection from known angles, which may be uneven."""
+
+    name = "fbp"
+    default_representation = "pixel"
+    needs_angles = True
+    options_type = FbpOptions
+    options: FbpOptions
+
+    def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        views, basis = Views.of(problem), problem.representation
+        project, shares = problem.projector.at(views.angles), angular_shares(views.angles)
+        axis = torch.arange(basis.size, device=problem.device) - (basis.size - 1) / 2
+        always_seen = torch.hypot(axis[:, None], axis) <= basis.size / 2
+        images = []
+        for sinogram in views.means:
+            coefficients = project.T(shares[:, None] * ramp_filtered(sinogram, self.options.filter))
+            images.append(basis.synthesize(coefficients) * always_seen)
+            monitor.progress(len(images) / len(views.means), "back-projecting")
+        return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles)
+
+
+def angular_shares(angles: Tensor) -> Tensor:
+    """The part of the half turn that is nearest to each of the ascending `angles`. The shares sum to π."""
+    gaps = angles.diff(append=angles[:1] + math.pi)
+    reach = (gaps / 2).clamp_max(max(WIDEST_SHARE, math.pi / len(angles)))
+    shares = reach + reach.roll(1)
+    return shares * (math.pi / shares.sum())
+
+
+def ramp_filtered(sinogram: Tensor, window: str) -> Tensor:
+    """Convolve each row with the band-limited ramp, sampled in space: sampling |f| itself would lose the mean."""
+    size = sinogram.shape[-1]
+    lags = torch.fft.fftfreq(2 * size, 1 / (2 * size), device=sinogram.device).round()
+    kernel = torch.where(lags == 0, 0.25, -(lags % 2) / (math.pi * lags) ** 2)
+    response = torch.fft.rfft(kernel).real
+    frequencies = torch.fft.rfftfreq(2 * size, device=sinogram.device)
+    if window == "shepp-logan":
+        response = response * frequencies.sinc()
+    elif window == "hann":
+        response = response * (math.pi * frequencies).cos() ** 2
+    return torch.fft.irfft(torch.fft.rfft(sinogram, 2 * size) * response)[..., :size]
