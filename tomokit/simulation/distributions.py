@@ -13,7 +13,7 @@ CELLS = 1440
 SMOOTH_CONTRAST = 5.0
 """The likeliest angle of a smooth density is this many times as likely as the least likely."""
 
-PEAK_WIDTH = np.radians(8)
+PEAK_WIDTH = np.radians(5)
 PEAK_SHARE = 0.8
 WEDGE_WIDTH = np.radians(40)
 
