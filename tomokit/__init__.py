@@ -13,6 +13,7 @@ _HOMES = {
     "AngleModel": "tomokit.interfaces",
     "Estimate": "tomokit.interfaces",
     "Finding": "tomokit.interfaces",
+    "Frames": "tomokit.interfaces",
     "InputError": "tomokit.errors",
     "Monitor": "tomokit.interfaces",
     "Operator": "tomokit.interfaces",
@@ -22,9 +23,19 @@ _HOMES = {
     "Reader": "tomokit.interfaces",
     "Registry": "tomokit.registry",
     "Representation": "tomokit.interfaces",
+    "Result": "tomokit.result",
     "Scan": "tomokit.interfaces",
     "Solver": "tomokit.interfaces",
+    "State": "tomokit.interfaces",
+    "Workers": "tomokit.workers",
+    "assess": "tomokit.assessment",
+    "evaluate": "tomokit.metrics",
     "hookimpl": "tomokit.hooks",
+    "load_result": "tomokit.storage.result_file",
+    "prepare": "tomokit.preparation",
+    "read": "tomokit.reading",
+    "reconstruct": "tomokit.pipeline",
+    "simulate": "tomokit.simulation",
 }
 
 __all__ = list(_HOMES)

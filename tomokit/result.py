@@ -56,6 +56,9 @@ class Result:
     volume: Frames | None = None
     """(rows, n, n), for a stack. A stored result's volume stays on disk until it is sliced."""
 
+    slice_spacing: float | None = None
+    """The distance between the slices of `volume`, in `pixel_unit`."""
+
     left_out: dict[int, str] = field(default_factory=dict)
     """The projections that were not used, and why."""
 

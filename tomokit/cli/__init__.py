@@ -1,0 +1,58 @@
+"""The command line. It parses, calls the library and prints.
+
+Each command is the `command` of its own module, and imports the library only once it runs, so help is instant.
+"""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import click
+
+from tomokit import __version__
+
+COMMANDS = {
+    "run": "Find the angles and the image.",
+    "info": "Show what was read, and how it will be understood.",
+    "convert": "Save a scan as a tomokit dataset.",
+    "simulate": "Make a scan whose image and angles are known.",
+    "evaluate": "Score a result against the truth.",
+    "plugins": "List the parts, their origins and their options.",
+    "bench": "Run a benchmark suite.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in COMMANDS:
+            return import_module(f"{__name__}.{cmd_name}").command
+        if not ctx.resilient_parsing:
+            from tomokit.errors import unknown_name
+
+            ctx.fail(str(unknown_name("command", cmd_name, COMMANDS)))
+        return None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("TOMOKIT_DEBUG"):
+                raise
+            from tomokit.cli.failures import Failure
+
+            raise Failure.of(error) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="tomokit", message="%(prog)s %(version)s")
+def main() -> None:
+    """Tomography with unknown view angles. `tomokit run` alone reconstructs a demo."""

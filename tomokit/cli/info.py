@@ -1,0 +1,60 @@
+"""`tomokit info`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tomokit.cli import flags
+
+if TYPE_CHECKING:
+    from tomokit.interfaces import Scan
+
+
+@click.command("info")
+@click.argument("source", metavar="INPUT")
+@flags.rows
+@flags.sigma
+@flags.size
+@flags.options
+@click.option("--config", type=Path, metavar="FILE", help="Settings in TOML, such as a run's config.toml.")
+def command(source: str, options: dict[str, str], config: Path | None, **named: Any) -> None:
+    """Show what is read from INPUT, and how `tomokit run` with the same options would understand it."""
+    from tomokit.preparation import prepare
+    from tomokit.reading import read
+    from tomokit.settings import flag_options, input_options
+
+    reading, preparing = input_options(flag_options(**named) | options, config)
+    scan = read(source, reading)
+    click.echo(source)
+    for label, value in describe(scan).items():
+        click.echo(f"  {label:<13}{value}")
+    prepared = prepare(scan, preparing)
+    click.echo("\nHow it is understood")
+    for decision in dict.fromkeys((*scan.notes, *prepared.decisions)):
+        click.echo(f"  - {decision}")
+    count, _, width = prepared.layers.shape
+    rows = prepared.line_integrals.shape[1]
+    output = f"a volume of {rows} slices" if rows > 1 else "an image"
+    click.echo(
+        f"\nA run finds the angles of {count:,} projections at a width of {width}, "
+        f"and writes {output} of {prepared.size} × {prepared.size}."
+    )
+
+
+def describe(scan: "Scan") -> dict[str, str]:
+    """What the file holds."""
+    import numpy as np
+
+    count, rows, columns = scan.frames.shape
+    angles = np.degrees([] if scan.angles is None else scan.angles[np.isfinite(scan.angles)])
+    return {
+        "projections": f"{count:,}",
+        "detector": f"{columns} columns × {rows} {'row' if rows == 1 else 'rows'}",
+        "flats": "none" if scan.flats is None else str(len(scan.flats)),
+        "darks": "none" if scan.darks is None else str(len(scan.darks)),
+        "angles": f"{angles.min():.1f}° to {angles.max():.1f}°, used only by known-angle solvers"
+        if len(angles)
+        else "not recorded",
+        "pixel size": "not recorded" if scan.pixel_size is None else f"{1e6 * scan.pixel_size:.4g} µm",
+    }

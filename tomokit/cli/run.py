@@ -1,0 +1,129 @@
+"""`tomokit run`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tomokit.cli import flags
+
+if TYPE_CHECKING:
+    from tomokit.result import Result
+    from tomokit.settings import Settings
+    from tomokit.storage.folder import RunFolder
+    from tomokit.workers import Workers
+
+
+@click.command("run")
+@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+@click.option("-o", "--output", type=Path, metavar="DIR", help="The run's folder.  [default: runs/INPUT-SOLVER]")
+@click.option("--solver", metavar="NAME", help="The method.  [default: march]")
+@click.option("--repr", "representation", metavar="NAME", help="The image's basis.  [default: the solver's choice]")
+@click.option("--projector", metavar="NAME", help="[default: the best for the representation]")
+@click.option("--angle-model", metavar="NAME", help="learned, uniform or fixed.  [default: learned]")
+@click.option("--pmf", metavar="FILE", help="The angle distribution, for the angle model fixed.")
+@click.option("--angles", metavar="FILE", help="Exact angles for tv and fbp; a rough start for other solvers.")
+@click.option("--ordered", is_flag=True, default=None, help="The projections are in time order.")
+@flags.rows
+@flags.sigma
+@flags.size
+@click.option("--seed", type=int, metavar="N", help="[default: 0]")
+@click.option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.  [default: auto]")
+@click.option("--init", metavar="RESULT", help="Start from an earlier result, or from a picture.")
+@flags.options
+@click.option("--config", type=Path, metavar="FILE", help="Settings in TOML, such as a run's config.toml.")
+@click.option("--resume", is_flag=True, help="Go on with the interrupted run in the folder.")
+@flags.force
+@flags.workers
+@click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+def command(
+    inputs: tuple[str, ...],
+    output: Path | None,
+    options: dict[str, str],
+    config: Path | None,
+    resume: bool,
+    force: bool,
+    workers: int,
+    scheduler: str | None,
+    quiet: bool,
+    **named: Any,
+) -> None:
+    """Find the view angles of INPUT's projections, and the image.
+
+    With no INPUT, a demo is simulated. With several, each gets its own folder inside DIR.
+    """
+    from tomokit.batch import input_name
+    from tomokit.settings import configure, flag_options
+    from tomokit.storage.folder import RunFolder
+    from tomokit.workers import Workers
+
+    given = flag_options(input=inputs[0] if len(inputs) == 1 else None, **named) | options
+    resuming = resume and config is None and not (force and inputs)
+    settings = configure(given, RunFolder(output).saved_config() if resuming and output else config)
+    for fault in settings.registry.faults:
+        click.echo(f"Warning: {fault}", err=True)
+    name = "batch" if len(inputs) > 1 else input_name(settings.run.input or "demo")
+    folder = RunFolder(output or Path("runs", f"{name}-{settings.solver.name}"), resume, force)
+    try:
+        with Workers(workers, scheduler) as pool:
+            if len(inputs) > 1:
+                _run_batch(inputs, settings, folder, pool)
+            else:
+                _run_one(settings, folder, pool, quiet)
+    except KeyboardInterrupt:
+        if len(inputs) > 1:
+            click.echo("\nTo go on, repeat the command with --resume.", err=True, nl=False)
+        elif folder.unfinished:
+            click.echo(f"\nTo go on: tomokit run -o {shlex.quote(str(folder.path))} --resume", err=True, nl=False)
+        raise
+
+
+def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quiet: bool) -> None:
+    from tomokit.cli.progress import ProgressBar
+    from tomokit.pipeline import run
+
+    demo = None
+    if settings.run.input is None:
+        from tomokit.simulation import simulate
+
+        folder.check()
+        click.echo("No input was given, so the demo dataset is simulated.", err=True)
+        demo = simulate("demo")
+    with ProgressBar(quiet) as bar:
+        result = run(demo.scan if demo else str(settings.run.input), settings, folder, bar, workers)
+    if demo and not (dataset := folder.path / "demo.h5").exists():
+        from tomokit.storage.dataset import write_dataset
+
+        write_dataset(dataset, demo.scan, demo.truth)
+    _print_result(result, folder.path)
+
+
+def _print_result(result: "Result", folder: Path) -> None:
+    from tomokit.storage.folder import REPORT, SUMMARY
+    from tomokit.storage.result_file import RESULT
+
+    for note in result.notes:
+        click.echo(note)
+    click.echo("\nVerdict: " + click.style(result.verdict, bold=True))
+    for finding in result.findings:
+        click.echo(f"  - {finding.reason} {finding.advice}".rstrip())
+    if count := len(result.left_out):
+        click.echo(f"{count} of {len(result.angles)} projections were left out. The report lists them.")
+    click.echo(f"\nResult:  {folder / RESULT}\nPicture: {folder / SUMMARY}\nReport:  {folder / REPORT}")
+
+
+def _run_batch(inputs: tuple[str, ...], settings: "Settings", folder: "RunFolder", workers: "Workers") -> None:
+    from tomokit.batch import run_batch
+    from tomokit.cli.failures import Failure
+
+    statuses = []
+    for source, path, outcome in run_batch(inputs, settings, folder, workers):
+        if isinstance(outcome, Exception):
+            failure = Failure.of(outcome)
+            statuses.append(failure.exit_code)
+            click.echo(f"{source}: {failure.message}", err=True)
+        else:
+            click.echo(f"{source}: {outcome}, in {path}")
+    if statuses:
+        raise Failure(f"{len(statuses)} of {len(inputs)} inputs gave no result.", min(statuses))

@@ -1,0 +1,123 @@
+"""The way of the data: read → prepare → solve → assess → finish → write."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomokit.assessment import assess
+from tomokit.interfaces import AngleModel, Monitor, Projector, Representation, Scan, Solver
+from tomokit.preparation import Prepared, prepare
+from tomokit.reading import read
+from tomokit.registry import Registry
+from tomokit.result import Result
+from tomokit.settings import Settings, configure, flag_options
+from tomokit.solving import Journal, finish, pose, solve, starting_point
+from tomokit.storage.folder import RunFolder
+from tomokit.storage.outputs import write_outputs
+from tomokit.storage.result_file import load_result
+from tomokit.workers import Workers
+
+Source = str | Path | ArrayLike | Scan
+
+
+def reconstruct(
+    source: Source,
+    solver: str | Solver | type[Solver] | None = None,
+    representation: str | Representation | type[Representation] | None = None,
+    *,
+    projector: str | Projector | type[Projector] | None = None,
+    angle_model: str | AngleModel | type[AngleModel] | None = None,
+    angles: str | Path | ArrayLike | None = None,
+    pmf: str | Path | ArrayLike | None = None,
+    init: str | Path | Result | ArrayLike | None = None,
+    sigma: float | None = None,
+    size: int | None = None,
+    rows: str | int | None = None,
+    ordered: bool | None = None,
+    seed: int | None = None,
+    device: str | None = None,
+    assess: bool | None = None,
+    options: Mapping[str, Any] | None = None,
+    config: str | Path | None = None,
+    output: str | Path | None = None,
+    resume: bool = False,
+    force: bool = False,
+    monitor: Monitor | None = None,
+    workers: Workers | None = None,
+    registry: Registry | None = None,
+) -> Result:
+    """Reconstruct from a path, a Scan, a sinogram (L, n) or a stack (L, rows, n).
+
+    The arguments are the flags of `tomokit run`, with the same defaults; `options` is `--set`.
+    Arrays of angles are in radians. Parts may be names, classes or instances.
+    Nothing is written unless there is an `output` folder.
+    """
+    given = flag_options(
+        input=source if isinstance(source, str | Path) else None,
+        solver=solver,
+        representation=representation,
+        projector=projector,
+        angle_model=angle_model,
+        angles=angles,
+        pmf=pmf,
+        init=init,
+        sigma=sigma,
+        size=size,
+        rows=rows,
+        ordered=ordered,
+        seed=seed,
+        device=None if device is None else str(device),
+        assess=assess,
+    )
+    settings = configure(given | dict(options or {}), config, registry)
+    return run(source, settings, None if output is None else RunFolder(output, resume, force), monitor, workers)
+
+
+def run(
+    source: Source,
+    settings: Settings,
+    folder: RunFolder | None = None,
+    monitor: Monitor | None = None,
+    workers: Workers | None = None,
+) -> Result:
+    """Every stage in turn. The folder is touched only once the input has proved good."""
+    if folder is not None:
+        folder.check(source)
+    scan = source if isinstance(source, Scan) else read(source, settings.read, settings.registry)
+    prepared = prepare(scan, settings.prepare)
+    problem, start = pose(prepared, settings), starting_point(prepared, settings)
+
+    def compute(journal: Journal, slices: Any = None) -> Result:
+        estimate = solve(problem, settings, start, journal, workers)
+        journal.progress(1.0, "assessing")
+        assessment = assess(problem, estimate) if settings.run.assess else None
+        result = finish(prepared, estimate, assessment, settings, journal, workers, slices)
+        return replace(result, history=journal.history)
+
+    if folder is None:
+        return compute(Journal(monitor))
+    with folder.claimed(settings.to_toml(), _fingerprint(prepared, settings)) as checkpoint:
+        if checkpoint is not None:
+            folder.log("\n".join((f"Input: {settings.run.input or 'from Python'}", *prepared.decisions)))
+            journal = Journal(monitor, folder, checkpoint)
+            result = compute(journal, folder.slices((prepared.line_integrals.shape[1], prepared.size, prepared.size)))
+            journal.progress(1.0, "writing")
+            write_outputs(folder, checkpoint, result, prepared, settings.sections())
+        return load_result(folder.path)
+
+
+def _fingerprint(prepared: Prepared, settings: Settings) -> str:
+    """A digest of what decides the result. It covers the files' contents, so they may move."""
+    sections = settings.sections()
+    sections["run"] |= {"input": None, "angles": None, "init": None, "device": settings.device.type}
+    digest = hashlib.sha256(json.dumps([sections, prepared.sigma, prepared.line_integrals.shape]).encode())
+    earlier = vars(settings.earlier).values() if settings.earlier else ()
+    for values in (prepared.layers, prepared.kept, prepared.recorded_angles, settings.angles, *earlier):
+        digest.update(b"none" if values is None else np.ascontiguousarray(values).data)
+    return digest.hexdigest()

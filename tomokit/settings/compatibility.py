@@ -1,0 +1,53 @@
+"""Refusing combinations of parts that cannot work, with those that can."""
+
+from itertools import product
+
+from tomokit.errors import InputError
+from tomokit.interfaces import AngleModel, Projector, Representation, Solver
+from tomokit.settings.values import Settings
+
+
+def check_compatibility(settings: Settings) -> None:
+    """Raise an InputError unless the chosen parts work together and take what they are given."""
+    _check_projector(settings)
+    _check_solver(settings)
+    if not settings.finisher.needs_angles:
+        choices = _solvers_with(settings, "needs_angles")
+        raise InputError(f"The finisher must work from known angles. Set finisher to one of: {choices}.")
+    solver = settings.solver
+    starts = settings.earlier is not None or settings.angles is not None
+    if starts and not (solver.takes_start or solver.needs_angles):
+        raise InputError(
+            f"Solver {solver.name!r} takes no starting point. Leave out --init and --angles, "
+            f"or choose from: {_solvers_with(settings, 'takes_start')}."
+        )
+    # An angle model checks its options against each other only when it is built.
+    settings.angle_model.build()
+
+
+def _check_projector(settings: Settings) -> None:
+    projector, representation = settings.projector.part, settings.representation.part
+    if not projector.serves(representation):
+        serving = [name for name, part in settings.registry.all(Projector).items() if part.serves(representation)]
+        raise InputError(
+            f"Projector {projector.name!r} does not serve representation {representation.name!r}. "
+            f"These do: {', '.join(serving) or '(none)'}."
+        )
+
+
+def _check_solver(settings: Settings) -> None:
+    solver, registry = settings.solver, settings.registry
+    if reason := solver.refusal(settings.representation.part, settings.angle_model.part):
+        working: dict[str, list[str]] = {}
+        for representation, model in product(registry.all(Representation).values(), registry.all(AngleModel).values()):
+            if not solver.refusal(representation, model):
+                working.setdefault(representation.name, []).append(model.name)
+        choices = "; ".join(f"--repr {name} --angle-model {'|'.join(models)}" for name, models in working.items())
+        raise InputError(
+            f"Solver {solver.name!r} cannot work with representation {settings.run.representation!r} and angle model "
+            f"{settings.run.angle_model!r}: {reason.rstrip('.')}. It works with: {choices or '(nothing installed)'}."
+        )
+
+
+def _solvers_with(settings: Settings, ability: str) -> str:
+    return ", ".join(name for name, part in settings.registry.all(Solver).items() if getattr(part, ability))

@@ -1,0 +1,155 @@
+"""From a config file and options to checked settings."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.errors import InputError
+from tomokit.interfaces import AngleModel, Options, Part, Projector, Representation, Solver
+from tomokit.preparation import PrepareOptions
+from tomokit.reading import ReadOptions, read_angles, read_pmf
+from tomokit.registry import KINDS, Registry
+from tomokit.settings.compatibility import check_compatibility
+from tomokit.settings.config_file import Tables, departures, load_tables
+from tomokit.settings.device import choose_device
+from tomokit.settings.keys import locate, parse
+from tomokit.settings.values import CORE_SECTIONS, Choice, RunOptions, Settings
+from tomokit.storage.earlier import load_earlier
+
+P = TypeVar("P", bound=Part)
+
+PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher")
+
+
+def configure(
+    options: Mapping[str, Any] | None = None,
+    config: str | Path | Mapping[str, Any] | None = None,
+    registry: Registry | None = None,
+) -> Settings:
+    """The defaults, overridden by a `config` file, overridden by `options`. Raises InputError for any fault.
+
+    A key of `options` is `section.key`, or a bare key of the solver or of the only section that has it.
+    Parts are given by name, class or instance: `configure({"solver": "gan", "preset": "paper"})`.
+    """
+    registry = registry or Registry.installed()
+    options = {f"run.{key}" if key in (*PART_KEYS, "pmf") else key: value for key, value in (options or {}).items()}
+    tables = load_tables(config)
+    _take_pmf(options, tables)
+    parts, given_solver = _choose_parts(options, tables, registry)
+
+    types: dict[str, type[Options]] = CORE_SECTIONS | {section: part.options_type for section, part in parts.items()}
+    owners = {section: parts[section].name if section in parts else f"[{section}]" for section in types}
+    overrides = {locate(key, types): value for key, value in options.items()}
+    for section, field in overrides:
+        if field == "preset":
+            tables[section] = departures(types[section], tables[section], owners[section])
+    for (section, field), value in overrides.items():
+        tables[section][field] = value
+
+    angles, init = tables["run"].get("angles"), tables["run"].get("init")
+    for key in ("input", "angles", "init"):
+        value = tables["run"].get(key)
+        tables["run"][key] = str(Path(value).absolute()) if isinstance(value, str | Path) else None
+    values: dict[str, Any] = {section: parse(types[section], tables[section], owners[section]) for section in types}
+    choose_device(values["run"].device)
+
+    choices = {section: Choice(part, values[section]) for section, part in parts.items()}
+    unchanged = given_solver is not None and given_solver.options == values["solver"]
+    solver = given_solver if given_solver and unchanged else choices["solver"].build()
+    settings = Settings(
+        run=values["run"],
+        read=values["read"],
+        prepare=values["prepare"],
+        solver=solver,
+        representation=choices["representation"],
+        projector=choices["projector"],
+        angle_model=choices["angle_model"],
+        finisher=choices["finisher"].build() if "finisher" in choices else solver,
+        registry=registry,
+        angles=None if angles is None else _load_angles(angles),
+        earlier=None if init is None else load_earlier(init),
+    )
+    check_compatibility(settings)
+    return settings
+
+
+def input_options(options: Mapping[str, Any], config: str | Path | None = None) -> tuple[ReadOptions, PrepareOptions]:
+    """Only what decides how a scan is read and prepared."""
+    tables = load_tables(config)
+    for key, value in options.items():
+        section, field = locate(key, {"read": ReadOptions, "prepare": PrepareOptions})
+        tables[section][field] = value
+    return parse(ReadOptions, tables["read"], "[read]"), parse(PrepareOptions, tables["prepare"], "[prepare]")
+
+
+def _choose_parts(
+    options: dict[str, Any], tables: Tables, registry: Registry
+) -> tuple[dict[str, type[Any]], Solver | None]:
+    """Each section's class, and the solver if it came as an instance. Takes its keys out of `options`."""
+    run = tables["run"]
+    given = {key: options.pop(f"run.{key}") for key in PART_KEYS if f"run.{key}" in options}
+
+    def choose(key: str, kind: type[P], default: Any) -> type[P]:
+        filed = None if run.get(key) == "none" else run.get(key)
+        wish = next(wish for wish in (given.get(key), filed, default) if wish is not None)
+        part = _part(kind, wish() if wish is default and not isinstance(wish, str) else wish, registry)
+        if isinstance(wish, kind):
+            tables[key] = dict(wish.options)
+        elif filed not in (None, part.name):
+            # The file's options were for another part, and so was its projector for another representation.
+            tables[key] = {}
+            if key == "representation":
+                run["projector"], tables["projector"] = None, {}
+        run[key] = part.name
+        return part
+
+    defaults = RunOptions()
+    solver = choose("solver", Solver, defaults.solver)
+    representation = choose("representation", Representation, solver.default_representation)
+    parts: dict[str, type[Any]] = {
+        "solver": solver,
+        "representation": representation,
+        "projector": choose("projector", Projector, lambda: registry.projector_for(representation)),
+        "angle_model": choose("angle_model", AngleModel, defaults.angle_model),
+    }
+    if not solver.needs_angles:
+        parts["finisher"] = choose("finisher", Solver, defaults.finisher)
+    return parts, given["solver"] if isinstance(given.get("solver"), Solver) else None
+
+
+def _part(kind: type[P], wish: Any, registry: Registry) -> type[P]:
+    if isinstance(wish, str):
+        return registry.get(kind, wish)
+    part = wish if isinstance(wish, type) else type(wish)
+    if not issubclass(part, kind):
+        raise InputError(f"The {KINDS[kind]} must be a name, or a tomokit.{kind.__name__} or its class, not {wish!r}.")
+    return part
+
+
+def _take_pmf(options: dict[str, Any], tables: Tables) -> None:
+    """A PMF chooses the angle model `fixed` and becomes its option, so that config.toml holds the values."""
+    pmf = options.pop("run.pmf", tables["run"].pop("pmf", None))
+    if pmf is None:
+        return
+    model = options.setdefault("run.angle_model", "fixed")
+    if isinstance(model, str) and model in ("learned", "uniform"):
+        raise InputError(f"--pmf is for --angle-model fixed, not {model}. Leave out one of the two.")
+    values = read_pmf(Path(pmf)) if isinstance(pmf, str | Path) else _numbers(pmf, "pmf")
+    options["angle_model.pmf"] = tuple(np.asarray(values).tolist())
+
+
+def _load_angles(angles: Any) -> NDArray[np.float64]:
+    return read_angles(Path(angles)) if isinstance(angles, str | Path) else _numbers(angles, "angles")
+
+
+def _numbers(values: Any, name: str) -> NDArray[np.float64]:
+    try:
+        numbers = np.asarray(values, np.float64).copy()
+    except (TypeError, ValueError):
+        numbers = np.empty(())
+    if numbers.ndim != 1:
+        raise InputError(f"`{name}` must be a path or a one-dimensional array of numbers.")
+    return numbers

@@ -1,0 +1,128 @@
+"""The settings of one run."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import tomli_w
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+
+from tomokit.interfaces import AngleModel, Options, Part, Projector, Representation, Solver
+from tomokit.preparation import PrepareOptions
+from tomokit.reading import ReadOptions
+from tomokit.registry import Registry
+from tomokit.settings.device import choose_device
+from tomokit.storage.earlier import Earlier
+from tomokit.storage.hdf5 import FORMAT_VERSION
+
+P = TypeVar("P", bound=Part)
+
+
+class RunOptions(Options):
+    """The section [run]."""
+
+    input: str | None = None
+    """The scan's path."""
+
+    solver: str = "march"
+    """The method."""
+
+    representation: str | None = None
+    """How the image is written as coefficients. By default, the solver's choice."""
+
+    projector: str | None = None
+    """By default, the best that serves the representation."""
+
+    angle_model: str = "learned"
+    """The family of angle distributions."""
+
+    finisher: str = "tv"
+    """The known-angle solver that makes full-width images and volumes from the angles found."""
+
+    angles: str | None = None
+    """A file of angles: exact for a known-angle solver, a rough start for any other."""
+
+    init: str | None = None
+    """An earlier result, or a picture, to start from."""
+
+    ordered: bool = False
+    """Whether the projections are in time order, from a smooth rotation."""
+
+    restarts: int = Field(1, ge=1, le=1000)
+    """Independent runs of the solver. The one that fits best is kept, and the others inform the verdict."""
+
+    assess: bool = True
+    """Whether to judge the result. Without it, the verdict is `doubtful` at best."""
+
+    seed: int = Field(0, ge=0, lt=2**63)
+    """The same seed, machine and thread count give the same result."""
+
+    device: str = "auto"
+    """auto, cpu, cuda or cuda:N."""
+
+
+CORE_SECTIONS: dict[str, type[Options]] = {"run": RunOptions, "read": ReadOptions, "prepare": PrepareOptions}
+"""The sections of options that belong to no part."""
+
+
+@dataclass(frozen=True)
+class Choice(Generic[P]):
+    """A part and its options, to be built once the size and the device are known."""
+
+    part: type[P]
+    options: Options
+
+    def build(self, *arguments: Any, **keywords: Any) -> P:
+        return self.part(*arguments, **keywords, **dict(self.options))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All that decides a run besides the scan. `configure` makes it."""
+
+    run: RunOptions
+    read: ReadOptions
+    prepare: PrepareOptions
+    solver: Solver
+    representation: Choice[Representation]
+    projector: Choice[Projector]
+    angle_model: Choice[AngleModel]
+
+    finisher: Solver
+    """The solver itself, if that works from known angles."""
+
+    registry: Registry
+
+    angles: NDArray[np.float64] | None = None
+    """What `run.angles` holds, in radians."""
+
+    earlier: Earlier | None = None
+    """What `run.init` holds."""
+
+    @property
+    def device(self) -> torch.device:
+        return choose_device(self.run.device)
+
+    def sections(self) -> dict[str, dict[str, Any]]:
+        """Every option's value by section, as plain data. TOML has no null, so None is written "none"."""
+        sections: dict[str, Options] = {
+            "run": self.run,
+            "read": self.read,
+            "prepare": self.prepare,
+            "solver": self.solver.options,
+            "representation": self.representation.options,
+            "projector": self.projector.options,
+            "angle_model": self.angle_model.options,
+        }
+        if not self.solver.needs_angles:
+            sections["finisher"] = self.finisher.options
+        return {
+            name: {key: "none" if value is None else value for key, value in options.model_dump(mode="json").items()}
+            for name, options in sections.items()
+        }
+
+    def to_toml(self) -> str:
+        """The text of a config file that gives these settings again."""
+        return tomli_w.dumps({"format_version": FORMAT_VERSION, **self.sections()})

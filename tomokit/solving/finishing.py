@@ -1,0 +1,125 @@
+"""From an estimate, in the problem's frame and units, to a result in the input's."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomokit.assessment.evidence import Assessment
+from tomokit.interfaces import Estimate, Finding, Frames, Monitor
+from tomokit.numerics import align_angles, wrap
+from tomokit.preparation.prepared import Prepared
+from tomokit.result import Result
+from tomokit.settings import Settings
+from tomokit.solving.posing import input_count, unit_scale
+from tomokit.solving.shifts import about_the_axis, total_shifts
+from tomokit.solving.slabs import fill_slices
+from tomokit.storage.slices import Slices, SlicesInMemory
+from tomokit.workers import Workers
+
+
+def finish(
+    prepared: Prepared,
+    estimate: Estimate,
+    assessment: Assessment | None,
+    settings: Settings,
+    monitor: Monitor | None = None,
+    workers: Workers | None = None,
+    slices: Slices | None = None,
+) -> Result:
+    """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`, or in memory."""
+    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
+    assessment = assessment or _unassessed(estimate, len(prepared.kept))
+    _, rows, width = prepared.line_integrals.shape
+    # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
+    angles = _array(estimate.angles) % math.tau % math.tau
+    shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts))
+
+    volume: Frames | None = None
+    if _solved_in_output_frame(prepared, shifts):
+        image = (_array(estimate.image) / unit_scale(prepared.layers[:, 0])).astype(np.float32)
+    else:
+        shifts = None if shifts is None else about_the_axis(prepared, angles, shifts)
+        slices = slices or SlicesInMemory((rows, prepared.size, prepared.size))
+        fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
+        image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
+
+    pitch = prepared.pixel_size or 1.0
+    zoom = prepared.step * prepared.size / width  # Pixels of the image for each of the problem's.
+    placed, pmf = np.isfinite(angles), _array(estimate.pmf)
+    rejected = dict.fromkeys(prepared.kept[~placed].tolist(), "It fits no view of the object.")
+
+    def in_input_order(values: NDArray[Any]) -> NDArray[Any]:
+        spread = np.full(input_count(prepared), np.nan, values.dtype)
+        spread[prepared.kept[placed]] = values[placed]
+        return spread
+
+    return Result(
+        image=image,
+        volume=volume,
+        angles=in_input_order(angles),
+        shifts=None if shifts is None else in_input_order(shifts.astype(np.float64)),
+        pmf=pmf / pmf.sum(),
+        verdict=assessment.verdict,
+        findings=assessment.findings,
+        solver=settings.solver.name,
+        sigma=float(prepared.full_sigma),
+        pixel_size=pitch * width / prepared.size,
+        slice_spacing=None if volume is None else pitch,
+        pixel_unit="m" if prepared.pixel_size else "detector pixel",
+        angle_uncertainty=in_input_order(assessment.angle_uncertainty),
+        residuals=in_input_order(_relative(assessment.residuals)),
+        frc_frequencies=assessment.frc_frequencies / np.float32(zoom),
+        frc=assessment.frc,
+        resolution=float(assessment.resolution * zoom),
+        left_out=dict(sorted((prepared.left_out | rejected).items())),
+        notes=(*prepared.decisions, *_comparison(prepared, angles, settings)),
+    )
+
+
+def _array(tensor: Tensor) -> NDArray[np.float64]:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _solved_in_output_frame(prepared: Prepared, shifts: NDArray[np.float64] | None) -> bool:
+    _, rows, width = prepared.line_integrals.shape
+    same_grid = prepared.layers.shape[-1] == prepared.size and math.isclose(prepared.step * prepared.size, width)
+    return rows == 1 and same_grid and (shifts is None or prepared.shifts != "axis")
+
+
+def _relative(residuals: NDArray[np.float32]) -> NDArray[np.float32]:
+    finite = residuals[np.isfinite(residuals)]
+    return residuals / (np.median(finite) or 1) if len(finite) else residuals
+
+
+def _unassessed(estimate: Estimate, count: int) -> Assessment:
+    skipped = Finding("doubtful", "The result was not assessed.", "Run again with assess=true.")
+    order = ("failed", "doubtful", "reliable")
+    unknown, empty = np.full(count, np.nan, np.float32), np.empty(0, np.float32)
+    return Assessment(
+        findings=tuple(sorted((*estimate.findings, skipped), key=lambda finding: order.index(finding.verdict))),
+        residuals=unknown,
+        angle_uncertainty=unknown,
+        frc_frequencies=empty,
+        frc=empty,
+        resolution=math.nan,
+    )
+
+
+def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Settings) -> tuple[str, ...]:
+    """How the angles found compare with those in the file, which the solver never saw."""
+    if prepared.recorded_angles is None or settings.solver.needs_angles:
+        return ()
+    found, recorded = torch.tensor(angles), torch.tensor(prepared.recorded_angles[prepared.kept], dtype=torch.float64)
+    if not (found + recorded).isfinite().any():
+        return ()
+    sign, offset = align_angles(found, recorded)
+    errors = wrap(sign * found + offset - recorded).abs().rad2deg().numpy()
+    median, ninetieth = np.nanpercentile(errors, [50, 90])
+    return (
+        f"The recorded angles were not used. After the best rotation and reflection, those found differ from "
+        f"them by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile).",
+    )

@@ -1,0 +1,83 @@
+"""Carrying an earlier result, a picture or rough angles into the problem's frame."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from tomokit.interfaces import Estimate
+from tomokit.preparation.prepared import Prepared
+from tomokit.settings import Settings
+from tomokit.solving.posing import given_angles, unit_scale
+from tomokit.solving.shifts import fit_orbit
+from tomokit.storage.earlier import Earlier
+
+NEGLIGIBLE_SHIFT = 0.05
+"""In working pixels."""
+
+
+def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
+    """What --init and --angles give the solver to go on from, or None."""
+    solver, earlier = settings.solver, settings.earlier
+    angles = given_angles(prepared, settings)
+    if not solver.takes_start or (earlier is None and (angles is None or solver.needs_angles)):
+        return None
+    values = {"angles": None if angles is None else angles % (2 * np.pi)}
+    if earlier is not None:
+        centre, values["shifts"] = _placement(prepared, earlier, angles)
+        values["pmf"] = earlier.pmf
+        # A stack's first layer is a mixture of rows, which no one slice shows: its angles say more.
+        if angles is None or prepared.line_integrals.shape[1] == 1:
+            values["image"] = _working_image(prepared, earlier.image, centre)
+    tensors = {
+        name: torch.tensor(array.astype(np.float32), device=settings.device)
+        for name, array in values.items()
+        if array is not None
+    }
+    return Estimate(**tensors, findings=())
+
+
+def _placement(
+    prepared: Prepared, earlier: Earlier, angles: NDArray[np.float64] | None
+) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
+    """The working frame's centre (x, y) in the earlier image, in detector pixels, and the shifts that remain."""
+    offsets = np.zeros(len(prepared.kept)) if prepared.offsets is None else prepared.offsets
+    if angles is None:
+        # Preparation centres projections on their centroids, which are the projections of the image's own.
+        pitch = prepared.line_integrals.shape[2] / len(earlier.image)
+        return (np.zeros(2) if prepared.offsets is None else _centroid(earlier.image) * pitch), None
+    same_scan = earlier.shifts is not None and len(earlier.shifts) == len(prepared.kept) + len(prepared.left_out)
+    gaps = offsets - (earlier.shifts[prepared.kept] if same_scan and earlier.shifts is not None else 0)
+    orbit = fit_orbit(angles, gaps)
+    shifts = np.nan_to_num(orbit.wave(angles) - gaps) / prepared.step
+    wanted = same_scan and prepared.shifts != "none" and np.abs(shifts).max() > NEGLIGIBLE_SHIFT
+    return np.array([orbit.x, orbit.y]), shifts if wanted else None
+
+
+def _centroid(image: NDArray[np.floating]) -> NDArray[np.float64]:
+    axis = np.arange(len(image)) - (len(image) - 1) / 2
+    weight = image.astype(np.float64).clip(0)
+    return np.array([weight.sum(0) @ axis, -weight.sum(1) @ axis]) / (weight.sum() or 1)
+
+
+def _working_image(prepared: Prepared, image: NDArray[np.floating], centre: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`image` on the problem's grid and in its units."""
+    projections = prepared.layers[:, 0]
+    pitch = prepared.line_integrals.shape[2] / len(image)
+    zoom = prepared.step / pitch
+    axis = (np.arange(projections.shape[1]) - (projections.shape[1] - 1) / 2) * zoom
+    across = _sampler(len(image), axis + centre[0] / pitch, zoom)
+    down = _sampler(len(image), axis - centre[1] / pitch, zoom)
+    working = zoom * down @ image.astype(np.float64) @ across.T
+    # Every projection sums to the image's mass. Far from that, the start is in other units, as a picture is.
+    mass, own_mass = projections.sum(dtype=np.float64) / len(projections), working.sum()
+    if own_mass != 0 and not 0.5 < mass / own_mass < 2:
+        working *= mass / own_mass
+    return working * unit_scale(projections)
+
+
+def _sampler(size: int, positions: NDArray[np.float64], spacing: float) -> NDArray[np.float64]:
+    """(positions, size): the cosine series of a signal, up to what `spacing` can hold, and zero outside it."""
+    orders = np.arange(min(size, round(size / spacing)))
+    analysis = np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size) * (1 + (orders > 0))[:, None] / size
+    synthesis = np.cos(np.pi * np.outer(positions / size + 0.5, orders))
+    return (np.abs(positions) <= size / 2)[:, None] * synthesis @ analysis

@@ -1,0 +1,85 @@
+"""checkpoint.h5: all that an unfinished run needs to go on."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+
+from tomokit.interfaces import Estimate, Finding, State
+from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, created, opened
+
+
+@dataclass(kw_only=True)
+class Checkpoint:
+    """How far a run has come."""
+
+    config: str = ""
+    """The text of its config.toml."""
+
+    fingerprint: str = ""
+    """A digest of its data and settings. No run with another may take it up."""
+
+    estimates: list[Estimate] = field(default_factory=list)
+    """One for each restart that has finished."""
+
+    state: State | None = None
+    """The solver's own, within the next restart."""
+
+    history: list[tuple[float, str, float]] = field(default_factory=list)
+
+    @property
+    def holds_work(self) -> bool:
+        return bool(self.estimates or self.state)
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    with created(path) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, fingerprint=checkpoint.fingerprint)
+        file["config"] = checkpoint.config
+        file["history"] = json.dumps(checkpoint.history)
+        if checkpoint.state is not None:
+            _save_tensors(file.create_group("state"), checkpoint.state)
+        estimates = file.create_group("estimates")
+        for number, estimate in enumerate(checkpoint.estimates):
+            group = estimates.create_group(str(number))
+            values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
+            _save_tensors(group, {name: value for name, value in values.items() if torch.is_tensor(value)})
+            group.attrs["findings"] = json.dumps([asdict(finding) for finding in estimate.findings])
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    with opened(path, "checkpoint") as file:
+        check_version(file.attrs["format_version"], path)
+        groups = [file["estimates"][str(number)] for number in range(len(file["estimates"]))]
+        return Checkpoint(
+            config=file["config"][()].decode(),
+            fingerprint=file.attrs["fingerprint"],
+            estimates=[
+                Estimate(
+                    **_load_tensors(group),
+                    findings=tuple(Finding(**finding) for finding in json.loads(group.attrs["findings"])),
+                )
+                for group in groups
+            ],
+            state=_load_tensors(file["state"]) if "state" in file else None,
+            history=[tuple(entry) for entry in json.loads(file["history"][()])],
+        )
+
+
+def _save_tensors(group: h5py.Group, tensors: State) -> None:
+    # Datasets are numbered, since a solver's keys may hold the slashes that HDF5 reads as groups.
+    for number, (key, tensor) in enumerate(tensors.items()):
+        values = tensor.detach().cpu()
+        group[str(number)] = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+        group[str(number)].attrs.update(key=key, dtype=str(values.dtype).removeprefix("torch."))
+
+
+def _load_tensors(group: h5py.Group) -> State:
+    stored = [group[str(number)] for number in range(len(group))]
+    return {
+        item.attrs["key"]: torch.from_numpy(np.asarray(item[()])).to(getattr(torch, item.attrs["dtype"]))
+        for item in stored
+    }

@@ -1,0 +1,45 @@
+"""What `--init` points at: a result or a picture."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.errors import InputError
+from tomokit.reading import read_picture
+from tomokit.result import Result
+from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, opened
+from tomokit.storage.result_file import result_path
+
+FIELDS = ("image", "angles", "pmf", "shifts")
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The part of a Result that a solver can start from. The image spans the detector's width."""
+
+    image: NDArray[np.floating]
+    angles: NDArray[np.float64] | None = None
+    pmf: NDArray[np.float64] | None = None
+    shifts: NDArray[np.float64] | None = None
+
+
+def load_earlier(source: Any) -> Earlier:
+    """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file or an array."""
+    if isinstance(source, Result):
+        return Earlier(*(getattr(source, name) for name in FIELDS))
+    if not isinstance(source, str | Path):
+        earlier = Earlier(np.asarray(source))
+    elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
+        with opened(path, "result") as file:
+            check_version(file.attrs.get("format_version", FORMAT_VERSION), path)
+            earlier = Earlier(file["image"][()], *(file[name][()] if name in file else None for name in FIELDS[1:]))
+    else:
+        earlier = Earlier(read_picture(path))
+    image = earlier.image
+    if image.ndim != 2 or len(set(image.shape)) != 1 or image.dtype.kind not in "buif" or not np.isfinite(image).all():
+        raise InputError(f"--init needs a square image of finite numbers. This one is {image.shape}, {image.dtype}.")
+    return earlier

@@ -1,0 +1,164 @@
+"""A run's folder.
+
+Outputs are written under `.staging`, which one rename turns into `.ready` when all are on the disk. Only
+then does anything in the folder change, and whoever opens the folder next completes a move that was cut
+short. So result.h5 is always whole, and the files beside it always belong to it.
+"""
+
+import shutil
+import time
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from tomokit.errors import InputError
+from tomokit.storage.atomic import flush
+from tomokit.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from tomokit.storage.result_file import RESULT
+from tomokit.storage.slices import SlicesOnDisk
+
+CONFIG, SUMMARY, REPORT, FINGERPRINT = "config.toml", "summary.png", "report.html", ".fingerprint"
+COMPANIONS = (CONFIG, SUMMARY, REPORT, FINGERPRINT, "angles.csv", "image.tif", "image.mrc", "volume.tif", "volume.mrc")
+
+
+def input_file(source: str | Path) -> Path:
+    """The file in `file.h5:/member`, or the path itself."""
+    file, member, _ = str(source).rpartition(":/")
+    return Path(file if member and not Path(source).exists() else source)
+
+
+class RunFolder:
+    """Where one run keeps its work. `resume` takes up what is there; `force` lets it be replaced."""
+
+    def __init__(self, path: str | Path, resume: bool = False, force: bool = False) -> None:
+        self.path, self.resume, self.force = Path(path), resume, force
+        self._checkpoint, self._slices = self.path / "checkpoint.h5", self.path / "checkpoint.slices"
+        self._staging, self._ready = self.path / ".staging", self.path / ".ready"
+
+    @property
+    def unfinished(self) -> bool:
+        return self._checkpoint.exists()
+
+    def check(self, source: object = None) -> None:
+        """Refuse, with nothing touched, a run on `source` that would overwrite something."""
+        nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, so {self.path} cannot be the output folder. Choose another -o.")
+        taken = [self.path / name for name in (RESULT, *COMPANIONS) if (self.path / name).exists()]
+        if isinstance(source, str | Path):
+            file = input_file(source).resolve()
+            if file == self.path.resolve() or any(file == path.resolve() for path in taken):
+                raise InputError(f"Writing into {self.path} would change the input. Choose another -o.")
+        if self.force or (self.resume and (self._checkpoint.exists() or (self.path / FINGERPRINT).exists())):
+            return
+        if self._ready.exists() or (self._checkpoint.exists() and load_checkpoint(self._checkpoint).holds_work):
+            raise InputError(f"{self.path} holds an unfinished run. Go on with --resume, or start anew with --force.")
+        if taken:
+            raise InputError(f"{taken[0]} exists. Choose another -o, or replace it with --force.")
+
+    def saved_config(self) -> dict[str, Any] | None:
+        """The config of the unfinished run that is here, else of the finished one."""
+        if self._checkpoint.exists():
+            return tomllib.loads(load_checkpoint(self._checkpoint).config)
+        if (self.path / FINGERPRINT).exists() and (self.path / CONFIG).exists():
+            return tomllib.loads((self.path / CONFIG).read_text(encoding="utf-8"))
+        return None
+
+    @contextmanager
+    def claimed(self, config: str, fingerprint: str) -> Iterator[Checkpoint | None]:
+        """Lock the folder. Yields the checkpoint to go on from, or None if this very run has finished here."""
+        with self._locked():
+            self._publish()
+            self.check()
+            self._sweep()
+            checkpoint = self._take_up(config, fingerprint)
+            try:
+                yield checkpoint
+            except BaseException as error:
+                self._sweep()
+                self.log(f"Stopped: {type(error).__name__}: {error}")
+                raise
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        save_checkpoint(self._checkpoint, checkpoint)
+
+    def slices(self, shape: tuple[int, int, int]) -> SlicesOnDisk:
+        """The volume so far."""
+        return SlicesOnDisk(self._slices, shape)
+
+    def log(self, line: str) -> None:
+        with (self.path / "run.log").open("a", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n")
+
+    @contextmanager
+    def publishing(self, checkpoint: Checkpoint) -> Iterator[Path]:
+        """Yields a folder to write outputs in. They replace any earlier ones only if the block succeeds."""
+        self._staging.mkdir()
+        (self._staging / CONFIG).write_text(checkpoint.config, encoding="utf-8")
+        (self._staging / FINGERPRINT).write_text(checkpoint.fingerprint)
+        yield self._staging
+        for path in self._staging.iterdir():
+            flush(path)
+        self._staging.replace(self._ready)
+        self._publish()
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        # The system releases this kind of lock when its process dies, so a kill leaves none behind.
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is writing into {self.path}. Wait for it, or choose another -o.") from None
+        except PermissionError as error:
+            raise InputError(f"Cannot write into {self.path}: {error.strerror}. Choose another -o.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _take_up(self, config: str, fingerprint: str) -> Checkpoint | None:
+        if self.resume:
+            if self._checkpoint.exists():
+                if (checkpoint := load_checkpoint(self._checkpoint)).fingerprint == fingerprint:
+                    self.log("Resuming.")
+                    return checkpoint
+                in_the_way = checkpoint.holds_work or (self.path / RESULT).exists()
+            else:
+                in_the_way = (self.path / RESULT).exists()
+                if in_the_way and not self.force and (self.path / FINGERPRINT).read_text() == fingerprint:
+                    return None
+            if in_the_way and not self.force:
+                raise InputError(
+                    f"The run in {self.path} had other data or settings. "
+                    f"Go on with it by `tomokit run -o {self.path} --resume` alone, or start anew with --force."
+                )
+        self._slices.unlink(missing_ok=True)
+        checkpoint = Checkpoint(config=config, fingerprint=fingerprint)
+        self.save(checkpoint)
+        return checkpoint
+
+    def _publish(self) -> None:
+        """Move what is ready into place. Safe to repeat from any point."""
+        if not self._ready.exists():
+            return
+        if (self._ready / RESULT).exists():
+            for name in COMPANIONS:
+                (self.path / name).unlink(missing_ok=True)
+            (self._ready / RESULT).replace(self.path / RESULT)
+        for path in list(self._ready.iterdir()):
+            path.replace(self.path / path.name)
+        self._slices.unlink(missing_ok=True)
+        self._checkpoint.unlink(missing_ok=True)
+        self._ready.rmdir()
+
+    def _sweep(self) -> None:
+        """Remove what a failed write left."""
+        shutil.rmtree(self._staging, ignore_errors=True)
+        for path in self.path.glob(f".partial-*-{self._checkpoint.name}"):
+            path.unlink()

@@ -1,0 +1,28 @@
+"""All the files of a finished run."""
+
+from pathlib import Path
+from typing import Any
+
+from tomokit.preparation.prepared import Prepared
+from tomokit.result import Result
+from tomokit.storage.checkpoint import Checkpoint
+from tomokit.storage.exports import write_exports
+from tomokit.storage.folder import REPORT, SUMMARY, RunFolder
+from tomokit.storage.result_file import RESULT, save_result
+
+
+def write_outputs(
+    folder: RunFolder, checkpoint: Checkpoint, result: Result, prepared: Prepared, settings: dict[str, Any]
+) -> None:
+    """Put the result, its exports, its picture and its report into `folder`: all of them, or none."""
+    from tomokit.report import write_report, write_summary
+
+    source = settings["run"]["input"]
+    with folder.publishing(checkpoint) as staging:
+        save_result(staging / RESULT, result)
+        write_exports(staging, result)
+        write_summary(staging / SUMMARY, result)
+        write_report(
+            staging / REPORT, result, prepared, settings, Path(folder.path if source == "none" else source).name
+        )
+        folder.log("\n".join((f"Verdict: {result.verdict}", *(finding.reason for finding in result.findings))))

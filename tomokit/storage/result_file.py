@@ -1,0 +1,83 @@
+"""result.h5: a Result, whole."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit import __version__
+from tomokit.interfaces import Finding
+from tomokit.result import Result
+from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
+
+RESULT = "result.h5"
+
+ARRAYS = ("image", "angles", "pmf", "angle_uncertainty", "residuals", "frc_frequencies", "frc")
+TEXTS = ("verdict", "solver", "pixel_unit")
+NUMBERS = ("sigma", "pixel_size", "resolution")
+
+
+@dataclass(frozen=True)
+class StoredVolume:
+    """A result's volume, read from the file as it is sliced. `volume[:]` loads it all."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def __getitem__(self, index: Any) -> NDArray[np.float32]:
+        with h5py.File(self.path, "r", locking=False) as file:
+            return file["volume"][index]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self[:], dtype)
+
+
+def result_path(path: str | Path) -> Path:
+    """The result file that a run's folder, or the file's own path, stands for."""
+    return Path(path) / RESULT if Path(path).is_dir() else Path(path)
+
+
+def save_result(path: str | Path, result: Result) -> None:
+    """Write `result` to the HDF5 file `path`, replacing any that is there."""
+    with created(path) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, tomokit_version=__version__)
+        file.attrs.update({name: getattr(result, name) for name in (*TEXTS, *NUMBERS)})
+        for name in (*ARRAYS, "pmf_angles"):
+            file[name] = getattr(result, name)
+        if result.shifts is not None:
+            file["shifts"] = result.shifts
+        if result.volume is not None:
+            copy_frames(file, "volume", result.volume)
+        if result.slice_spacing is not None:
+            file.attrs["slice_spacing"] = result.slice_spacing
+        file["findings"] = json.dumps([asdict(finding) for finding in result.findings])
+        file["left_out"] = json.dumps({int(index): reason for index, reason in result.left_out.items()})
+        file["notes"] = json.dumps(result.notes)
+        file["history"] = json.dumps(result.history)
+
+
+def load_result(path: str | Path) -> Result:
+    """The result in a run's folder or an HDF5 file. A volume stays on disk until it is sliced."""
+    path = result_path(path)
+    with opened(path, "result") as file:
+        check_version(file.attrs["format_version"], path)
+        values: dict[str, Any] = {name: file[name][()] for name in ARRAYS}
+        values |= {name: str(file.attrs[name]) for name in TEXTS}
+        values |= {name: float(file.attrs[name]) for name in NUMBERS}
+        return Result(
+            **values,
+            shifts=file["shifts"][()] if "shifts" in file else None,
+            volume=StoredVolume(path.absolute(), file["volume"].shape) if "volume" in file else None,
+            slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
+            findings=tuple(Finding(**finding) for finding in json.loads(file["findings"][()])),
+            left_out={int(index): reason for index, reason in json.loads(file["left_out"][()]).items()},
+            notes=tuple(json.loads(file["notes"][()])),
+            history=tuple(tuple(entry) for entry in json.loads(file["history"][()])),
+        )

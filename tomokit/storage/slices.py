@@ -1,0 +1,46 @@
+"""Where a volume's slices gather while it is being reconstructed."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class SlicesInMemory:
+    """A volume that fills from its first slice on."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        self.volume = np.empty(shape, np.float32)
+        self.done = 0
+
+    def append(self, slab: NDArray[np.float32]) -> None:
+        self.volume[self.done : self.done + len(slab)] = slab
+        self.done += len(slab)
+
+
+class SlicesOnDisk:
+    """The same in a file of bare float32. Its length says how far it got, so a kill loses only one slab."""
+
+    def __init__(self, path: Path, shape: tuple[int, int, int]) -> None:
+        self.path, self.shape = path, shape
+        self._slice_bytes = 4 * shape[1] * shape[2]
+        path.touch()
+        self.done = path.stat().st_size // self._slice_bytes
+
+    @property
+    def volume(self) -> "SlicesOnDisk":
+        return self
+
+    def append(self, slab: NDArray[np.float32]) -> None:
+        with self.path.open("rb+") as file:
+            file.seek(self.done * self._slice_bytes)
+            file.write(slab.astype("<f4").tobytes())
+        self.done += len(slab)
+
+    def __getitem__(self, index: Any) -> NDArray[np.float32]:
+        # A new map for each read, or every page ever read would count as this process's memory.
+        return np.array(np.memmap(self.path, "<f4", "r", shape=self.shape)[index])
+
+
+Slices = SlicesInMemory | SlicesOnDisk
