@@ -1,27 +1,25 @@
 """The way of the data: read → prepare → solve → assess → finish → write."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
 from tomokit.interfaces import AngleModel, Monitor, Projector, Representation, Scan, Solver
-from tomokit.preparation import Prepared, prepare
+from tomokit.preparation import prepare
 from tomokit.reading import read
 from tomokit.registry import Registry
 from tomokit.result import Result
-from tomokit.settings import Settings, configure, flag_options
+from tomokit.settings import Settings, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, solve, starting_point
 from tomokit.storage.folder import RunFolder
-from tomokit.storage.outputs import write_outputs
 from tomokit.storage.result_file import load_result
+from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
+from tomokit.writing import write_outputs
 
 Source = str | Path | ArrayLike | Scan
 
@@ -92,8 +90,9 @@ def run(
     scan = source if isinstance(source, Scan) else read(source, settings.read, settings.registry)
     prepared = prepare(scan, settings.prepare)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
+    shape = (prepared.line_integrals.shape[1], prepared.size, prepared.size)
 
-    def compute(journal: Journal, slices: Any = None) -> Result:
+    def compute(journal: Journal, slices: Slices) -> Result:
         estimate = solve(problem, settings, start, journal, workers)
         journal.progress(1.0, "assessing")
         assessment = assess(problem, estimate) if settings.run.assess else None
@@ -101,23 +100,12 @@ def run(
         return replace(result, history=journal.history)
 
     if folder is None:
-        return compute(Journal(monitor))
-    with folder.claimed(settings.to_toml(), _fingerprint(prepared, settings)) as checkpoint:
+        return compute(Journal(monitor), SlicesInMemory(shape))
+    with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
         if checkpoint is not None:
-            folder.log("\n".join((f"Input: {settings.run.input or 'from Python'}", *prepared.decisions)))
+            folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
             journal = Journal(monitor, folder, checkpoint)
-            result = compute(journal, folder.slices((prepared.line_integrals.shape[1], prepared.size, prepared.size)))
+            result = compute(journal, folder.slices(shape))
             journal.progress(1.0, "writing")
             write_outputs(folder, checkpoint, result, prepared, settings.sections())
         return load_result(folder.path)
-
-
-def _fingerprint(prepared: Prepared, settings: Settings) -> str:
-    """A digest of what decides the result. It covers the files' contents, so they may move."""
-    sections = settings.sections()
-    sections["run"] |= {"input": None, "angles": None, "init": None, "device": settings.device.type}
-    digest = hashlib.sha256(json.dumps([sections, prepared.sigma, prepared.line_integrals.shape]).encode())
-    earlier = vars(settings.earlier).values() if settings.earlier else ()
-    for values in (prepared.layers, prepared.kept, prepared.recorded_angles, settings.angles, *earlier):
-        digest.update(b"none" if values is None else np.ascontiguousarray(values).data)
-    return digest.hexdigest()

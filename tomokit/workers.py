@@ -1,5 +1,8 @@
 """An ordered `map` in this process, on local processes, or on a Dask cluster."""
 
+import logging
+import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -56,7 +59,10 @@ class Workers:
         client = self._connect()
         pending: deque[Any] = deque()
         for item in items:
-            pending.append(client.submit(_Job(function, item), pure=False))
+            with warnings.catch_warnings():
+                # Dask would have large items scattered, but scattered data die with their worker.
+                warnings.filterwarnings("ignore", message="Sending large graph")
+                pending.append(client.submit(_Job(function, item), key=f"tomokit-{uuid.uuid4().hex}"))
             # Twice the workers: each has its next piece at hand while we collect the last.
             while len(pending) > 2 * max(1, len(client.nthreads())):
                 yield pending.popleft().result()
@@ -71,6 +77,7 @@ class Workers:
                     n_workers=self.count,
                     threads_per_worker=1,
                     memory_limit=0,
+                    silence_logs=logging.ERROR,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},

@@ -1,6 +1,10 @@
 """`tomokit run`."""
 
 import shlex
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,7 +70,7 @@ def command(
     name = "batch" if len(inputs) > 1 else input_name(settings.run.input or "demo")
     folder = RunFolder(output or Path("runs", f"{name}-{settings.solver.name}"), resume, force)
     try:
-        with Workers(workers, scheduler) as pool:
+        with _termination_as_interrupt(), Workers(workers, scheduler) as pool:
             if len(inputs) > 1:
                 _run_batch(inputs, settings, folder, pool)
             else:
@@ -77,6 +81,24 @@ def command(
         elif folder.unfinished:
             click.echo(f"\nTo go on: tomokit run -o {shlex.quote(str(folder.path))} --resume", err=True, nl=False)
         raise
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Let SIGTERM, which batch systems send at a time limit, save a checkpoint as Ctrl-C does."""
+
+    def interrupt(number: int, frame: Any) -> None:
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(number, frame)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quiet: bool) -> None:

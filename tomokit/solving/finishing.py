@@ -17,7 +17,7 @@ from tomokit.settings import Settings
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import about_the_axis, total_shifts
 from tomokit.solving.slabs import fill_slices
-from tomokit.storage.slices import Slices, SlicesInMemory
+from tomokit.storage.slices import Slices
 from tomokit.workers import Workers
 
 
@@ -26,11 +26,11 @@ def finish(
     estimate: Estimate,
     assessment: Assessment | None,
     settings: Settings,
-    monitor: Monitor | None = None,
-    workers: Workers | None = None,
-    slices: Slices | None = None,
+    monitor: Monitor,
+    workers: Workers | None,
+    slices: Slices,
 ) -> Result:
-    """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`, or in memory."""
+    """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`."""
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     assessment = assessment or _unassessed(estimate, len(prepared.kept))
     _, rows, width = prepared.line_integrals.shape
@@ -39,12 +39,13 @@ def finish(
     shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts))
 
     volume: Frames | None = None
-    if _solved_in_output_frame(prepared, shifts):
+    # From known angles, users expect the image about the axis, as every other program gives it.
+    recentre = shifts is not None and (prepared.shifts == "axis" or settings.solver.needs_angles)
+    if _solved_on_output_grid(prepared) and not recentre:
         image = (_array(estimate.image) / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
         shifts = None if shifts is None else about_the_axis(prepared, angles, shifts)
-        slices = slices or SlicesInMemory((rows, prepared.size, prepared.size))
-        fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
+        fill_slices(slices, prepared, angles, shifts, settings, monitor, workers or Workers())
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 
     pitch = prepared.pixel_size or 1.0
@@ -84,10 +85,10 @@ def _array(tensor: Tensor) -> NDArray[np.float64]:
     return tensor.detach().cpu().double().numpy()
 
 
-def _solved_in_output_frame(prepared: Prepared, shifts: NDArray[np.float64] | None) -> bool:
+def _solved_on_output_grid(prepared: Prepared) -> bool:
     _, rows, width = prepared.line_integrals.shape
     same_grid = prepared.layers.shape[-1] == prepared.size and math.isclose(prepared.step * prepared.size, width)
-    return rows == 1 and same_grid and (shifts is None or prepared.shifts != "axis")
+    return rows == 1 and same_grid
 
 
 def _relative(residuals: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -5,11 +5,12 @@ then does anything in the folder change, and whoever opens the folder next compl
 short. So result.h5 is always whole, and the files beside it always belong to it.
 """
 
+import errno
 import shutil
 import time
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ from tomokit.storage.slices import SlicesOnDisk
 
 CONFIG, SUMMARY, REPORT, FINGERPRINT = "config.toml", "summary.png", "report.html", ".fingerprint"
 COMPANIONS = (CONFIG, SUMMARY, REPORT, FINGERPRINT, "angles.csv", "image.tif", "image.mrc", "volume.tif", "volume.mrc")
+
+VOLUME_COPIES = 4
+"""At the peak: the checkpoint's, result.h5, the TIFF and the MRC."""
 
 
 def input_file(source: str | Path) -> Path:
@@ -55,7 +59,7 @@ class RunFolder:
                 raise InputError(f"Writing into {self.path} would change the input. Choose another -o.")
         if self.force or (self.resume and (self._checkpoint.exists() or (self.path / FINGERPRINT).exists())):
             return
-        if self._ready.exists() or (self._checkpoint.exists() and load_checkpoint(self._checkpoint).holds_work):
+        if self._ready.exists() or (self._checkpoint.exists() and self._saved().holds_work):
             raise InputError(f"{self.path} holds an unfinished run. Go on with --resume, or start anew with --force.")
         if taken:
             raise InputError(f"{taken[0]} exists. Choose another -o, or replace it with --force.")
@@ -63,7 +67,7 @@ class RunFolder:
     def saved_config(self) -> dict[str, Any] | None:
         """The config of the unfinished run that is here, else of the finished one."""
         if self._checkpoint.exists():
-            return tomllib.loads(load_checkpoint(self._checkpoint).config)
+            return tomllib.loads(self._saved().config)
         if (self.path / FINGERPRINT).exists() and (self.path / CONFIG).exists():
             return tomllib.loads((self.path / CONFIG).read_text(encoding="utf-8"))
         return None
@@ -80,19 +84,24 @@ class RunFolder:
                 yield checkpoint
             except BaseException as error:
                 self._sweep()
-                self.log(f"Stopped: {type(error).__name__}: {error}")
+                with suppress(OSError):
+                    self.log(f"Stopped: {error!r}")
                 raise
 
     def save(self, checkpoint: Checkpoint) -> None:
         save_checkpoint(self._checkpoint, checkpoint)
 
     def slices(self, shape: tuple[int, int, int]) -> SlicesOnDisk:
-        """The volume so far."""
-        return SlicesOnDisk(self._slices, shape)
+        """The volume so far. A disk that could not take it and its exports is refused now, not hours later."""
+        slices = SlicesOnDisk(self._slices, shape)
+        needed = 4 * shape[1] * shape[2] * (VOLUME_COPIES * shape[0] - slices.done)
+        if needed > (free := shutil.disk_usage(self.path).free):
+            raise OSError(errno.ENOSPC, f"The outputs need {needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB is free")
+        return slices
 
-    def log(self, line: str) -> None:
+    def log(self, *lines: str) -> None:
         with (self.path / "run.log").open("a", encoding="utf-8", errors="backslashreplace") as file:
-            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n")
+            file.writelines(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in lines)
 
     @contextmanager
     def publishing(self, checkpoint: Checkpoint) -> Iterator[Path]:
@@ -115,17 +124,25 @@ class RunFolder:
             lock.acquire()
         except Timeout:
             raise InputError(f"Another run is writing into {self.path}. Wait for it, or choose another -o.") from None
-        except PermissionError as error:
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT):
+                raise
             raise InputError(f"Cannot write into {self.path}: {error.strerror}. Choose another -o.") from None
         try:
             yield
         finally:
             lock.release()
 
+    def _saved(self) -> Checkpoint:
+        try:
+            return load_checkpoint(self._checkpoint)
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}. To start anew, give --force without --resume.") from None
+
     def _take_up(self, config: str, fingerprint: str) -> Checkpoint | None:
         if self.resume:
             if self._checkpoint.exists():
-                if (checkpoint := load_checkpoint(self._checkpoint)).fingerprint == fingerprint:
+                if (checkpoint := self._saved()).fingerprint == fingerprint:
                     self.log("Resuming.")
                     return checkpoint
                 in_the_way = checkpoint.holds_work or (self.path / RESULT).exists()

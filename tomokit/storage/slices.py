@@ -1,16 +1,27 @@
 """Where a volume's slices gather while it is being reconstructed."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tomokit.errors import InputError
+
 
 class SlicesInMemory:
     """A volume that fills from its first slice on."""
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
+        import psutil
+
+        needed, available = 4 * math.prod(shape), psutil.virtual_memory().available
+        if needed > available:
+            raise InputError(
+                f"The volume needs {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB of memory is free. "
+                "Give an `output` folder, so that it is written slab by slab."
+            )
         self.volume = np.empty(shape, np.float32)
         self.done = 0
 

@@ -1,9 +1,10 @@
-"""All the files of a finished run."""
+"""The last stage: all the files of a finished run."""
 
 from pathlib import Path
 from typing import Any
 
 from tomokit.preparation.prepared import Prepared
+from tomokit.report import write_report, write_summary
 from tomokit.result import Result
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.exports import write_exports
@@ -15,14 +16,11 @@ def write_outputs(
     folder: RunFolder, checkpoint: Checkpoint, result: Result, prepared: Prepared, settings: dict[str, Any]
 ) -> None:
     """Put the result, its exports, its picture and its report into `folder`: all of them, or none."""
-    from tomokit.report import write_report, write_summary
-
     source = settings["run"]["input"]
+    title = Path(folder.path if source == "none" else source).absolute().name
     with folder.publishing(checkpoint) as staging:
         save_result(staging / RESULT, result)
         write_exports(staging, result)
         write_summary(staging / SUMMARY, result)
-        write_report(
-            staging / REPORT, result, prepared, settings, Path(folder.path if source == "none" else source).name
-        )
-        folder.log("\n".join((f"Verdict: {result.verdict}", *(finding.reason for finding in result.findings))))
+        write_report(staging / REPORT, result, prepared, settings, title)
+        folder.log(f"Verdict: {result.verdict}", *(finding.reason for finding in result.findings))
