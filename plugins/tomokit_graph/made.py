@@ -1,0 +1,87 @@
+"""The solver `made-gl`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy  # Its submodules load on first use.
+from pydantic import Field
+
+from tomokit import Estimate, Monitor, Options, Problem, Solver
+from tomokit_graph.embedding import embed
+from tomokit_graph.features import Features
+from tomokit_graph.graphs import neighbour_graph, undirected, usual_neighbours, without_shortcuts
+from tomokit_graph.moments import axis_angles, moment_features
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+KERNEL_WIDTH = 0.8
+"""ε over the squared reach. The paper has ε = 20 for 5°."""
+
+LEAST_SPACINGS = 12
+"""The reach covers at least this many mean spacings, or chance gaps between few views would cut the ring."""
+
+SOURCES_PER_CHUNK = 256
+
+
+class MadeOptions(Options):
+    neighbours: int | None = Field(None, ge=2)
+    """How many projections of the most similar moments each is joined to. If not given, 0.8·√nodes and at least 6."""
+
+    jaccard: float = Field(0.1, ge=0, le=1)
+    """β: an edge is a shortcut, and is dropped, if its ends share less than this of their neighbourhoods."""
+
+    reach: float = Field(5, gt=0, le=45)
+    """The largest angular difference, in degrees, that the embedding uses. It is widened for few projections."""
+
+    nodes: int = Field(3000, ge=100)
+    """The most projections in the graph, whose cost grows as their square. Others are placed among them."""
+
+
+class MomentGraph(Solver):
+    """Angular differences from moments, embedded by a graph Laplacian. For data with almost no noise."""
+
+    name = "made-gl"
+    default_representation = "pixel"
+    options_type = MadeOptions
+    options: MadeOptions
+
+    def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        monitor.progress(0, "comparing moments")
+        features = moment_features(problem.projections, problem.sigma)
+        embedding = embed(features, self._graph, self.options.nodes, problem.generator)
+        return Estimate(angles=embedding.angles.float(), findings=embedding.findings)
+
+    def _graph(self, features: Features) -> csr_array:
+        graph = neighbour_graph(features, self.options.neighbours or usual_neighbours(len(features)))
+        graph = without_shortcuts(graph, self.options.jaccard)
+        reach = max(math.radians(self.options.reach), min(LEAST_SPACINGS / len(features), 0.25) * math.pi)
+        paths = shortest_paths(angular_differences(graph, features), reach)
+        paths.data = np.sign(paths.data) * np.exp(-np.square(paths.data / reach) / KERNEL_WIDTH)
+        return paths
+
+
+def angular_differences(graph: csr_array, features: Features) -> csr_array:
+    """The same edges, each with the angle between its ends in place of its weight."""
+    edges, angles = graph.tocoo(copy=True), axis_angles(features).cpu().numpy()
+    edges.data = np.sign(edges.data) * abs(angles[edges.row] - angles[edges.col]).clip(1e-9)
+    return edges.tocsr()
+
+
+def shortest_paths(lengths: csr_array, reach: float) -> csr_array:
+    """An edge for every path up to `reach` long, with its length and the product of its signs."""
+    nodes = lengths.shape[0]
+    straight, crossed = lengths.maximum(0), (-lengths).maximum(0)
+    both_sides = scipy.sparse.block_array([[straight, crossed], [crossed, straight]], format="csr")
+    found = []
+    for first in range(0, nodes, SOURCES_PER_CHUNK):
+        sources = np.arange(first, min(first + SOURCES_PER_CHUNK, nodes))
+        front, back = np.hsplit(scipy.sparse.csgraph.dijkstra(both_sides, indices=sources, limit=reach), 2)
+        signed = np.where(front <= back, front, -back)
+        rows, columns = np.isfinite(signed).nonzero()
+        found.append((rows + first, columns, signed[rows, columns]))
+    rows, columns, values = (np.concatenate(column) for column in zip(*found, strict=True))
+    return undirected(rows, columns, values, nodes)
