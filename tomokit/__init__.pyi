@@ -1,4 +1,5 @@
 from tomokit.assessment import assess as assess
+from tomokit.bench import benchmark as benchmark
 from tomokit.errors import InputError as InputError
 from tomokit.hooks import hookimpl as hookimpl
 from tomokit.interfaces import AngleModel as AngleModel
@@ -15,14 +16,22 @@ from tomokit.interfaces import Representation as Representation
 from tomokit.interfaces import Scan as Scan
 from tomokit.interfaces import Solver as Solver
 from tomokit.interfaces import State as State
+from tomokit.metrics import Scores as Scores
 from tomokit.metrics import evaluate as evaluate
 from tomokit.pipeline import reconstruct as reconstruct
 from tomokit.preparation import prepare as prepare
 from tomokit.reading import read as read
 from tomokit.registry import Registry as Registry
 from tomokit.result import Result as Result
+from tomokit.settings import configure as configure
+from tomokit.simulation import Simulation as Simulation
+from tomokit.simulation import Truth as Truth
 from tomokit.simulation import simulate as simulate
+from tomokit.solving import finish as finish
+from tomokit.solving import pose as pose
+from tomokit.solving import solve as solve
 from tomokit.storage.result_file import load_result as load_result
+from tomokit.storage.result_file import save_result as save_result
 from tomokit.workers import Workers as Workers
 
 __version__: str

@@ -14,7 +14,7 @@ from tomokit.reading import read
 from tomokit.registry import Registry
 from tomokit.result import Result
 from tomokit.settings import Settings, configure, fingerprint, flag_options
-from tomokit.solving import Journal, finish, pose, solve, starting_point
+from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
 from tomokit.storage.folder import RunFolder
 from tomokit.storage.result_file import load_result
 from tomokit.storage.slices import Slices, SlicesInMemory
@@ -90,7 +90,6 @@ def run(
     scan = source if isinstance(source, Scan) else read(source, settings.read, settings.registry)
     prepared = prepare(scan, settings.prepare)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
-    shape = (prepared.line_integrals.shape[1], prepared.size, prepared.size)
 
     def compute(journal: Journal, slices: Slices) -> Result:
         estimate = solve(problem, settings, start, journal, workers)
@@ -100,12 +99,12 @@ def run(
         return replace(result, history=journal.history)
 
     if folder is None:
-        return compute(Journal(monitor), SlicesInMemory(shape))
+        return compute(Journal(monitor), SlicesInMemory(volume_shape(prepared)))
     with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
         if checkpoint is not None:
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
             journal = Journal(monitor, folder, checkpoint)
-            result = compute(journal, folder.slices(shape))
+            result = compute(journal, folder.slices(volume_shape(prepared)))
             journal.progress(1.0, "writing")
             write_outputs(folder, checkpoint, result, prepared, settings.sections())
         return load_result(folder.path)

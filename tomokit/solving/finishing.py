@@ -17,7 +17,7 @@ from tomokit.settings import Settings
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import about_the_axis, total_shifts
 from tomokit.solving.slabs import fill_slices
-from tomokit.storage.slices import Slices
+from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
 
 
@@ -26,11 +26,11 @@ def finish(
     estimate: Estimate,
     assessment: Assessment | None,
     settings: Settings,
-    monitor: Monitor,
-    workers: Workers | None,
-    slices: Slices,
+    monitor: Monitor | None = None,
+    workers: Workers | None = None,
+    slices: Slices | None = None,
 ) -> Result:
-    """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`."""
+    """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`, or in memory."""
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     assessment = assessment or _unassessed(estimate, len(prepared.kept))
     _, rows, width = prepared.line_integrals.shape
@@ -45,7 +45,8 @@ def finish(
         image = (_array(estimate.image) / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
         shifts = None if shifts is None else about_the_axis(prepared, angles, shifts)
-        fill_slices(slices, prepared, angles, shifts, settings, monitor, workers or Workers())
+        slices = slices or SlicesInMemory(volume_shape(prepared))
+        fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 
     pitch = prepared.pixel_size or 1.0
@@ -79,6 +80,10 @@ def finish(
         left_out=dict(sorted((prepared.left_out | rejected).items())),
         notes=(*prepared.decisions, *_comparison(prepared, angles, settings)),
     )
+
+
+def volume_shape(prepared: Prepared) -> tuple[int, int, int]:
+    return prepared.line_integrals.shape[1], prepared.size, prepared.size
 
 
 def _array(tensor: Tensor) -> NDArray[np.float64]:
