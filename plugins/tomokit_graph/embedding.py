@@ -77,8 +77,7 @@ def diffusion_map(graph: csr_array, guess: NDArray[np.float64]) -> NDArray[np.fl
     # A thin ring's leading eigenvalues are too close for Lanczos' method, but its factors are sparse.
     thin = len(guess) * _bandwidth(walk) ** 2 < FACTORISING_BUDGET
     method = {"sigma": 1 + 1e-9} if thin else {"which": "LA", "ncv": 40}
-    vectors = by_root_degree @ scipy.sparse.linalg.eigsh(walk, 2, v0=guess, tol=1e-8, **method)[1]
-    return vectors / np.linalg.norm(vectors, axis=0)
+    return by_root_degree @ scipy.sparse.linalg.eigsh(walk, 2, v0=guess, tol=1e-8, **method)[1]
 
 
 def _bandwidth(matrix: csr_array) -> float:

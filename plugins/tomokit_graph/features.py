@@ -46,11 +46,11 @@ class Features:
             closeness = (self.odd[rows] @ among.odd.T).abs_().sub_(half_norms).addmm_(self.even[rows], among.even.T)
             if groups is not None:
                 closeness.masked_fill_(groups[rows, None] == groups, -math.inf)
-            chunks.append(self[rows]._measured(among, closeness.topk(count).indices))
+            chunks.append(self[rows].measure(among, closeness.topk(count).indices))
         return Matches(*(torch.cat(column) for column in zip(*chunks, strict=True)))
 
-    def _measured(self, among: "Features", indices: Tensor) -> Matches:
-        """Short distances are taken from differences: in the products of the search they are lost to rounding."""
+    def measure(self, among: "Features", indices: Tensor) -> Matches:
+        """The matches with the points `indices` (L, count), from differences: products lose short distances."""
         even, odd = among.even[indices], among.odd[indices]
         signs = torch.where((odd * self.odd[:, None]).sum(-1) < 0, -1.0, 1.0)
         squares = (even - self.even[:, None]).square().sum(-1)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 class GltOptions(Options):
     neighbours: int | None = Field(None, ge=2)
-    """How many of the most similar projections each is joined to. If not given, 0.8·√nodes and at least 6."""
+    """How many of the most similar projections each is joined to. If not given, 0.3·nodes^0.6 and at least 6."""
 
     jaccard: float = Field(0.2, ge=0, le=1)
     """β: an edge is a shortcut, and is dropped, if its ends share less than this of their neighbourhoods."""

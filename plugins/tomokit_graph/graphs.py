@@ -23,7 +23,7 @@ ROWS_PER_CHUNK = 1024
 
 def usual_neighbours(nodes: int) -> int:
     """Enough to bridge the chance gaps between random angles, and an ever smaller share of the turn."""
-    return max(6, round(0.8 * nodes**0.5))
+    return max(6, round(0.3 * nodes**0.6))
 
 
 def undirected(rows: NDArray[Any], columns: NDArray[Any], values: NDArray[Any], nodes: int) -> csr_array:

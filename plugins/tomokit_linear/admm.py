@@ -55,7 +55,7 @@ class Admm:
         precision = self._precision(old.residual)
         coefficients, residual = self._descend(old, precision / precision.sum())
 
-        # λ is proportional to the noise that is left when all views are averaged.
+        # λ is proportional to `noise`.
         threshold = self.strength * precision.sum().rsqrt()
         rough = old.edges.lerp(image_gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
         shrinkage = rough * (threshold / torch.hypot(rough[0], rough[1]).clamp_min(threshold))
@@ -67,6 +67,10 @@ class Admm:
     def misfit(self, residual: Tensor) -> Tensor:
         """The noise in one projection that would account for `residual`."""
         return (self.counts * residual.square()).mean().sqrt()
+
+    def noise(self, residual: Tensor) -> Tensor:
+        """The noise that is left when all views are averaged."""
+        return self._precision(residual).sum().rsqrt()
 
     def _precision(self, residual: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""

@@ -1,0 +1,90 @@
+"""The stages of one slice's fit: free, then constrained, then free again if the data contradict the constraints."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Literal, Self
+
+import torch
+from pydantic import Field
+
+from tomokit import Options, State
+from tomokit_linear.admm import Admm, Iterate
+
+FREE_SHARE = 0.25
+"""The share of the iterations that run without constraints, to learn how well the data can be fitted."""
+
+CONFLICT = 1.5
+"""Constraints that multiply the misfit by more than this are contradicted by the data. True ones barely raise it."""
+
+ROUND = 5
+"""The steps between two looks at the progress, each of which waits for the device."""
+
+
+class TvOptions(Options):
+    strength: float = Field(0.9, gt=0)
+    """The weight of the total variation, in units of the noise. The default is near the best at any noise level."""
+
+    iterations: int = Field(60, ge=4)
+    """The most ADMM steps for each slice. A missing wedge goes on filling in for several hundred."""
+
+    tolerance: float = Field(0.02, ge=0)
+    """Stop once a step changes the image by less than this share of the noise in the mean of all views."""
+
+    constraints: Literal["auto", "always", "never"] = "auto"
+    """When to impose the representation's constraints: `auto` drops them where the data contradict them."""
+
+
+class Stage(IntEnum):
+    FREE = 0
+    CONSTRAINED = 1
+    RELEASED = 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How far one slice has come. `steps` counts within the stage."""
+
+    iterate: Iterate
+    stage: Stage = Stage.FREE
+    steps: int = 0
+    free_misfit: float = 0.0
+    done: bool = False
+
+    def advanced(self, admm: Admm, options: TvOptions) -> Self:
+        """The fit after one more round of steps."""
+        free_steps = round(FREE_SHARE * options.iterations)
+        remaining = (free_steps if self.stage == Stage.FREE else options.iterations - free_steps) - self.steps
+        iterate, steps = self.iterate, min(ROUND, remaining)
+        for _ in range(steps):
+            iterate = admm.step(iterate, self.stage == Stage.CONSTRAINED)
+        change = (iterate.feasible - self.iterate.feasible).norm() / (steps * admm.basis.size)
+        fit = replace(self, iterate=iterate, steps=self.steps + steps)
+        if steps < remaining and change > options.tolerance * admm.noise(iterate.residual):
+            return fit
+        return fit._next_stage(admm, options)
+
+    def fraction(self, options: TvOptions) -> float:
+        """The share of the work that is done. It never falls, as it counts on no release."""
+        if self.done or (self.stage == Stage.RELEASED and options.constraints == "auto"):
+            return 1.0
+        return min(1.0, FREE_SHARE * (self.stage != Stage.FREE) + self.steps / options.iterations)
+
+    def _next_stage(self, admm: Admm, options: TvOptions) -> Self:
+        if self.stage == Stage.FREE:
+            stage = Stage.RELEASED if options.constraints == "never" else Stage.CONSTRAINED
+            return replace(self, stage=stage, steps=0, free_misfit=float(admm.misfit(self.iterate.residual)))
+        if self.stage == Stage.CONSTRAINED and options.constraints == "auto":
+            misfit = admm.misfit(admm.sinogram - admm.project(self.iterate.feasible))
+            if misfit > CONFLICT * self.free_misfit:
+                return replace(self, iterate=admm.begin(self.iterate.coefficients), stage=Stage.RELEASED, steps=0)
+        return replace(self, done=True)
+
+    def state(self) -> State:
+        counters = [self.stage, self.steps, self.free_misfit, self.done]
+        return vars(self.iterate) | {"counters": torch.tensor(counters, dtype=torch.float64)}
+
+    @classmethod
+    def restored(cls, state: State, device: torch.device) -> Self:
+        tensors = [state[field.name].to(device) for field in fields(Iterate)]
+        stage, steps, free_misfit, done = state["counters"].tolist()
+        return cls(Iterate(*tensors), Stage(int(stage)), int(steps), free_misfit, bool(done))
