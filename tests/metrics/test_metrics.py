@@ -40,7 +40,7 @@ def test_the_right_one_of_four_nearly_equal_poses_is_found():
 def test_a_blank_image_is_scored_and_a_wrong_size_refused():
     truth = blobs(32)
     assert aligned_psnr(0 * truth, truth) == pytest.approx(10 * np.log10(truth.max() ** 2 / np.mean(truth**2)))
-    with pytest.raises(InputError, match="--size 32"):
+    with pytest.raises(InputError, match="one size"):
         aligned_psnr(blobs(33), truth)
 
 

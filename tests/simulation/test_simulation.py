@@ -111,7 +111,7 @@ def test_built_in_recipes_run(name):
         ("chets", {}, "not a file, a phantom"),
         ("chest", {"snr": 0}, "snr"),
         ("chest", {"snr": float("nan")}, "snr"),
-        ("chest", {"cuont": 3}, "Did you mean 'count'"),
+        ("chest", {"distribution": "flat"}, "smooth"),
         ("chest", {"count": 10**13}, "Lower --count"),
         ("chest", {"jitter": 500}, "Lower --jitter"),
         (np.ones((9, 9)), {}, "blank"),

@@ -28,6 +28,13 @@ def angle_errors(found: ArrayLike, truth: ArrayLike) -> NDArray[np.float64]:
     return errors[reference.isfinite()].numpy()
 
 
+def histogram_pmf(angles: ArrayLike) -> NDArray[np.float64]:
+    """The share of the finite `angles` in each of 2·BINS bins over the full turn."""
+    values = np.asarray(angles, float)
+    bins = np.rint(values[np.isfinite(values)] * (BINS / np.pi)).astype(int) % (2 * BINS)
+    return np.bincount(bins, minlength=2 * BINS) / len(bins)
+
+
 def fold_pmf(pmf: ArrayLike, bins: int = BINS) -> NDArray[np.float64]:
     """A PMF over the full turn → the distribution of θ modulo π."""
     return rebin_pmf(torch.from_numpy(np.array(pmf, float)), bins, fold=True).numpy()

@@ -25,9 +25,9 @@ def aligned_psnr(image: ArrayLike, truth: ArrayLike) -> float:
 
 
 def psnr(image: Array, truth: Array) -> float:
-    """In dB, with the truth's highest value as the peak."""
-    error = np.mean((image - truth) ** 2)
-    return 10 * math.log10(truth.max() ** 2 / error) if error else math.inf
+    """In dB, with the truth's highest value as the peak. It is finite even for a perfect copy, as JSON needs."""
+    error = np.mean(((image - truth) / truth.max()) ** 2)
+    return -10 * math.log10(max(error, np.finfo(float).eps ** 2))
 
 
 def correlation(image: Array, truth: Array) -> float:
@@ -42,7 +42,7 @@ def align_image(image: ArrayLike, truth: ArrayLike) -> Array:
 
     image, truth = np.asarray(image, float), np.asarray(truth, float)
     if image.shape != truth.shape:
-        raise InputError(f"The image is {image.shape} and the truth {truth.shape}. Run with --size {len(truth)}.")
+        raise InputError(f"The image is {image.shape} and the truth {truth.shape}. Give two of one size.")
     if not np.isfinite(image).all():
         raise InputError("The image has NaN or infinite pixels, so it cannot be scored.")
     size, target = len(truth), truth

@@ -1,13 +1,21 @@
 """All the scores of a result."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
+from tomokit.errors import InputError
 from tomokit.metrics.angles import angle_errors, pmf_distance
 from tomokit.metrics.images import align_image, correlation, psnr
+from tomokit.numerics import resample
 from tomokit.result import Result
 from tomokit.simulation.truth import Truth
+from tomokit.storage.dataset import read_truth
+from tomokit.storage.earlier import load_earlier
+from tomokit.storage.result_file import result_path
 
 
 @dataclass(frozen=True)
@@ -30,10 +38,23 @@ class Scores:
     """The 90th percentile of the angle error in degrees."""
 
 
-def evaluate(result: Result, truth: Truth) -> Scores:
-    """Score a result of a simulated scan."""
-    median, p90 = np.percentile(angle_errors(result.angles, truth.angles), (50, 90))
+def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
+    """Score a result or a run's folder against a simulation's truth or its dataset."""
+    if isinstance(result, str | Path) and not result_path(result).exists():
+        raise InputError(f"There is no result at {result}. Give the folder of a finished run.")
+    found = load_earlier(result) if isinstance(result, str | Path) else result
+    if found.angles is None or found.pmf is None:
+        raise InputError(f"{result} holds no angles or no PMF. Give the folder of a finished run.")
+    truth = read_truth(truth) if isinstance(truth, str | Path) else truth
+
+    median, p90 = np.percentile(angle_errors(found.angles, truth.angles), (50, 90))
     target = np.asarray(truth.image, float)
-    image = align_image(result.image, target)
-    distance = pmf_distance(result.pmf, truth.pmf)
+    image = align_image(_at_size(found.image, len(target)), target)
+    distance = pmf_distance(found.pmf, truth.pmf)
     return Scores(psnr(image, target), correlation(image, target), distance, float(median), float(p90))
+
+
+def _at_size(image: NDArray[np.floating], size: int) -> NDArray[np.float64]:
+    """The image of a run with `--size` on the truth's grid, with its values per length of the truth's pixels."""
+    values = torch.from_numpy(np.array(image, float))
+    return resample(resample(values, size).T, size).T.numpy() * (len(image) / size)

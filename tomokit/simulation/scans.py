@@ -2,19 +2,20 @@
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
-from tomokit.simulation.distributions import angle_density, centred_pmf, draw_angles
+from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles
 from tomokit.simulation.forward import SAMPLES_PER_CHUNK, project
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
 from tomokit.simulation.truth import Truth
+from tomokit.storage.dataset import write_dataset
 
 
 class Simulation(NamedTuple):
@@ -24,17 +25,38 @@ class Simulation(NamedTuple):
     truth: Truth
 
 
-def simulate(source: str | Path | NDArray[Any] = "demo", **settings: Any) -> Simulation:
-    """Scan a phantom, a recipe, a picture file or a 2D array.
+def simulate(
+    source: str | Path | NDArray[Any] = "demo",
+    *,
+    size: int | None = None,
+    count: int | None = None,
+    snr: float | None = None,
+    seed: int | None = None,
+    distribution: Distribution | None = None,
+    turn: Literal["half", "full"] | None = None,
+    jitter: float | None = None,
+    outliers: float | None = None,
+    output: str | Path | None = None,
+    force: bool = False,
+) -> Simulation:
+    """Scan a phantom, a recipe, a picture file or a 2D array, and save the dataset if there is an `output`.
 
-    The settings are `size`, `count`, `snr`, `seed`, `distribution`, `turn`, `jitter` and `outliers`.
-    One that is left out or None comes from the recipe, or else has its default.
+    The arguments are the flags of `tomokit simulate`. One that is None comes from the recipe, or has its default.
     """
-    subject, defaults = resolve(source) if isinstance(source, str | Path) else (source, {})
-    recipe = Recipe.parse(defaults | {key: value for key, value in settings.items() if value is not None}, "simulate")
+    given: dict[str, Any] = {"size": size, "count": count, "snr": snr, "seed": seed}
+    given |= {"distribution": distribution, "turn": turn, "jitter": jitter, "outliers": outliers}
+    subject, filed = resolve(source) if isinstance(source, str | Path) else (source, {})
+    recipe = Recipe.parse(filed | {key: value for key, value in given.items() if value is not None}, "simulate")
     _check_size(recipe)
-    image = _image(subject, recipe)
+    if output is not None:
+        _check_output(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
+    simulation = _scan(_image(subject, recipe), recipe)
+    if output is not None:
+        write_dataset(output, *simulation)
+    return simulation
 
+
+def _scan(image: NDArray[np.float32], recipe: Recipe) -> Simulation:
     # A stream for each purpose, so that adding jitter or outliers changes neither angles nor noise.
     angle_rng, shift_rng, outlier_rng, noise_rng = np.random.default_rng(recipe.seed).spawn(4)
     density = angle_density(recipe.distribution, recipe.turn == "half", angle_rng)
@@ -65,6 +87,16 @@ def _check_size(recipe: Recipe) -> None:
         )
     if recipe.jitter > recipe.size / 2:
         raise InputError(f"A jitter of {recipe.jitter:g} pixels moves the object off the detector. Lower --jitter.")
+
+
+def _check_output(output: Path, inputs: list[str | Path], force: bool) -> None:
+    nearest = next(path for path in output.absolute().parents if path.exists()) if output.name else output
+    if output.is_dir() or not nearest.is_dir():
+        raise InputError(f"No file can be written at {output}. Give -o the name of a file, such as scan.h5.")
+    if output.exists() and any(Path(path).exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is the input. Choose another -o.")
+    if output.exists() and not force:
+        raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
 
 
 def _image(subject: str | Path | NDArray[Any], recipe: Recipe) -> NDArray[np.float32]:
