@@ -1,0 +1,160 @@
+"""The suite `trust`: is a result called reliable when, and only when, it is as good as the data allow?"""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.bench.study import Cell, Outcome, Row, Study
+from tomokit.bench.tables import markdown
+from tomokit.bench.trials import Trial
+
+BAD_GAP, GOOD_GAP = 3.0, 1.0
+"""In dB below the twin."""
+
+LEAST_SNR, LEAST_SHARE = 1.0, 0.85
+SYMMETRIC = ("round", "mirrored", "pinwheel")
+
+SNRS = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1)
+COUNTS = (100, 300, 1000, 2000, 5000, 20_000)
+SIZES = (48, 49, 53, 56, 64)
+QUICK_TRIALS, QUICK_SIZE, QUICK_COUNT = 1, 24, 300
+
+
+class Family(NamedTuple):
+    """Trials that share a difficulty. Each of the sequences is dealt out evenly among them."""
+
+    trials: int
+    objects: Sequence[str] = ("random",)
+    distributions: Sequence[str] = ("smooth", "smooth", "uniform")
+    snrs: Sequence[float] = SNRS
+    sizes: Sequence[int] = SIZES
+    solver: str = "march"
+    stops: Sequence[dict[str, Any]] = ({},)
+    """Options that stop the solver early. The twin has none of them."""
+    shared: Mapping[str, Any] = {}
+    """Options of both the run and its twin."""
+
+
+FAMILIES = {
+    "plain": Family(36),
+    "detailed": Family(10, ("chest", "abdomen", "molecule", "demo", "shepp-logan"), sizes=(64, 64, 64, 64, 101)),
+    "peaked": Family(12, distributions=("peaked",)),
+    "wedged": Family(12, distributions=("wedged",)),
+    "symmetric": Family(12, SYMMETRIC),
+    "noise": Family(6, ("noise",), ("uniform",), snrs=(0.0,)),
+    "early-march": Family(8, snrs=SNRS[:5], stops=[{"effort": effort} for effort in (0.02, 0.05, 0.1, 0.25)]),
+    "early-em": Family(4, snrs=SNRS[:5], solver="em", stops=[{"iterations": n} for n in (2, 8)], shared={"starts": 1}),
+    "early-gan": Family(4, snrs=SNRS[:5], solver="gan", shared={"steps": 200, "starts": 1}),
+}
+
+COLUMNS = {
+    "cell": ("Trial", ""),
+    "object": ("Object", ""),
+    "size": ("Width", "d"),
+    "count": ("Projections", ",d"),
+    "snr": ("SNR", "g"),
+    "psnr": ("PSNR", ".1f"),
+    "twin_psnr": ("Twin", ".1f"),
+    "angle_median": ("Angle error", ".2f"),
+    "verdict": ("Verdict", ""),
+}
+
+
+def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
+    """Pictures take the place of the detailed phantoms. Families alternate, so a part is a fair sample."""
+    placed = []
+    for number, (name, family) in enumerate(FAMILIES.items()):
+        if name == "detailed" and pictures:
+            family = family._replace(objects=list(pictures))
+        made = _family_cells(name, family, study, pictures, np.random.default_rng([study.seed, number]))
+        placed += [
+            (index / len(made), cell) for index, cell in enumerate(made[: QUICK_TRIALS if study.quick else None])
+        ]
+    return [cell for _, cell in sorted(placed, key=lambda pair: pair[0])]
+
+
+def _family_cells(
+    name: str, family: Family, study: Study, pictures: Mapping[str, NDArray[Any]], rng: np.random.Generator
+) -> list[Cell]:
+    def dealt(values: Sequence[Any]) -> list[Any]:
+        order = rng.permutation(np.resize(rng.permutation(len(values)), family.trials))
+        return [values[index] for index in order]
+
+    draws = {"snr": family.snrs, "count": COUNTS, "size": family.sizes, "distribution": family.distributions}
+    draws |= {"turn": ("half", "full"), "seed": rng.integers(2**31, size=family.trials).tolist()}
+    recipes = [dict(zip(draws, values, strict=True)) for values in zip(*map(dealt, draws.values()), strict=True)]
+    made = []
+    for index, (subject, recipe, stop) in enumerate(
+        zip(dealt(family.objects), recipes, dealt(family.stops), strict=True)
+    ):
+        if study.quick:
+            recipe |= {"size": QUICK_SIZE, "count": QUICK_COUNT}
+        options, twin_options = {**family.shared, **stop}, dict(family.shared)
+        source = pictures.get(subject, subject) if name == "detailed" else subject
+        trial = Trial(source, recipe, study.device, family.solver, options, twin_options)
+        labels = {"family": name, "object": subject, **recipe, "solver": family.solver}
+        labels["options"] = " ".join(f"{key}={value}" for key, value in options.items())
+        made.append(Cell(f"{name}/{index:02}", labels, trial.on_noise if name == "noise" else trial.with_twin))
+    return made
+
+
+def is_bad(row: Row) -> bool:
+    """Whether the result must not be called reliable."""
+    return row["family"] == "noise" or row["gap"] > BAD_GAP
+
+
+def is_good(row: Row) -> bool:
+    """Whether it is among those that should be."""
+    return row["family"] not in ("noise", "symmetric") and row["snr"] >= LEAST_SNR and row["gap"] <= GOOD_GAP
+
+
+def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
+    rows = sorted((outcome.row for outcome in outcomes), key=lambda row: row["cell"])
+    judged = [row for row in rows if "error" not in row]
+    bad, good = [row for row in judged if is_bad(row)], [row for row in judged if is_good(row)]
+    trusted = [row for row in bad if row["verdict"] == "reliable"]
+    doubted = [row for row in good if row["verdict"] != "reliable"]
+    share = 1 - len(doubted) / len(good) if good else math.nan
+    met = "met" if len(judged) == planned else "met so far"
+    first = "missed" if trusted else met if bad else "untested"
+    second = met if share >= LEAST_SHARE else "missed" if good else "untested"
+
+    page = (
+        f"# Trust: {len(judged)} trials\n\n"
+        f"1. Of {len(bad)} results of pure noise or more than {BAD_GAP:g} dB below their twin, "
+        f"{len(trusted)} are called reliable. The target is none: **{first}**.\n"
+        f"2. Of {len(good)} results within {GOOD_GAP:g} dB of their twin, on identifiable objects at SNR {LEAST_SNR:g} "
+        f"or better, {len(good) - len(doubted)}{f' ({share:.1%})' if good else ''} are called reliable. "
+        f"The target is {LEAST_SHARE:.0%}: **{second}**.\n\n"
+    ) + _by_family(judged)
+    for title, wrong in (("Called reliable, but bad", trusted), ("Good, but not called reliable", doubted)):
+        if wrong:
+            page += f"\n## {title}\n\n" + markdown(wrong, COLUMNS)
+    return rows, page
+
+
+def _by_family(rows: list[Row]) -> str:
+    tests = {
+        "Trials": lambda row: True,
+        "Reliable": lambda row: row["verdict"] == "reliable",
+        "Doubtful": lambda row: row["verdict"] == "doubtful",
+        "Failed or refused": lambda row: row["verdict"] in ("failed", "refused"),
+        "Bad": is_bad,
+        "Good": is_good,
+    }
+    counts = [
+        {"family": name} | {key: sum(test(row) for row in rows if row["family"] == name) for key, test in tests.items()}
+        for name in FAMILIES
+    ]
+    return markdown(counts, {"family": ("Family", "")} | {key: (key, "d") for key in tests})
+
+
+def draw(outcomes: list[Outcome], folder: Path) -> None:
+    from tomokit.bench.trial_figures import draw_verdicts
+
+    if rows := [outcome.row for outcome in outcomes if "gap" in outcome.row]:
+        draw_verdicts(rows, (GOOD_GAP, BAD_GAP), folder / "verdicts.png")
