@@ -1,0 +1,113 @@
+"""The critic: a small ReLU network for each start, with its gradients written out by hand.
+
+Autograd needs a second backward pass for the gradient penalty, and on a network this small its
+bookkeeping costs more than the arithmetic.
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+Layer = tuple[Tensor, Tensor]
+"""Weights (S, inputs, outputs) and biases (S, 1, outputs)."""
+
+# gate(values, activations, 0) is values·(activations > 0) in one pass.
+gate = torch.ops.aten.threshold_backward
+
+
+class Critic:
+    """S independent networks inputs → width → width/2 → width/4 → 1, whose weights share one (S, P) buffer."""
+
+    def __init__(self, starts: int, inputs: int, width: int, spectral_norm: bool, device: torch.device) -> None:
+        self.shapes = list(pairwise((inputs, width, width // 2, width // 4, 1)))
+        count = sum((rows + 1) * columns for rows, columns in self.shapes)
+        self.parameters = torch.zeros(starts, count, device=device)
+        self._stored = self._split(self.parameters)
+
+        self.spectral_norm = spectral_norm
+        outputs = [columns for _, columns in self.shapes]
+        self.singular_vectors = torch.ones(starts, sum(outputs), 1, device=device)
+        """Where the power iteration for each layer's largest singular value has got to."""
+        self._right_vectors = self.singular_vectors.split(outputs, dim=1)
+
+    def randomise(self, spread: float | None, generator: torch.Generator) -> None:
+        """Draw Gaussian weights of standard deviation `spread`, or else 1/√inputs. Biases stay zero."""
+        for weights, _ in self._stored:
+            weights.normal_(0, spread or weights.shape[1] ** -0.5, generator=generator)
+
+    def judge(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """(S, B, inputs) → the scores D(x), (S, B), and their gradients ∇D(x), (S, B, inputs)."""
+        layers = self._normalised()[0] if self.spectral_norm else self._stored
+        activations = _forward(layers, samples)
+        weights, biases = layers[-1]
+        scores = torch.baddbmm(biases.mT, weights.mT, activations[-1].mT)[:, 0]
+        return scores, _backward(layers, activations, weights.mT)[0].bmm(layers[0][0].mT)
+
+    def gradient(
+        self, real: Tensor, fake: Tensor, counts: Tensor, between: Tensor, penalty: float, two_sided: bool
+    ) -> Tensor:
+        """(S, P): the gradient by `parameters` of Σ counts·D(fake) − Σ D(real) + penalty·Σ (‖∇D(between)‖ − 1)².
+
+        Samples are (S, any, inputs), and `counts` is (S, fakes). `between` may be empty. Unless
+        `two_sided`, a slope below 1 is not penalised.
+        """
+        layers, singular = self._normalised() if self.spectral_norm else (self._stored, [])
+        batch = real.shape[1]
+        scored = batch + fake.shape[1]
+        activations = _forward(layers, torch.cat([real, fake, between], dim=1))
+        signs = real.new_ones(*activations[0].shape[:2], 1)
+        signs[:, :batch] = -1
+        signs[:, batch:scored, 0] = counts
+        deltas = [*_backward(layers, activations, signs * layers[-1][0].mT), signs]
+
+        if between.shape[1]:
+            # With the ReLU gates held, ∇D is linear in each weight matrix. So the penalty's gradient is the usual
+            # activationsᵀ·deltas, with ∂penalty/∂∇D sent forward through the gates in place of the activations.
+            slopes = deltas[0][:, scored:].bmm(layers[0][0].mT)
+            excess = 1 - slopes.norm(dim=-1, keepdim=True).clamp_min_(1e-12 if two_sided else 1).reciprocal_()
+            tangent = torch.mul(slopes, excess.mul_(2 * penalty), out=activations[0][:, scored:])
+            for (weights, _), hidden in zip(layers, activations[1:], strict=False):
+                rows = hidden[:, scored:]
+                tangent = gate.grad_input(tangent.bmm(weights), rows, 0, grad_input=rows)
+
+        by_weights = [inputs.mT.bmm(delta) for inputs, delta in zip(activations, deltas, strict=True)]
+        for by, (weights, _), (direction, value) in zip(by_weights, layers, singular, strict=False):
+            by.addcmul_(direction, (by * weights).sum((1, 2), keepdim=True), value=-1).div_(value)
+        by_biases = [delta[:, :scored].sum(1) for delta in deltas]
+        return torch.cat([by.flatten(1) for pair in zip(by_weights, by_biases, strict=True) for by in pair], dim=1)
+
+    def _normalised(self) -> tuple[list[Layer], list[tuple[Tensor, Tensor]]]:
+        """One power iteration. Gives the layers W/σ, and for each ∂σ/∂W = uvᵀ and σ (Miyato and others, 2018)."""
+        layers, singular = [], []
+        for (weights, biases), right in zip(self._stored, self._right_vectors, strict=True):
+            left = normalize(weights.bmm(right), dim=1)
+            image = weights.mT.bmm(left)
+            value = image.norm(dim=1, keepdim=True)
+            right.copy_(image / value)
+            layers.append((weights / value, biases))
+            singular.append((left * right.mT, value))
+        return layers, singular
+
+    def _split(self, flat: Tensor) -> list[Layer]:
+        blocks = flat.split([(rows + 1) * columns for rows, columns in self.shapes], dim=1)
+        stacked = [block.unflatten(1, (-1, columns)) for block, (_, columns) in zip(blocks, self.shapes, strict=True)]
+        return [(layer[:, :-1], layer[:, -1:]) for layer in stacked]
+
+
+def _forward(layers: list[Layer], samples: Tensor) -> list[Tensor]:
+    """The input of each layer."""
+    activations = [samples]
+    for weights, biases in layers[:-1]:
+        activations.append(activations[-1].bmm(weights).add_(biases).relu_())
+    return activations
+
+
+def _backward(layers: list[Layer], activations: list[Tensor], top: Tensor) -> list[Tensor]:
+    """The gradient at each hidden layer before its ReLU, from `top`, the gradient at the last one after it."""
+    deltas = [gate(top.expand_as(activations[-1]), activations[-1], 0)]
+    for (weights, _), hidden in zip(layers[-2:0:-1], activations[-2:0:-1], strict=True):
+        delta = deltas[0].bmm(weights.mT)
+        deltas.insert(0, gate.grad_input(delta, hidden, 0, grad_input=delta))
+    return deltas

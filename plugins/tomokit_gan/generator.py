@@ -1,0 +1,59 @@
+"""The generator: an image's spectrum → its projections on a grid of angles, in the Hartley domain."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomokit import Operator, Projector
+
+MARGIN_CYCLES = 1.0  # A bounded object's frequencies leak this far, so the image needs a little more than the critic.
+DENSE_ENTRIES = 2_000_000  # Up to here, one stored matrix is faster than any projector.
+
+
+class Band:
+    """The n spectral coordinates of a representation that show in projections of up to `cycles` across."""
+
+    def __init__(self, projector: Projector, cycles: float) -> None:
+        self.projector, self.basis = projector, projector.representation
+        frequencies = self.basis.frequencies
+        self.limit = (cycles + MARGIN_CYCLES) / self.basis.size
+        count = max(1, int((frequencies <= self.limit).sum()))
+        self.indices = frequencies.argsort(stable=True)[:count].sort().values
+        self.cycles = frequencies[self.indices] * self.basis.size
+        self._whole = count == len(frequencies)
+
+    def coefficients(self, spectrum: Tensor) -> Tensor:
+        """(S, n) → (S, N)."""
+        if not self._whole:
+            spectrum = spectrum.new_zeros(len(spectrum), len(self.basis)).index_copy_(1, self.indices, spectrum)
+        return self.basis.from_spectral(spectrum)
+
+    def spectrum(self, coefficients: Tensor) -> Tensor:
+        """(S, N) → (S, n): the adjoint of `coefficients`, and its inverse within the band."""
+        spectrum = self.basis.to_spectral(coefficients)
+        return spectrum if self._whole else spectrum.index_select(1, self.indices)
+
+    def templates(self, bins: int, transform: Tensor) -> Operator:
+        """(S, n) → (S, bins, F): projections from `bins` angles over the full turn, times `transform` (size, F)."""
+        half = torch.arange(bins // 2, device=transform.device) * (2 * math.pi / bins)
+        project = self.projector.at(half, None if self._whole else self.limit)
+        # The view from θ + π is the mirror image of that from θ, so only half a turn is projected.
+        both = torch.cat([transform, transform.flip(0)], dim=1)
+
+        def forward(spectrum: Tensor) -> Tensor:
+            return torch.cat((project(self.coefficients(spectrum)) @ both).chunk(2, dim=2), dim=1)
+
+        def adjoint(templates: Tensor) -> Tensor:
+            return self.spectrum(project.T(torch.cat(templates.chunk(2, dim=1), dim=2) @ both.T))
+
+        return Operator(forward, adjoint)
+
+    def tabulated_templates(self, bins: int, transform: Tensor) -> Operator:
+        """The same operator for use many times: as one stored matrix, if that is small."""
+        templates, count = self.templates(bins, transform), len(self.indices)
+        if count * bins * transform.shape[1] > DENSE_ENTRIES:
+            return templates
+        units = torch.eye(count, device=transform.device).split(16)
+        matrix = torch.cat([templates(unit).flatten(1) for unit in units])
+        return Operator(lambda x: (x @ matrix).unflatten(1, (bins, -1)), lambda y: y.flatten(1) @ matrix.T)
