@@ -1,0 +1,16 @@
+"""Readers for the formats that scans come in."""
+
+import tomokit
+from tomokit_formats.exchange import DataExchange
+from tomokit_formats.hdf5 import Hdf5
+from tomokit_formats.matlab import Matlab
+from tomokit_formats.mrc import Mrc
+from tomokit_formats.nexus import NxTomo
+from tomokit_formats.npy import Npy, Npz
+from tomokit_formats.text import Text
+from tomokit_formats.tiff import Tiff
+
+
+@tomokit.hookimpl
+def tomokit_parts() -> list[type]:
+    return [DataExchange, NxTomo, Hdf5, Tiff, Mrc, Npy, Npz, Matlab, Text]

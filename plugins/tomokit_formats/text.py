@@ -1,0 +1,50 @@
+"""Sinograms as text, one projection to a line."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+import tomokit
+from tomokit import Reader, Scan
+from tomokit_formats.containers import AngleOptions
+from tomokit_formats.files import refuse_member
+
+
+class TextOptions(AngleOptions):
+    decimal: Literal["auto", "point", "comma"] = "auto"
+    """The decimal mark."""
+
+
+class Text(Reader):
+    """A sinogram as CSV or other text, perhaps with headings and a first column of angles."""
+
+    name = "text"
+    options_type = TextOptions
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        return path.is_file() and path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".asc")
+
+    def read(self, path: Path, member: str | None) -> Scan:
+        refuse_member(path, member)
+        table = tomokit.read_table(path, self.options.decimal)
+        values, heading, angles, notes = table.values, table.names[0], None, []
+        if _is_ruler(values[0, 1:]):
+            values = values[1:]
+            notes.append("The first line numbers the columns, and is skipped.")
+        if re.match(r"(angle|theta|θ|deg|rad)[^\d]*$", heading):
+            angles, values = tomokit.as_radians(values[:, 0], self.options.angle_unit, heading), values[:, 1:]
+            notes.append("The first column holds the angles.")
+        elif _is_ruler(values[:, 0]):
+            values = values[:, 1:]
+            notes.append("The first column rises in equal steps, so it labels the lines, and is skipped.")
+        return Scan(frames=values, angles=angles, notes=tuple(notes))
+
+
+def _is_ruler(values: NDArray[np.float64]) -> bool:
+    """Whether `values` rise in equal steps, as labels do and measurements do not."""
+    steps = np.diff(values)
+    return len(steps) > 4 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0)

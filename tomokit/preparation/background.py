@@ -1,0 +1,119 @@
+"""The level where there is no object, and its drift from one projection to the next."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.preparation.line_integrals import Block, LineIntegrals
+from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.statistics import edge_levels, edge_width, running_mean, scatter
+from tomokit.preparation.survey import Survey
+
+FLAT = 0.015
+"""The background varies by less than this share of the object's contrast."""
+
+FAINT = 0.003
+"""In line integrals, a level below this share of the contrast may be the object's own tail, and stays."""
+
+LEAST_AIR = 0.04
+"""The share of the detector that must never see the object, for the drift to be measured there."""
+
+CONTAINED = 0.05
+"""The object stays within the detector if no view's edge is above this share of the peak."""
+
+LEAST_GAIN_DRIFT = 0.01
+
+
+def find_air(outline: Survey) -> NDArray[np.bool_]:
+    """(rows, columns): the pixels, from each edge inwards, that the object reaches in no view."""
+    width = outline.means.shape[2]
+    edge = edge_width(width)
+    tolerance = FLAT * outline.contrast + 5 * outline.error / np.sqrt(edge)
+    means = outline.sign * outline.means
+    base = np.quantile(edge_levels(means), 0.1, axis=(1, 2))
+    level = np.all(
+        [np.abs(running_mean(mean, edge) - own) < tolerance for mean, own in zip(means, base, strict=True)], 0
+    )
+    # The inner part of each run may hold the object's faint rim, or its outermost views.
+    left, right = (0.75 * np.cumprod(side, 1).sum(1, keepdims=True) - 1 for side in (level, level[:, ::-1]))
+    air = (np.arange(width) < left) | (np.arange(width)[::-1] < right)
+    return air & (LEAST_AIR <= air.mean() < 0.98)
+
+
+def remove_level_drift(
+    scan: LineIntegrals, air: NDArray[np.bool_], outline: Survey, sigma: float, options: PrepareOptions
+) -> LineIntegrals:
+    """Subtract each projection's own level: a changing beam, after the logarithm, or a phase offset."""
+    if options.drift not in ("auto", "level"):
+        return scan
+    _, rows, width = scan.shape
+
+    def measure(block: Block) -> NDArray[np.float64]:
+        pixels = block[:, air] if air.any() else block.reshape(len(block), -1)
+        return np.column_stack([pixels.mean(1, dtype=np.float64), edge_levels(block).mean((1, 2))])
+
+    levels, edges = scan.map(measure, scan.sampled()).T
+    noise = sigma / np.sqrt(air.sum() or rows * width)
+    floor = FAINT * outline.contrast / (1 if scan.beam is None and rows == 1 else 20)
+    drifts = levels.std() > max(2 * noise, floor)
+    if drifts and not air.any():
+        # With no air the mean level must serve, as mass is conserved. A true drift moves the edges with it.
+        slope = np.polyfit(levels / levels.std(), edges / levels.std(), 1)[0]
+        drifts = 0.75 < slope < 1.25
+    if options.drift == "auto" and not drifts:
+        return scan
+    levels = scan.map(measure)[:, 0]
+    return replace(scan, levels=_denoised(levels, noise).astype(np.float32))
+
+
+def remove_background(
+    scan: LineIntegrals, air: NDArray[np.bool_], outline: Survey, options: PrepareOptions
+) -> tuple[LineIntegrals, str]:
+    if options.background != "auto":
+        return scan.less(options.background), f"Background: {options.background:g}, as given (background=auto)."
+    _, rows, width = scan.shape
+    edge = edge_width(width)
+    means = outline.sign * outline.means.astype(np.float64)
+    outer, inner = edge_levels(means).ravel(), edge_levels(means[..., edge:-edge]).ravel()
+    # The edges that the object keeps furthest from, ranked by their sum so that noise does not tilt them.
+    lowest = np.argsort(outer + inner)[: len(outer) // 4]
+    level, rise = outer[lowest].mean(), (inner - outer)[lowest].mean()
+    error = outline.error / np.sqrt(edge)
+    flat = rise < FLAT * outline.contrast / 2 + 3 * error / np.sqrt(len(lowest))
+    plain = abs(level) > max(FAINT * outline.contrast, 3 * error) and (level < 0 or rise < level / 4)
+    if not ((flat or air.any()) and (plain or scan.beam is not None)):
+        return scan, "Background: none found (background=LEVEL)."
+    level = outline.sign * (np.median(means.mean(0)[air]) if air.any() else level)
+    return scan.less(level), f"Background: {level:.4g} subtracted, the level beside the object (background=0)."
+
+
+def remove_gain_drift(scan: LineIntegrals, outline: Survey, sigma: float, options: PrepareOptions) -> LineIntegrals:
+    """Scale each projection to the common mass, which only a changing gain can alter while the object is in view."""
+    likely = scan.beam is None and outline.overhang.max() < CONTAINED
+    if not (options.drift == "gain" or (options.drift == "auto" and likely)):
+        return scan
+
+    def mean(block: Block) -> NDArray[np.float64]:
+        return block.mean((1, 2), dtype=np.float64)
+
+    masses, noise = scan.map(mean, scan.sampled()), sigma / np.sqrt(scan.shape[1] * scan.shape[2])
+    typical = np.median(masses)
+    drifts = scatter(masses) > max(2 * noise, LEAST_GAIN_DRIFT * abs(typical))
+    if (options.drift == "auto" and not drifts) or abs(typical) <= 2 * masses.std():
+        return scan
+    return replace(scan, gains=(1 + _denoised(scan.map(mean), noise) / typical).clip(0.1).astype(np.float32))
+
+
+def describe_drift(scan: LineIntegrals, options: PrepareOptions) -> str:
+    evened = [] if scan.levels is None else [f"a level that varies by {scan.levels.std(dtype=np.float64):.2g}"]
+    evened += [] if scan.gains is None else [f"a gain that varies by {scan.gains.std():.1%}"]
+    if evened:
+        return f"Drift: evened out {' and '.join(evened)} (drift=off)."
+    return f"Drift: {'not looked for' if options.drift == 'off' else 'none found'} (drift=level|gain)."
+
+
+def _denoised(values: NDArray[np.float64], noise: float) -> NDArray[np.float64]:
+    """The departures from the mean, shrunk by the share of their variance that is noise."""
+    variance = values.var()
+    return (values - values.mean()) * (max(0, 1 - noise**2 / variance) if variance else 0)

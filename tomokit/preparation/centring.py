@@ -1,0 +1,78 @@
+"""Moving projections to the centre, as far as that can be done without angles.
+
+A projection's centroid is the projection of the object's. So projections that are each centred on their own
+centroid are exactly those of the object turning about its centroid, whatever the axis did.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.preparation.background import CONTAINED
+from tomokit.preparation.line_integrals import Block, LineIntegrals
+from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.statistics import columns_from_centre
+from tomokit.preparation.survey import Survey
+
+PRECISE = 0.001
+"""A centroid is worth centring on if noise moves it by less than this share of the detector's width."""
+
+OFF_CENTRE = 0.015
+"""The share of the width by which the centroids must all miss the middle, for the axis to be plainly elsewhere."""
+
+COMPARED = 400
+"""The most projections that are compared pair by pair."""
+
+HINT = "(shifts=none|axis|each, axis=PIXELS)"
+
+
+def find_offsets(
+    scan: LineIntegrals, air: NDArray[np.bool_], outline: Survey, sigma: float, options: PrepareOptions
+) -> tuple[NDArray[np.float64] | None, str]:
+    """(kept,): what to bring to the centre in each projection, in pixels from the detector's. None for nothing."""
+    count, rows, width = scan.shape
+    if options.axis is not None:
+        return np.full(count, options.axis), f"Centre: the axis is at {options.axis:+g} pixels, as given {HINT}."
+    if options.shifts == "none":
+        return None, f"Centre: the axis is taken to be in the middle, as given {HINT}."
+    lever, inside = columns_from_centre(width), (~air).astype(np.float32)
+    mass = float((outline.means.mean(0, dtype=np.float64) * inside).sum())
+    unmoved = None, f"Centre: nothing is moved; any shifts are left to the solver {HINT}."
+    if abs(mass) <= 3 * sigma * np.sqrt(inside.sum()):
+        return unmoved
+
+    def profile(block: Block) -> NDArray[np.float64]:
+        return (block * inside).sum(1, dtype=np.float64) / mass
+
+    def centroid(profiles: NDArray[np.float64]) -> NDArray[np.float64]:
+        return profiles @ lever / profiles.sum(1).clip(0.5)
+
+    profiles = scan.map(profile, scan.sampled())
+    centroids = centroid(profiles)
+    middle = float(np.median(centroids))
+    error = sigma * np.sqrt(inside.sum(0) @ np.square(lever - middle)) / abs(mass)
+    # In any half turn about a central axis the centroid crosses the middle, within 3.5 deviations of its mean.
+    orbit = np.sqrt(max(0, centroids.var() - error**2 * (1 - 3 / np.sqrt(len(centroids)))))
+    off_centre = abs(middle) > 3.5 * orbit + OFF_CENTRE * width
+    if error < PRECISE * width and outline.overhang.max() < CONTAINED:
+        measured = scan.beam is not None or rows > 1
+        if measured or off_centre or options.shifts != "auto" or _wobbles(profiles, centroids):
+            offsets = scan.map(lambda block: centroid(profile(block))).clip(lever[0], lever[-1])
+            span = f"from {offsets.min():+.1f} to {offsets.max():+.1f} pixels"
+            return offsets, f"Centre: each projection is centred on its centroid, which lies {span} {HINT}."
+    elif off_centre:
+        return np.full(
+            count, middle
+        ), f"Centre: all are moved by {-middle:+.1f} pixels; the solver finds the rest {HINT}."
+    return unmoved
+
+
+def _wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> bool:
+    """Whether views of the same shape lie in different places, which a steady axis would not allow."""
+    profiles, centroids = (values[:: -(-len(values) // COMPARED)] for values in (profiles, centroids))
+    spectra = np.fft.rfft(profiles)[:, 1:16]
+    shapes = spectra * np.exp(2j * np.pi * np.outer(centroids, np.arange(1, spectra.shape[1] + 1)) / profiles.shape[1])
+    products = (shapes @ shapes.conj().T).real
+    distances = products.diagonal()[None] - 2 * products
+    np.fill_diagonal(distances, np.inf)
+    gap = np.quantile(np.abs(centroids - centroids[distances.argmin(1)]), 0.25)
+    return bool(len(centroids) >= 50 and gap > max(0.2, 0.25 * centroids.std()))

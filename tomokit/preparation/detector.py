@@ -1,0 +1,109 @@
+"""Faults of single detector pixels: dead ones, and the uneven response that makes stripes.
+
+A ring about the rotation axis also stays in the same columns in every view, but it does so on both sides of
+the axis. That is what keeps a pipe or a skull from being taken for a fault.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.preparation.line_integrals import LineIntegrals
+from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.statistics import columns_from_centre, running_median, scatter, windows
+from tomokit.preparation.survey import Survey
+
+STANDS_OUT = 5
+"""A faulty pixel departs from its neighbours this many times more than they do from theirs."""
+
+DEAD_SHARE, STRIPE_SHARE = 0.02, 0.001
+"""Smaller faults than these shares of the object's contrast are not worth the risk of a correction."""
+
+STRIPE_WINDOW = 9
+"""A parabola through this many columns stands for the true mean projection."""
+
+
+def repair_dead_pixels(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, str]:
+    dead = np.zeros(scan.shape[1:], bool) if scan.dead is None else scan.dead.copy()
+    if options.dead_pixels != "off":
+        dead |= _faulty(scan, outline, spare_rings=options.dead_pixels == "auto")
+    if not dead.any():
+        return scan, f"Dead pixels: {_none(options.dead_pixels)} (dead_pixels=on|off)."
+    columns = np.flatnonzero(dead.any(0)).tolist()
+    listing = ", ".join(map(str, columns[:8])) + ", ..." * (len(columns) > 8)
+    decision = f"Dead pixels: {dead.sum():,} replaced by their neighbours, in columns {listing} (dead_pixels=off)."
+    return replace(scan, dead=dead), decision
+
+
+def remove_stripes(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, str]:
+    untouched = scan, f"Stripes: {_none(options.stripes)} (stripes=on|off)."
+    if options.stripes == "off":
+        return untouched
+    detail = np.stack([_detail(mean / (outline.contrast or 1)) for mean in outline.means])
+    shared, differing = np.median(detail, 0), scatter(detail, 0)
+    strength = float(np.median(np.abs(shared)))
+    # The median of the groups has an error of about half their scatter, and pure noise a strength of a third.
+    plain = strength > max(STRIPE_SHARE / 2, float(np.median(differing))) and not _symmetric(shared, outline)
+    if options.stripes == "auto" and not plain:
+        return untouched
+    # Where the object's own detail is strong, the shared part says little about the detector.
+    variance = np.square(1.5 * strength)
+    stripes = outline.contrast * shared * variance / (variance + np.square(differing) / 4 + 1e-30)
+    return scan.less(stripes), f"Stripes: subtracted, of root mean square {_rms(stripes):.2g} (stripes=off)."
+
+
+def _none(switch: str) -> str:
+    return "not looked for" if switch == "off" else "none found"
+
+
+def _rms(values: NDArray[np.floating]) -> float:
+    return float(np.sqrt(np.square(values, dtype=np.float64).mean()))
+
+
+def _detail(mean: NDArray[np.float32]) -> NDArray[np.float32]:
+    """What a running parabola leaves of (rows, columns)."""
+    kernel = np.linalg.pinv(np.vander(columns_from_centre(STRIPE_WINDOW), 3))[-1]
+    return mean - windows(mean, STRIPE_WINDOW, "reflect") @ kernel.astype(np.float32)
+
+
+def _mirrored(values: NDArray[np.floating], outline: Survey) -> NDArray[np.floating]:
+    """`values` (rows, columns) reflected about the middle of the mean projection."""
+    profile = outline.sign * outline.profiles.mean(0)
+    weights, columns = (profile - profile.min()) / (np.ptp(profile) or 1), np.arange(len(profile))
+    centre = weights @ columns / (weights.sum() or 1)
+    return values[:, (round(2 * centre) - columns).clip(0, len(profile) - 1)]
+
+
+def _symmetric(pattern: NDArray[np.floating], outline: Survey) -> bool:
+    # Clipped, so that a few strong features of the object do not speak for the whole detector.
+    pattern = pattern.clip(*(3 * np.median(np.abs(pattern)) * np.array([-1, 1])))
+    return bool(np.sum(pattern * _mirrored(pattern, outline)) > 0.5 * np.sum(pattern * pattern))
+
+
+def _faulty(scan: LineIntegrals, outline: Survey, spare_rings: bool) -> NDArray[np.bool_]:
+    """The pixels that keep departing from the median of their neighbourhood, or that never change."""
+    sampled = scan.sampled(2**18)
+    departure, low, high = np.zeros(scan.shape[1:]), np.inf, -np.inf
+    for _, block in scan.blocks(sampled):
+        departure += np.abs(block - running_median(block, 5, "reflect")).sum(0, dtype=np.float64) / len(sampled)
+        low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
+    swing = np.subtract(high, low)
+    stuck = (swing == 0) & (running_median(swing, 5, "reflect") > DEAD_SHARE * outline.contrast) & (departure > 0)
+
+    # In the groups' means, noise has averaged out, and a small dense part of the object shows in only a few.
+    means = outline.means
+    steady = np.abs(np.median(means - running_median(means, 5, "reflect"), 0))
+    faulty = np.zeros_like(stuck)
+    for measure, floor in ((departure, 0), (steady, 4 * outline.error)):
+        usual = running_median(measure, 11, "reflect")
+        odd = measure > np.maximum(STANDS_OUT * usual, max(floor, DEAD_SHARE * outline.contrast))
+        if spare_rings:
+            odd &= measure > 3 * _twin(measure, outline, scan.beam is not None)
+        faulty |= odd
+    return faulty | stuck
+
+
+def _twin(measure: NDArray[np.floating], outline: Survey, measured: bool) -> NDArray[np.floating] | float:
+    """The largest value near each pixel's mirror image. In counts, faults are far likelier than perfect rings."""
+    return 0.0 if measured else windows(_mirrored(measure, outline), 5).max(-1)

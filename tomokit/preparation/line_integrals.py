@@ -1,0 +1,161 @@
+"""The scan with its corrections, which are applied only as it is read."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.interfaces import Frames
+from tomokit.reading.arranged import split_index
+
+Block = NDArray[np.float32]
+"""(projections, rows, columns)."""
+
+BLOCK_VALUES = 2**20
+"""How much is handled at a time, unless one frame is larger."""
+
+SAMPLE_VALUES, FEWEST_SAMPLED = 2**22, 192
+"""Decisions rest on all projections if they have at most this many values, or else on evenly spread ones."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineIntegrals:
+    """(kept, rows, columns). The corrections apply in the order of the fields; None skips one."""
+
+    frames: Frames
+    kept: NDArray[np.intp]
+    rows: range
+
+    dark: NDArray[np.float32] | None = None
+    beam: NDArray[np.float32] | None = None
+    """(rows, columns): the flat less the dark. With it, the frames are counts."""
+
+    opaque: float = 0.0
+    """The line integral where no count came through."""
+
+    dead: NDArray[np.bool_] | None = None
+    pattern: NDArray[np.float32] | None = None
+    """(rows, columns), to subtract."""
+
+    levels: NDArray[np.float32] | None = None
+    gains: NDArray[np.float32] | None = None
+    heights: NDArray[np.float64] | None = None
+    """(kept,): what to subtract, what to divide by, and by how many rows each frame has moved down."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.kept), len(self.rows), self.frames.shape[2]
+
+    def __getitem__(self, index: Any) -> Block:
+        (projections, rows, columns), rest = split_index(index, self.shape)
+        chosen, wanted = np.arange(self.shape[0])[projections], range(self.shape[1])[rows]
+        values = np.empty((len(chosen), len(wanted), len(range(self.shape[2])[columns])), np.float32)
+        if values.size:
+            for place, block in self.blocks(chosen, slice(wanted[0], wanted[-1] + 1)):
+                values[place] = block[:, :: wanted.step, columns]
+        return values[rest]
+
+    def less(self, pattern: Any) -> Self:
+        """With `pattern`, a number or (rows, columns), subtracted from every projection as well."""
+        before = np.zeros(self.shape[1:], np.float32) if self.pattern is None else self.pattern
+        return replace(self, pattern=(before + pattern).astype(np.float32))
+
+    def sampled(self, values: int = SAMPLE_VALUES) -> NDArray[np.intp]:
+        """The projections that stand for all."""
+        count, rows, width = self.shape
+        wanted = min(count, max(FEWEST_SAMPLED, values // (rows * width)))
+        return np.arange(wanted) * count // wanted
+
+    def map(self, function: Callable[[Block], NDArray[Any]], chosen: NDArray[np.intp] | None = None) -> NDArray[Any]:
+        """`function` of the `chosen` projections, or of all, with one entry along the first axis for each."""
+        results = None
+        for place, block in self.blocks(chosen):
+            part = function(block)
+            if results is None:
+                results = np.empty((len(self.kept if chosen is None else chosen), *part.shape[1:]), part.dtype)
+            results[place] = part
+        assert results is not None
+        return results
+
+    def blocks(
+        self, chosen: NDArray[np.intp] | None = None, rows: slice = slice(None)
+    ) -> Iterator[tuple[slice, Block]]:
+        """The `chosen` projections, ascending, in pieces of bounded size, each with its place among them."""
+        chosen = np.arange(len(self.kept)) if chosen is None else chosen
+        wanted = range(self.shape[1])[rows]
+        reach = 0 if self.heights is None else int(np.abs(self.heights).max()) + 3
+        needed = slice(max(0, wanted.start - reach), min(self.shape[1], wanted.stop + reach))
+        for place in self._pieces(chosen, needed.stop - needed.start):
+            block = self._corrected(chosen[place], needed)
+            if self.heights is not None:
+                block = rows_at(block, np.array(wanted) - needed.start + self.heights[chosen[place], None])
+            yield place, block
+
+    def stored(self, chosen: NDArray[np.intp] | None = None) -> Iterator[tuple[slice, Block]]:
+        """As `blocks`, but with nothing corrected or filled in."""
+        chosen = np.arange(len(self.kept)) if chosen is None else chosen
+        return ((place, self._read(chosen[place], slice(None))) for place in self._pieces(chosen, self.shape[1]))
+
+    def _pieces(self, chosen: NDArray[np.intp], rows: int) -> list[slice]:
+        stretch = self.kept[chosen] // max(1, BLOCK_VALUES // (rows * self.shape[2]))
+        ends = [*(np.flatnonzero(np.diff(stretch)) + 1).tolist(), len(chosen)]
+        return [slice(first, end) for first, end in zip([0, *ends], ends, strict=False)]
+
+    def _read(self, chosen: NDArray[np.intp], rows: slice) -> Block:
+        numbers, span = self.kept[chosen], self.rows[rows]
+        stretch = np.asarray(self.frames[numbers[0] : numbers[-1] + 1, span.start : span.stop])
+        with np.errstate(over="ignore", invalid="ignore"):
+            return stretch[numbers - numbers[0]].astype(np.float32, copy=False)
+
+    def _corrected(self, chosen: NDArray[np.intp], rows: slice) -> Block:
+        block = self._read(chosen, rows)
+        if self.beam is not None and self.dark is not None:
+            block = _attenuation(block - self.dark[rows], self.beam[rows], self.opaque)
+        if self.dead is not None:
+            block[:, self.dead[rows]] = np.nan
+        if self.pattern is not None:
+            block -= self.pattern[rows]
+        fill_gaps(block)
+        if self.levels is not None:
+            block -= self.levels[chosen, None, None]
+        if self.gains is not None:
+            block /= self.gains[chosen, None, None]
+        return block
+
+
+def fill_gaps(block: NDArray[np.floating]) -> None:
+    """Replace what is not finite by a straight line between its neighbours in the row, in place."""
+    broken = ~np.isfinite(block).all(-1)
+    if not broken.any():
+        return
+    lines, width = block[broken], block.shape[-1]
+    good, columns = np.isfinite(lines), np.arange(width, dtype=np.int32)
+    gaps = np.nonzero(~good)
+    lines[gaps] = 0
+    before = np.maximum.accumulate(np.where(good, columns, -1), -1)[gaps]
+    after = np.minimum.accumulate(np.where(good, columns, width)[:, ::-1], -1)[:, ::-1][gaps]
+    share = np.where(before < 0, 1, np.where(after == width, 0, (gaps[1] - before) / (after - before)))
+    lines[gaps] = (1 - share) * lines[gaps[0], before] + share * lines[gaps[0], after % width]
+    block[broken] = lines
+
+
+def rows_at(block: NDArray[np.floating], places: NDArray[np.float64]) -> Block:
+    """(L, rows, columns) at the fractional rows `places` (L, any), by Keys's cubic. The end rows continue."""
+    whole = np.floor(places).astype(int)
+    t = (places - whole).astype(np.float32)[..., None]
+    weights = (-t * (1 - t) ** 2, 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1))
+    frames = np.arange(len(block))[:, None]
+    taps = (block[frames, (whole + tap).clip(0, block.shape[1] - 1)] for tap in (-1, 0, 1, 2))
+    return np.add.reduce([weight * tap for weight, tap in zip(weights, taps, strict=True)]) / 2
+
+
+def _attenuation(counts: Block, beam: NDArray[np.float32], opaque: float) -> Block:
+    """−log of the transmission. A lone zero is a faulty reading and becomes a gap; a run of them is a shadow."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        integrals = -np.log(counts / beam)
+    none = counts <= 0
+    if none.any():
+        integrals[..., 1:-1][none[..., :-2] & none[..., 1:-1] & none[..., 2:]] = opaque
+    return integrals

@@ -1,0 +1,161 @@
+"""The steps of preparation, in order."""
+
+import math
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.errors import InputError
+from tomokit.interfaces import Scan
+from tomokit.preparation import background
+from tomokit.preparation.centring import find_offsets
+from tomokit.preparation.counts import take_logarithm
+from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
+from tomokit.preparation.framing import WIDEST_UNBINNED, Frame, choose_frame
+from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
+from tomokit.preparation.noise import noise_level
+from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.prepared import Prepared
+from tomokit.preparation.screening import FEWEST_PROJECTIONS, drop_foreign, drop_unusable
+from tomokit.preparation.stacks import mixtures, steady_rows
+from tomokit.preparation.survey import Survey, group_views, survey
+from tomokit.reading import read
+from tomokit.reading.arranged import Arranged
+from tomokit.reading.faults import check_memory
+
+FEWEST_COLUMNS = 8
+
+HELD_VALUES = 2**25
+"""A scan with up to this many values is read once and held in memory. A larger one is streamed."""
+
+BYTES_PER_PIXEL = 500
+"""What the corrections need at their peak, for each pixel of a frame."""
+
+
+def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
+    """Turn `scan` into line integrals and a small, centred copy of them. Each decision rests on the values alone."""
+    options = options or PrepareOptions()
+    scan = scan if isinstance(scan.frames, Arranged) else read(scan)
+    integrals, left_out = drop_unusable(_select(scan, options))
+    integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
+    if options.outliers != "off":
+        integrals, foreign = drop_foreign(integrals)
+        left_out |= foreign
+    estimated = _noise(integrals)
+    integrals, outline, air, corrections = _correct(integrals, estimated, options)
+    offsets, centre = find_offsets(integrals, air, outline, estimated, options)
+    frame, framing = choose_frame(integrals, offsets, outline, estimated, options)
+    layers, reduction = _layers(integrals, frame, estimated, options)
+
+    known = scan.sigma if options.sigma is None else options.sigma
+    full_sigma = estimated if known is None else known
+    sigma = full_sigma / math.sqrt(frame.step)
+    if known is None and not (frame.is_detector and integrals.shape[1] == 1):
+        # A real detector's noise is not white, so binning and mixing lower it by less than they would.
+        sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES])
+    origin = "estimated" if known is None else "as the file records" if options.sigma is None else "as given"
+    noise = f"Noise: σ = {full_sigma:.4g}, {origin} (--sigma)."
+    return Prepared(
+        layers=layers,
+        sigma=sigma,
+        step=frame.step,
+        offsets=offsets,
+        shifts="none" if options.axis is not None and options.shifts != "each" else options.shifts,
+        line_integrals=integrals,
+        full_sigma=full_sigma,
+        size=options.size or integrals.shape[2],
+        kept=integrals.kept,
+        left_out=dict(sorted(left_out.items())),
+        decisions=(*scan.notes, values, _listing(left_out), *corrections, centre, framing, *reduction, noise),
+        recorded_angles=scan.angles,
+        pixel_size=scan.pixel_size,
+    )
+
+
+def _select(scan: Scan, options: PrepareOptions) -> LineIntegrals:
+    """The chosen rows, once the header alone has shown that the work can be done."""
+    count, height, width = scan.frames.shape
+    if count < FEWEST_PROJECTIONS or width < FEWEST_COLUMNS:
+        raise InputError(
+            f"The input has {count} projections of width {width}, which is too few: the least is {FEWEST_PROJECTIONS} "
+            f"of width {FEWEST_COLUMNS}. If its axes are in another order, give that with --set axes=ORDER."
+        )
+    if options.axis is not None and abs(options.axis) > width / 2:
+        raise InputError(f"axis={options.axis:g} is off the detector. Count from its centre: at most ±{width / 2:g}.")
+    if scan.sigma is not None and not 0 <= scan.sigma < math.inf and options.sigma is None:
+        raise InputError(f"The input records a noise level of {scan.sigma}. Give the right one with --sigma.")
+    rows = _rows(options.rows, height)
+    size, working = options.size or width, min(width, options.working_size or WIDEST_UNBINNED)
+    # The layers and the solver's copy; the corrections; and one slice's sinogram and images at full width.
+    needed = 8 * count * working * min(len(rows), options.layers) + BYTES_PER_PIXEL * len(rows) * width
+    needed += 12 * count * width * (width > working) + 100 * size**2
+    task = f"Reconstructing {count:,} projections of {len(rows):,} × {width:,} pixels at size {size:,}"
+    check_memory(needed, task, "Use fewer projections, --rows A:B or a smaller --size.")
+    frames = scan.frames[:] if count * height * width <= HELD_VALUES else scan.frames
+    return LineIntegrals(frames=frames, kept=np.arange(count), rows=rows)
+
+
+def _rows(text: str, height: int) -> range:
+    match = re.fullmatch(r"\s*(-?\d+)?\s*(:)?\s*(?(2)(-?\d+)?)\s*", text)
+    if match and (match[1] or match[2]):
+        first, end = (None if bound is None else int(bound) for bound in (match[1], match[3]))
+        rows = range(height)[first:end] if match[2] else range(height)[first:][:1]
+        if rows and max(abs(first or 0), abs(end or 0)) <= height:
+            return rows
+    raise InputError(
+        f"--rows {text} is not a range within the input's {height} rows. "
+        f"Write A:B for the rows from A up to but not including B, as in 0:{height}."
+    )
+
+
+def _noise(scan: LineIntegrals) -> float:
+    stride = 1 + scan.shape[1] // 8
+    return noise_level(scan.map(lambda block: block[:, stride // 2 :: stride], scan.sampled()))
+
+
+def _correct(
+    scan: LineIntegrals, sigma: float, options: PrepareOptions
+) -> tuple[LineIntegrals, Survey, NDArray[np.bool_], list[str]]:
+    """Each correction in turn. Returns the final outline and the air too."""
+    groups = group_views(scan)
+    surveyed = [scan, survey(scan, groups, sigma)]
+
+    def outline() -> Survey:
+        if surveyed[0] is not scan:
+            surveyed[:] = scan, survey(scan, groups, sigma)
+        return surveyed[1]  # type: ignore[return-value]
+
+    scan, dead = repair_dead_pixels(scan, outline(), options)
+    scan, stripes = remove_stripes(scan, outline(), options)
+    air = background.find_air(outline())
+    scan = background.remove_level_drift(scan, air, outline(), sigma, options)
+    scan, level = background.remove_background(scan, air, outline(), options)
+    scan = background.remove_gain_drift(scan, outline(), sigma, options)
+    decisions = [dead, stripes, level, background.describe_drift(scan, options)]
+    final = outline()
+    if scan.shape[1] > 1:
+        scan, movement = steady_rows(scan, options)
+        decisions.append(movement)
+    return scan, final, air, decisions
+
+
+def _layers(
+    scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions
+) -> tuple[NDArray[np.float32], list[str]]:
+    count, rows, _ = scan.shape
+    weights = mixtures(scan, frame, sigma, options.layers) if rows > 1 else None
+    layers = np.empty((count, 1 if weights is None else len(weights), frame.width), np.float32)
+    for place, block in scan.blocks():
+        layers[place] = frame(block if weights is None else weights @ block, place)
+    span = f"Rows: {scan.rows.start}:{scan.rows.stop} of {scan.frames.shape[1]}"
+    if weights is None:
+        return layers, [f"{span} (--rows)."] * (scan.frames.shape[1] > 1)
+    mixed = f"{len(weights)} layer{'s' * (len(weights) > 1)}"
+    return layers, [f"{span}, mixed into {mixed} from which the angles are found (--rows, layers=N)."]
+
+
+def _listing(left_out: dict[int, str]) -> str:
+    numbers = ", ".join(map(str, sorted(left_out)[:12])) + ", ..." * (len(left_out) > 12)
+    found = f"{len(left_out):,} blank, NaN or foreign projections left out: {numbers}" if left_out else "none found"
+    return f"Outliers: {found} (outliers=off)."

@@ -1,0 +1,60 @@
+"""Stacks: keeping the rows in place, and reducing them to a few layers that tell the angles apart."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.preparation.framing import Frame
+from tomokit.preparation.line_integrals import LineIntegrals, rows_at
+from tomokit.preparation.options import PrepareOptions
+
+FEWEST_ROWS = 16
+"""Fewer rows show too little of the object's shape along the axis to align it by."""
+
+LEAST_MOVEMENT = 0.05
+"""In rows. Interpolating for less would only blur."""
+
+FAINTEST_LAYER = 1e-3
+"""A layer whose variation is below this share of the first one's is not worth its time."""
+
+
+def steady_rows(scan: LineIntegrals, options: PrepareOptions) -> tuple[LineIntegrals, str]:
+    """Undo movement along the axis. Turning leaves each row's mass alone, so the masses move only with the object."""
+    if options.vertical == "off" or scan.shape[1] < FEWEST_ROWS:
+        return scan, "Vertical movement: not looked for (vertical=on|off)."
+    masses = scan.map(lambda block: block.mean(2, dtype=np.float64))
+    masses /= np.abs(masses).max() or 1
+    heights, misfits = np.zeros(len(masses)), []
+    for _ in range(12):  # Gauss-Newton, with each frame's level and gain free.
+        aligned = rows_at(masses[..., None], np.arange(scan.shape[1]) + heights[:, None])[..., 0]
+        mean = aligned.mean(0)
+        design = np.column_stack([np.ones_like(mean), mean, np.gradient(mean)])
+        misfits.append(np.linalg.lstsq(design[:, :2], aligned.T)[1].sum())
+        heights -= np.linalg.lstsq(design, aligned.T, rcond=1e-6)[0][2].clip(-scan.shape[1] / 8, scan.shape[1] / 8)
+        heights -= np.median(heights)
+    # One free number for each frame would explain 1/rows of mere noise.
+    plain = heights.std() > LEAST_MOVEMENT and misfits[-1] < misfits[0] * min(0.8, 1 - 6 / scan.shape[1])
+    if options.vertical == "auto" and not plain:
+        return scan, "Vertical movement: none found (vertical=on)."
+    decision = f"Vertical movement: undone, from {heights.min():+.2f} to {heights.max():+.2f} rows (vertical=off)."
+    return replace(scan, heights=heights), decision
+
+
+def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDArray[np.float32]:
+    """(layers, rows): the orthonormal mixtures of rows that change most from view to view.
+
+    A mixture of sinograms is the sinogram of the same mixture of slices, and orthonormal ones keep the noise white.
+    """
+    sampled, rows = scan.sampled(), scan.shape[1]
+    products, total = np.zeros((rows, rows)), np.zeros((rows, frame.width))
+    for place, block in scan.blocks(sampled):
+        lines = frame(block, sampled[place]).astype(np.float64)
+        products += np.tensordot(lines, lines, ([0, 2], [0, 2]))
+        total += lines.sum(0)
+    samples = (len(sampled) - 1) * frame.width
+    variances, vectors = np.linalg.eigh((products - total @ total.T / len(sampled)) / samples)
+    noise_edge = sigma**2 / frame.step * (1 + np.sqrt(rows / samples)) ** 2  # Marchenko and Pastur's.
+    telling = np.sum(variances > max(1.2 * noise_edge, FAINTEST_LAYER * variances[-1]))
+    chosen = vectors.T[::-1][: np.clip(telling, 1, most)]
+    return (chosen * np.copysign(1, chosen @ total.sum(1))[:, None]).astype(np.float32)

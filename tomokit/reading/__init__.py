@@ -1,0 +1,20 @@
+"""From files and arrays to values: scans, angles, distributions, pictures and config files."""
+
+from tomokit.reading.angles import as_radians, read_angles, read_pmf
+from tomokit.reading.config import read_config
+from tomokit.reading.options import ReadOptions
+from tomokit.reading.pictures import read_picture
+from tomokit.reading.scans import read, split_member
+from tomokit.reading.tables import read_table
+
+__all__ = [
+    "ReadOptions",
+    "as_radians",
+    "read",
+    "read_angles",
+    "read_config",
+    "read_picture",
+    "read_pmf",
+    "read_table",
+    "split_member",
+]

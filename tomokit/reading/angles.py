@@ -1,0 +1,155 @@
+"""Files of angles, and of distributions over angles."""
+
+import math
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tomokit.errors import InputError
+from tomokit.reading.faults import blamed_on, check_readable
+from tomokit.reading.options import AngleUnit, ReadOptions
+from tomokit.reading.scans import split_member
+from tomokit.reading.tables import Table, read_table
+
+DEGREES = re.compile(r"(?<![a-z])(deg(ree)?s?|grad)(?![a-z])|°|º")
+RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?(?![a-z])")
+ANGLE_NAME = re.compile(rf"angle|theta|θ|phi|tilt|rotation|winkel|{DEGREES.pattern}|{RADIANS.pattern}")
+OTHER_NAME = re.compile(r"uncertainty|error|sigma|std|index")
+WEIGHT_NAME = re.compile(r"pmf|prob|weight|density|count|freq|^p$")
+
+RADIAN_SPAN, DEGREE_SPAN = 4 * math.pi + 0.1, 90
+"""Two turns in radians would be a useless scan in degrees, and a quarter turn in degrees is 14 turns in radians."""
+
+PMF_BINS = 720
+"""For a distribution whose angles are not those of equal bins over the full turn."""
+
+
+def as_radians(angles: ArrayLike, unit: AngleUnit = "auto", label: str = "") -> NDArray[np.float64]:
+    """`angles` in radians. Their unit is `unit`, else the one that `label` names, else what their range shows."""
+    values = np.array(angles, np.float64)
+    if unit == "auto":
+        degrees, radians = bool(DEGREES.search(label.lower())), bool(RADIANS.search(label.lower()))
+        unit = _unit_by_range(values) if degrees == radians else "degrees" if degrees else "radians"
+    return np.radians(values) if unit == "degrees" else values
+
+
+def read_angles(path: str | Path, options: ReadOptions | None = None) -> NDArray[np.float64]:
+    """One angle for each projection, in radians, from text, .npy or HDF5. NaN marks one that is not known."""
+    options = options or ReadOptions()
+    table = _table(path, options, ("angles", "exchange/theta", "tomokit/truth/angles"))
+    named = [i for i, name in enumerate(table.names) if ANGLE_NAME.search(name) and not OTHER_NAME.search(name)]
+    column = named[0] if named else _only_column(path, table, "angle")
+    angles = table.values[:, column]
+    if np.isinf(angles).any() or np.isnan(angles).all():
+        raise InputError(f"{path} holds angles that are infinite, or none at all. Check the file.")
+    return as_radians(angles, options.angle_unit, _label(table, column))
+
+
+def read_pmf(path: str | Path, options: ReadOptions | None = None) -> NDArray[np.float64]:
+    """The probabilities of J equal bins over the full turn, bin j centred on 2πj/J.
+
+    The file holds those weights, or angles and their weights, in which case other angles have none.
+    """
+    options = options or ReadOptions()
+    table = _table(path, options, ("pmf", "tomokit/truth/pmf"))
+    columns = range(table.values.shape[1])
+    named = [i for i in columns if WEIGHT_NAME.search(table.names[i])]
+    column = named[0] if named else 1 if len(columns) == 2 else _only_column(path, table, "pmf")
+    weights = table.values[:, column]
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+        raise InputError(f"{path} is no distribution: its weights must be finite, not negative and not all zero.")
+    others = [i for i in columns if i != column]
+    places = [i for i in others if ANGLE_NAME.search(table.names[i])] or [
+        i for i in others if not _counts_lines(table.values[:, i])
+    ]
+    if not places and others and len(weights) == 180 and not table.names[others[0]]:
+        raise InputError(f"{path}: the first column may be degrees or bin numbers. Head it `degrees` or `bin`.")
+    if places:
+        angles = as_radians(table.values[:, places[0]], options.angle_unit, _label(table, places[0]))
+        weights = _on_equal_bins(path, angles, weights)
+    return weights / weights.sum()
+
+
+def _unit_by_range(angles: NDArray[np.float64]) -> AngleUnit:
+    finite = angles[np.isfinite(angles)]
+    span = np.ptp(finite) if finite.size else 0
+    if span <= RADIAN_SPAN:
+        return "radians"
+    if span >= DEGREE_SPAN or np.all(finite % 0.25 == 0):
+        return "degrees"
+    raise InputError(
+        f"Angles from {finite.min():g} to {finite.max():g} may be in degrees or radians. "
+        "Say which with --set angle_unit=degrees or --set angle_unit=radians."
+    )
+
+
+def _label(table: Table, column: int) -> str:
+    """The column's own heading if that names a unit, else all the words in the file."""
+    name = table.names[column]
+    return name if DEGREES.search(name) or RADIANS.search(name) else table.remarks
+
+
+def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -> Table:
+    """The file's numbers as columns. In HDF5, the first of `members` that is there."""
+    path, member = split_member(source)
+    check_readable(path)
+    with blamed_on(path):
+        if h5py.is_hdf5(path):
+            values, unit = _hdf5_member(path, (member,) if member else members)
+        elif path.suffix.lower() == ".npy":
+            values, unit = np.load(path, mmap_mode="r", allow_pickle=False), ""
+        else:
+            table = read_table(path, options.decimal)
+            if len(table.values) > 1:
+                return table
+            values, unit = table.values, table.remarks
+        values = np.squeeze(values)
+        if values.ndim > 2 or values.size == 0 or values.dtype.kind not in "uif":
+            raise InputError(f"{path} holds {values.dtype} values of shape {values.shape}. Give a list of numbers.")
+        values = np.array(values, np.float64, ndmin=1)
+        values = values.reshape(len(values), -1)
+    return Table(values, ("",) * values.shape[1], unit)
+
+
+def _hdf5_member(path: Path, members: tuple[str, ...]) -> tuple[NDArray[np.float64], str]:
+    with h5py.File(path, "r", locking=False) as file:
+        for name in members:
+            if isinstance(dataset := file.get(name), h5py.Dataset):
+                usual = "degrees" if name.endswith("exchange/theta") else "radians" if "pmf" in file else ""
+                return dataset[()], np.asarray(dataset.attrs.get("units", usual)).astype(str).item()
+    raise InputError(f"{path} has no {' or '.join(members)}. Name the array, as in {path.name}:/path/to/array.")
+
+
+def _counts_lines(column: NDArray[np.float64]) -> bool:
+    return bool(column[0] in (0, 1) and np.all(np.diff(column) == 1))
+
+
+def _only_column(path: str | Path, table: Table, heading: str) -> int:
+    """The one column that is more than line numbers."""
+    width = table.values.shape[1]
+    if width == 1 or (width == 2 and _counts_lines(table.values[:, 0])):
+        return width - 1
+    raise InputError(f"{path} has {width} columns. Keep only one, or put the heading `{heading}` above the right one.")
+
+
+def _on_equal_bins(path: str | Path, angles: NDArray[np.float64], weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    if len(angles) < 2 or not np.isfinite(angles).all():
+        raise InputError(f"{path} needs two or more lines, each with an angle and its weight.")
+    order = np.argsort(angles)
+    angles, weights = angles[order], weights[order]
+    step = np.median(np.diff(angles))
+    if abs(angles[-1] - angles[0] - math.tau) < step / 10:  # Both 0° and 360° are listed.
+        angles, weights = angles[:-1], weights[:-1]
+    if step <= 0 or angles[-1] - angles[0] > math.tau:
+        raise InputError(f"{path} repeats its angles or spans more than a turn. Check them, or --set angle_unit.")
+    if np.allclose(angles, np.arange(len(angles)) * math.tau / len(angles), rtol=0, atol=step / 10):
+        return weights
+    # Each weight is spread evenly over its own bin, and the cumulative sum is read at the new bins' edges.
+    edges = np.concatenate([[angles[0] - step / 2], (angles[1:] + angles[:-1]) / 2, [angles[-1] + step / 2]])
+    edges -= math.tau * (edges[0] // math.tau)
+    new_edges = (np.arange(3 * PMF_BINS + 1) - 0.5) * (math.tau / PMF_BINS)
+    cumulative = np.interp(new_edges, edges, np.concatenate([[0], np.cumsum(weights)]))
+    return np.diff(cumulative).clip(0).reshape(3, PMF_BINS).sum(0)

@@ -1,0 +1,157 @@
+"""From a path or an array to a Scan whose frames are (projections, rows, columns)."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tomokit.errors import InputError
+from tomokit.interfaces import Reader, Scan
+from tomokit.reading.arranged import Arranged, Axes
+from tomokit.reading.faults import blamed_on, check_readable
+from tomokit.reading.options import ReadOptions
+from tomokit.reading.orientation import NAMES, likeliest_order
+from tomokit.registry import Registry
+
+MOST_PROJECTIONS, MOST_PIXELS = 20_000_000, 16_384
+"""The limits of size: projections in a scan, and rows or columns in a frame."""
+
+
+def read(
+    source: str | Path | ArrayLike | Scan, options: ReadOptions | None = None, registry: Registry | None = None
+) -> Scan:
+    """Open a file, a folder of frames, `file.h5:/member` or an array. Large data stay on disk until sliced."""
+    options = options or ReadOptions()
+    if isinstance(source, str | os.PathLike):
+        origin, scan = os.fspath(source), _open(source, options, registry or Registry.installed())
+    else:
+        origin, scan = "The array", source if isinstance(source, Scan) else Scan(frames=_array(source))
+    with blamed_on(origin):
+        return _with_companions(_arrange(scan, options, origin))
+
+
+def split_member(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """`file.h5:/member` as the file and the member. A file whose own name has a colon comes first."""
+    text = os.path.expanduser(source)  # noqa: PTH111  (Path would fold the slashes of the member)
+    if not os.path.exists(text):  # noqa: PTH110  (unlike Path's, it does not raise for an impossible name)
+        for place in (place for place, character in enumerate(text) if character == ":"):
+            if os.path.isfile(text[:place]):  # noqa: PTH113
+                return Path(text[:place]), text[place + 1 :] or None
+    return Path(text), None
+
+
+def _open(source: str | os.PathLike[str], options: ReadOptions, registry: Registry) -> Scan:
+    path, member = split_member(source)
+    with blamed_on(path):
+        if not path.is_dir():
+            check_readable(path)
+        reader = _reader_for(path, registry) if options.format == "auto" else registry.get(Reader, options.format)
+        shared = {key: value for key, value in options if key in reader.options_type.model_fields}
+        scan = reader(**shared).read(path, member)
+    return replace(scan, notes=(f"Format: {reader.name} (format=NAME).", *scan.notes))
+
+
+def _reader_for(path: Path, registry: Registry) -> type[Reader]:
+    readers = registry.all(Reader)
+    willing, failures = [], []
+    for reader in readers.values():
+        try:
+            willing += [reader] if reader.recognises(path) else []
+        except Exception as error:  # One faulty reader must not stop the others.
+            failures.append(error)
+    if willing:
+        # A third party's reader is the specialist, and so is a subclass of another that is willing.
+        chosen = max(willing, key=lambda part: (not registry.origin(part).endswith("(tomokit)"), len(part.mro())))
+        return registry.get(Reader, chosen.name)
+    if failures:
+        raise failures[0]
+    if path.is_dir():
+        raise InputError(f"The folder {path} holds no TIFF frames. Give a file, or a folder with one TIFF per frame.")
+    raise InputError(
+        f"{path} is damaged, or in no format that is known here ({', '.join(readers)}). "
+        "Export it as one of these, or name its format with --set format=NAME."
+    )
+
+
+def _array(source: Any) -> Any:
+    if hasattr(source, "detach"):
+        source = source.detach().cpu()
+    elif isinstance(source, np.ma.MaskedArray):
+        source = source.astype(np.float64).filled(np.nan)
+    elif hasattr(source, "chunks"):  # HDF5, Zarr and Dask arrays may be larger than memory.
+        return source
+    try:
+        return np.asarray(source)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The input is neither a path nor an array of numbers: {error}") from None
+
+
+def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
+    shape = tuple(int(length) for length in scan.frames.shape)
+    axes = list(range(len(shape))) if len(shape) <= 3 else [axis for axis, length in enumerate(shape) if length > 1]
+    if len(axes) not in (2, 3) or 0 in shape:
+        raise InputError(
+            f"{origin} has shape {shape}. Give a sinogram (projections, columns) "
+            "or a stack (projections, rows, columns)."
+        )
+    *across, along = sorted(shape)
+    if along > MOST_PROJECTIONS or max(across) > MOST_PIXELS:
+        raise InputError(
+            f"{origin} has shape {shape}, and the limits are {MOST_PROJECTIONS:,} projections of "
+            f"{MOST_PIXELS:,} × {MOST_PIXELS:,} pixels. Give a part of it, or bin it."
+        )
+    stored: Axes = (axes[0], axes[1] if len(axes) == 3 else None, axes[-1])
+    frames = Arranged(scan.frames, stored, origin)
+    frames[:1, :1, :1]  # Shows at once whether the values are numbers.
+    if options.axes != "auto":
+        chosen, reason = _named_axes(options.axes, axes, shape), "as given"
+    elif scan.flats is not None or scan.sigma is not None or (order := likeliest_order(frames)) == (0, 1, 2):
+        chosen, reason = stored, "as stored"
+    else:
+        chosen, reason = cast(Axes, tuple(stored[axis] for axis in order)), "since only so is mass conserved"
+    frames = replace(frames, axes=chosen)
+    layout = ":".join(NAMES[chosen.index(axis)] for axis in axes if axis in chosen)
+    count, rows, width = frames.shape
+    note = f"Axes: {layout}, {reason}: {count:,} projections of {rows} × {width} pixels (axes=ORDER)."
+    return replace(scan, frames=frames, notes=(*scan.notes, note))
+
+
+def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:
+    names = layout.split(":")
+    if len(names) == 2 and len(axes) == 3:
+        axes = [axis for axis in axes if shape[axis] > 1]
+    if len(names) != len(axes):
+        raise InputError(f"axes={layout} names {len(names)} axes, but the input has shape {shape}.")
+    named = dict(zip(names, axes, strict=True))
+    return named["theta"], named.get("y"), named["x"]
+
+
+def _with_companions(scan: Scan) -> Scan:
+    """Bring flats, darks and angles to the frames' shape."""
+    frames = cast(Arranged, scan.frames)
+    angles, notes = None if scan.angles is None else np.asarray(scan.angles, np.float64).ravel(), scan.notes
+    if angles is not None and len(angles) != frames.shape[0]:
+        angles, notes = None, (*notes, f"The {len(angles)} recorded angles are ignored: not one per projection.")
+    flats, darks = _fields(scan.flats, frames, "flats"), _fields(scan.darks, frames, "darks")
+    return replace(scan, flats=flats, darks=darks, angles=angles, notes=notes)
+
+
+def _fields(fields: NDArray[Any] | None, frames: Arranged, name: str) -> NDArray[Any] | None:
+    if fields is None or np.size(fields) == 0:
+        return None
+    fields, (_, rows, width) = np.asarray(fields), frames.shape
+    if fields.ndim == len(frames.stored.shape):
+        arranged = replace(frames, stored=fields)
+        if arranged.shape[1:] == (rows, width):
+            return arranged[:]
+    _, y, x = frames.axes
+    fields = fields.T if fields.ndim == 2 and y is not None and y > x else fields
+    if fields.shape[-2:] == (rows, width) or (rows == 1 and fields.ndim <= 2 and fields.shape[-1:] == (width,)):
+        return fields.reshape(-1, rows, width)
+    raise InputError(
+        f"{frames.origin} has {name} of shape {fields.shape}, but frames of {rows} × {width} pixels. "
+        "Crop them alike, or give the frames' order with --set axes=ORDER."
+    )

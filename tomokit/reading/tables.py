@@ -1,0 +1,190 @@
+"""Tables of numbers in text, as people and spreadsheets save them."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.errors import InputError
+from tomokit.reading.options import DecimalMark
+from tomokit.reading.text import read_lines
+
+COMMENT = re.compile(r"^\s*[%;!]+\s*(?=[^\W\d])|#(?!N/A)|//|\s%\s")
+MISSING = re.compile(r"|nan|na|n/a|#n/a|null|none", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+UNIT = re.compile(r"(?<=\d) ?(°|º|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
+TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None})
+GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
+
+SAMPLE_LINES = 200
+"""How many of the last lines show the delimiter. Titles, at the top, could mislead."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers in a text file, and the words that came with them."""
+
+    values: NDArray[np.float64]
+    """(lines, columns), with NaN for an empty cell."""
+
+    names: tuple[str, ...]
+    """The heading of each column in lower case, or "" if it has none."""
+
+    remarks: str
+    """Titles, comments and units, in lower case."""
+
+
+def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
+    """Read numbers in columns, finding the encoding, delimiter, decimal mark, headings and comments."""
+    lines, remarks = _uncommented(read_lines(Path(path)))
+    delimiter = _delimiter(path, list(lines.values()), decimal)
+    rows = {number: cells for number, line in lines.items() if any(cells := _cells(line, delimiter))}
+    first = next((number for number, cells in rows.items() if _is_data(cells)), None)
+    if first is None:
+        raise InputError(f"{path} holds no table of numbers. Check that it is the right file.")
+    titles = [line for number, line in lines.items() if number < first and number in rows]
+    body = _rectangle(path, {number: cells for number, cells in rows.items() if number >= first})
+    values = _numbers(path, body, decimal)
+    names = _names([*remarks[:20], *titles], delimiter, values.shape[1])
+    # A spreadsheet saves the empty columns beside a table too.
+    used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
+    span = slice(used[0], used[-1] + 1)
+    return Table(values[:, span], names[span], " ".join([*remarks, *titles]).lower())
+
+
+def _uncommented(lines: list[str]) -> tuple[dict[int, str], list[str]]:
+    """The lines with content, by number, and the comments and units taken off them."""
+    kept, remarks = {}, []
+    for number, line in enumerate(lines, 1):
+        if re.search(r"[^-+\d.,eE \t]", line):
+            line, *comment = COMMENT.split(line.translate(TYPOGRAPHY), maxsplit=1)
+            remarks += comment
+            if re.match(r"[\W\d]*\d", line):
+                remarks += [unit for unit in set(UNIT.findall(line)) if unit not in remarks[-2:]]
+                line = re.sub(r"[\[\]]", "", UNIT.sub("", line))
+        if line.strip() and not re.fullmatch(r"\W*sep=.\W*|[-=_*|+:\s]+", line):
+            kept[number] = line.strip(" ")
+    return kept, remarks
+
+
+def _delimiter(path: str | Path, lines: list[str], decimal: DecimalMark) -> str:
+    """The character between cells. A space stands for any run of blanks."""
+    numeric = [line for line in lines if _is_data(re.split(r"""[\s,;|"]+""", line))][-SAMPLE_LINES:]
+    bare = [re.sub(r'"[^"]*"', '""', line) for line in numeric]
+    for mark in ";\t|":
+        if sum(mark in line for line in bare) > len(bare) / 2:
+            return mark
+    if decimal == "comma" or not any("," in line for line in bare):
+        return " "
+    one_number = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|nan", re.IGNORECASE)
+    if decimal == "point" or not all(one_number.fullmatch(cell) for line in numeric for cell in line.split()):
+        return ","
+    return "," if _two_columns(path, lines, numeric) else " "
+
+
+def _two_columns(path: str | Path, lines: list[str], numeric: list[str]) -> bool:
+    """Whether lines such as 12,5 are two whole numbers rather than one with a decimal comma."""
+    pairs = [line.split(",") for line in numeric]
+    if any(len(pair) != 2 or " " in pair[1] or re.match(r"0\d", pair[1]) for pair in pairs):
+        return False
+    headings = [line for line in lines if re.match(r'[",]*[^\W\d]', line)]
+    if headings:
+        return headings[-1].count(",") == 1
+    steps = np.diff([float(pair[0]) for pair in pairs])
+    if len(set(steps)) == 1 and steps[0] > 0 and len({pair[1] for pair in pairs}) > 1:
+        raise InputError(
+            f"{path}: {numeric[-1]!r} may be two columns or one number with a decimal comma. "
+            "Say which with --set decimal=point or --set decimal=comma."
+        )
+    return False
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(None if delimiter == " " else delimiter)
+    return [cell.strip(" \t'") for cell in cells]
+
+
+def _is_data(cells: list[str]) -> bool:
+    return any(cells) and all(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell) for cell in cells)
+
+
+def _rectangle(path: str | Path, rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """The rows at one length. Only a delimiter at the end of a line may come and go."""
+    first = next(iter(rows))
+    width = 1 + max(map(_last_filled, rows.values()))
+    for number, cells in rows.items():
+        if len(cells) < width:
+            longest = next(number for number, cells in rows.items() if len(cells) >= width)
+            odd, usual = (longest, first) if number == first and longest > first + 1 else (number, longest)
+            raise InputError(
+                f"{path}: line {odd} has {len(rows[odd])} values, but line {usual} has {len(rows[usual])}. "
+                "Complete the line, or start it with # if it is a remark."
+            )
+    return {number: cells[:width] for number, cells in rows.items()}
+
+
+def _last_filled(cells: list[str]) -> int:
+    return next(column for column in reversed(range(len(cells))) if cells[column])
+
+
+def _numbers(path: str | Path, rows: dict[int, list[str]], decimal: DecimalMark) -> NDArray[np.float64]:
+    if decimal == "auto":
+        decimal = _decimal_mark(path, rows)
+    values = []
+    for number, cells in rows.items():
+        try:
+            values.append(np.array(cells if decimal == "point" else [_plain(cell, decimal) for cell in cells], float))
+        except ValueError:
+            values.append(np.array([_number(path, number, cell, decimal) for cell in cells]))
+    return np.array(values)
+
+
+def _decimal_mark(path: str | Path, rows: dict[int, list[str]]) -> DecimalMark:
+    if not any("," in "".join(cells) for cells in rows.values()):
+        return "point"
+    cells = [cell for cells in rows.values() for cell in cells]
+    marked = [cell for cell in cells if "," in cell]
+    if any(cell.rfind(".") > cell.rfind(",") or cell.count(",") > 1 for cell in marked):
+        return "point"
+    if not all(GROUPED[","].fullmatch(cell) for cell in marked):
+        return "comma"
+    if any("." in cell for cell in cells):
+        return "point"
+    raise InputError(
+        f"{path}: the comma in {marked[0]!r} may mark decimals or thousands. "
+        "Say which with --set decimal=comma or --set decimal=point."
+    )
+
+
+def _plain(cell: str, decimal: DecimalMark) -> str:
+    """`cell` as Python writes numbers. A mark that is neither decimal nor between thousands spoils it on purpose."""
+    mark, other = (",", ".") if decimal == "comma" else (".", ",")
+    if grouped := GROUPED[other].match(cell):
+        cell = re.sub(r"[.,' ]", "", grouped[0]) + cell[grouped.end() :]
+    return cell.replace(other, "?").replace(mark, ".").lower().replace("d", "e")
+
+
+def _number(path: str | Path, line: int, cell: str, decimal: DecimalMark) -> float:
+    try:
+        return np.nan if MISSING.fullmatch(cell) else float(_plain(cell, decimal))
+    except ValueError:
+        raise InputError(
+            f"{path}: {cell[:40]!r} on line {line} is not a number with a decimal {decimal}. "
+            "Correct it, or start the line with # if it is a remark."
+        ) from None
+
+
+def _names(lines: list[str], delimiter: str, width: int) -> tuple[str, ...]:
+    """The last line above the numbers that has a heading for each column."""
+    for line in reversed(lines):
+        line = re.sub(r"\s+(?=[(\[])", "", line.lower().strip(" "))
+        cells = [line] if width == 1 else _cells(line, delimiter)
+        if len(cells) >= width and not any(cells[width:]):
+            return tuple(cells[:width])
+    return ("",) * width

@@ -1,0 +1,45 @@
+"""Decoding text as editors and spreadsheets save it."""
+
+import codecs
+from pathlib import Path
+
+from tomokit.errors import InputError
+from tomokit.reading.faults import blamed_on, check_memory, check_readable
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+PARSING_OVERHEAD = 12
+"""Bytes of memory for each byte of a table, while its cells are still strings."""
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a text file, whatever its encoding and line ends."""
+    check_readable(path)
+    check_memory(PARSING_OVERHEAD * path.stat().st_size, f"Reading {path} as text", "Save it as HDF5 or .npy.")
+    with blamed_on(path):
+        text = _decode(path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Export it again.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding)
+    head = content[:1024]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return content.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        # Digits and signs are the same in all code pages, so a wrong guess can spoil only titles and names.
+        return content.decode("cp1252", errors="replace")
