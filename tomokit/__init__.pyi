@@ -20,7 +20,9 @@ from tomokit.metrics import Scores as Scores
 from tomokit.metrics import evaluate as evaluate
 from tomokit.pipeline import reconstruct as reconstruct
 from tomokit.preparation import prepare as prepare
+from tomokit.reading import as_radians as as_radians
 from tomokit.reading import read as read
+from tomokit.reading import read_table as read_table
 from tomokit.registry import Registry as Registry
 from tomokit.result import Result as Result
 from tomokit.settings import configure as configure

@@ -3,6 +3,7 @@
 Each command is the `command` of its own module, and imports the library only once it runs, so help is instant.
 """
 
+import gc
 import os
 from importlib import import_module
 from typing import Any
@@ -23,6 +24,14 @@ COMMANDS = {
 
 
 class _Commands(click.Group):
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        # Sweeping torch's many lasting objects, as it loads and again at exit, would take a quarter of the start-up.
+        gc.set_threshold(*gc.get_threshold()[:2], 200)
+        try:
+            return self.main(*arguments, **keywords)
+        finally:
+            gc.freeze()
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
