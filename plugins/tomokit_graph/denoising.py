@@ -27,8 +27,8 @@ def wiener_weights(eigenvalues: Tensor, sigma: float, count: int) -> Tensor:
     """A weight for each of the descending sample eigenvalues that stands out from the noise."""
     dimension, noise = len(eigenvalues), sigma**2
     rank = int((eigenvalues > noise * _noise_edge(count, dimension)).cumprod(0).sum())
-    if rank == 0 or sigma == 0:
-        return torch.ones_like(eigenvalues[: max(rank, 1)])
+    if sigma == 0:
+        return torch.ones_like(eigenvalues[:rank])
     # Noise inflates a sample eigenvalue and tilts its eigenvector. Both are undone here.
     aspect = dimension / count
     excess = eigenvalues[:rank] / noise - 1 - aspect

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import Field
 from torch import Tensor
 
-from tomokit import Estimate, Monitor, Options, Problem, Solver
+from tomokit import Estimate, Finding, Monitor, Options, Problem, Solver
 from tomokit_graph.denoising import principal_features
 from tomokit_graph.embedding import embed
 from tomokit_graph.features import Features
@@ -16,6 +16,12 @@ from tomokit_graph.graphs import neighbour_graph, usual_neighbours, without_shor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+DROWNED = Finding(
+    "failed",
+    "The projections differ from one another by little more than their noise, so they cannot be sorted.",
+    "Check the noise level with `tomokit info`. If it is too high, give it with --sigma.",
+)
 
 
 class GltOptions(Options):
@@ -43,8 +49,12 @@ class GraphLaplacian(Solver):
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         monitor.progress(0, "sorting projections")
         features = principal_features(problem.layers, problem.sigma)
+        drowned = features.even.shape[1] + features.odd.shape[1] < 2  # A circle needs a plane.
+        if drowned:
+            features = principal_features(problem.layers, 0.0)
         embedding = embed(features, self._graph, self.options.nodes, problem.generator)
-        return Estimate(angles=equally_spaced(embedding.angles), findings=embedding.findings)
+        findings = (DROWNED, *embedding.findings) if drowned else embedding.findings
+        return Estimate(angles=equally_spaced(embedding.angles), findings=findings)
 
     def _graph(self, features: Features) -> csr_array:
         graph = neighbour_graph(features, self.options.neighbours or usual_neighbours(len(features)))

@@ -33,10 +33,10 @@ SOURCES_PER_CHUNK = 256
 
 class MadeOptions(Options):
     moments: int = Field(7, ge=3, le=12)
-    """The highest order of moment by which projections are compared. The paper's 5 can be too few once they are centred."""
+    """The highest order of moment that is compared. The paper's 5 can be too few for centred projections."""
 
     neighbours: int | None = Field(None, ge=2)
-    """How many projections with similar moments each is joined to. If not given, 0.3·nodes^0.6 and at least 6."""
+    """How many projections with similar moments each is joined to. If not given, twice as many as in `glt`."""
 
     jaccard: float = Field(0.1, ge=0, le=1)
     """β: an edge is a shortcut, and is dropped, if its ends share less than this of their neighbourhoods."""
@@ -63,7 +63,7 @@ class MomentGraph(Solver):
         return Estimate(angles=embedding.angles.float(), findings=(*_noise(problem), *embedding.findings))
 
     def _graph(self, features: Features) -> csr_array:
-        graph = neighbour_graph(features, self.options.neighbours or usual_neighbours(len(features)))
+        graph = neighbour_graph(features, self.options.neighbours or 2 * usual_neighbours(len(features)))
         graph = without_shortcuts(graph, self.options.jaccard)
         reach = max(math.radians(self.options.reach), min(LEAST_SPACINGS / len(features), 0.25) * math.pi)
         paths = shortest_paths(angular_differences(graph, features), reach)
