@@ -10,8 +10,9 @@ from pathlib import Path
 from tomokit.errors import InputError
 from tomokit.interfaces import Verdict
 from tomokit.pipeline import run
+from tomokit.reading import split_member
 from tomokit.settings import Settings
-from tomokit.storage.folder import RunFolder, input_file
+from tomokit.storage.folder import RunFolder
 from tomokit.workers import Workers
 
 
@@ -32,7 +33,7 @@ def run_batch(
 
 def input_name(source: str) -> str:
     """A file's name without its suffix, and without the member in `file.h5:/member`."""
-    return input_file(source).absolute().stem
+    return split_member(source)[0].absolute().stem
 
 
 def folder_names(inputs: Sequence[str]) -> list[str]:

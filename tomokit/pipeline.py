@@ -87,7 +87,7 @@ def run(
     """Every stage in turn. The folder is touched only once the input has proved good."""
     if folder is not None:
         folder.check(source)
-    scan = source if isinstance(source, Scan) else read(source, settings.read, settings.registry)
+    scan = read(source, settings.read, settings.registry)
     prepared = prepare(scan, settings.prepare)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 

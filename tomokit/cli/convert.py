@@ -11,34 +11,30 @@ from tomokit.cli import flags
 @click.argument("source", metavar="INPUT")
 @click.option("-o", "--output", type=Path, required=True, metavar="DATA.h5", help="The dataset to write.")
 @click.option("--angles", type=Path, metavar="FILE", help="Angles to store with the projections.")
-@flags.rows
 @flags.options
 @flags.force
-def command(
-    source: str, output: Path, angles: Path | None, rows: str | None, options: dict[str, str], force: bool
-) -> None:
+def command(source: str, output: Path, angles: Path | None, options: dict[str, str], force: bool) -> None:
     """Save INPUT, uncorrected, as a Data Exchange file that tomokit and TomoPy can open."""
     from dataclasses import replace
 
     from tomokit.errors import InputError
-    from tomokit.reading import read, read_angles
-    from tomokit.settings import flag_options, input_options
+    from tomokit.reading import read, read_angles, split_member
+    from tomokit.settings import input_options
     from tomokit.storage.dataset import write_dataset
-    from tomokit.storage.folder import input_file
 
     if output.is_dir():
         raise InputError(f"{output} is a folder. Give -o the name of a file, such as scan.h5.")
-    if output.exists() and output.resolve() == input_file(source).resolve():
+    if output.exists() and output.resolve() == split_member(source)[0].resolve():
         raise InputError(f"{output} is the input. Choose another -o.")
     if output.exists() and not force:
         raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
-    reading, preparing = input_options(flag_options(rows=rows) | options)
+    reading, preparing = input_options(options)
     if unused := sorted(preparing.model_fields_set):
         raise InputError(f"convert stores a scan uncorrected. Give {unused[0]} to `tomokit run` instead.")
     scan = read(source, reading)
     count, height, width = scan.frames.shape
     if angles is not None:
-        scan = replace(scan, angles=(values := read_angles(angles)))
+        scan = replace(scan, angles=(values := read_angles(angles, reading)))
         if len(values) != count:
             raise InputError(f"--angles has {len(values)} angles, but the input has {count} projections.")
     write_dataset(output, scan)

@@ -31,7 +31,7 @@ def command(source: str, options: dict[str, str], config: Path | None, **named: 
         click.echo(f"  {label:<13}{value}")
     prepared = prepare(scan, preparing)
     click.echo("\nHow it is understood")
-    for decision in dict.fromkeys((*scan.notes, *prepared.decisions)):
+    for decision in prepared.decisions:
         click.echo(f"  - {decision}")
     count, _, width = prepared.layers.shape
     rows = prepared.line_integrals.shape[1]

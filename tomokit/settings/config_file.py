@@ -35,6 +35,8 @@ def load_tables(config: str | Path | Mapping[str, Any] | None) -> Tables:
             del run[key]
         elif isinstance(run.get(key), str):
             run[key] = str(folder / Path(run[key]).expanduser())
+        elif key in run and key != "pmf":
+            raise InputError(f"{origin}: {key} must be a path in quotes, not {run[key]!r}.")
     return tables
 
 

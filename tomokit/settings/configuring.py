@@ -1,6 +1,6 @@
 """From a config file and options to checked settings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.errors import InputError
-from tomokit.interfaces import AngleModel, Options, Part, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Part, Projector, Representation, Solver
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, read_angles, read_pmf
 from tomokit.registry import KINDS, Registry
@@ -37,10 +37,10 @@ def configure(
     registry = registry or Registry.installed()
     options = {f"run.{key}" if key in (*PART_KEYS, "pmf") else key: value for key, value in (options or {}).items()}
     tables = load_tables(config)
-    _take_pmf(options, tables)
+    pmf = _take_pmf(options, tables)
     parts, given_solver = _choose_parts(options, tables, registry)
 
-    types: dict[str, type[Options]] = CORE_SECTIONS | {section: part.options_type for section, part in parts.items()}
+    types = CORE_SECTIONS | {section: part.options_type for section, part in parts.items()}
     owners = {section: parts[section].name if section in parts else f"[{section}]" for section in types}
     overrides = {locate(key, types): value for key, value in options.items()}
     for section, field in overrides:
@@ -49,10 +49,11 @@ def configure(
     for (section, field), value in overrides.items():
         tables[section][field] = value
 
+    read = parse(ReadOptions, tables["read"], owners["read"])
+    if pmf is not None:
+        tables["angle_model"]["pmf"] = tuple(_numbers(pmf, "pmf", read_pmf, read).tolist())
     angles, init = tables["run"].get("angles"), tables["run"].get("init")
-    for key in ("input", "angles", "init"):
-        value = tables["run"].get(key)
-        tables["run"][key] = str(Path(value).absolute()) if isinstance(value, str | Path) else None
+    tables["run"] |= {key: _recorded(tables["run"].get(key)) for key in ("input", "angles", "init")}
     values: dict[str, Any] = {section: parse(types[section], tables[section], owners[section]) for section in types}
     choose_device(values["run"].device)
 
@@ -61,7 +62,7 @@ def configure(
     solver = given_solver if given_solver and unchanged else choices["solver"].build()
     settings = Settings(
         run=values["run"],
-        read=values["read"],
+        read=read,
         prepare=values["prepare"],
         solver=solver,
         representation=choices["representation"],
@@ -69,7 +70,7 @@ def configure(
         angle_model=choices["angle_model"],
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
         registry=registry,
-        angles=None if angles is None else _load_angles(angles),
+        angles=None if angles is None else _numbers(angles, "angles", read_angles, read),
         earlier=None if init is None else load_earlier(init),
     )
     check_compatibility(settings)
@@ -129,25 +130,27 @@ def _part(kind: type[P], wish: Any, registry: Registry) -> type[P]:
     return part
 
 
-def _take_pmf(options: dict[str, Any], tables: Tables) -> None:
-    """A PMF chooses the angle model `fixed` and becomes its option, so that config.toml holds the values."""
+def _take_pmf(options: dict[str, Any], tables: Tables) -> Any:
+    """A PMF chooses the angle model `fixed`. It becomes that model's option, so that config.toml holds the values."""
     pmf = options.pop("run.pmf", tables["run"].pop("pmf", None))
-    if pmf is None:
-        return
-    model = options.setdefault("run.angle_model", "fixed")
-    if isinstance(model, str) and model in ("learned", "uniform"):
+    if pmf is not None and (model := options.setdefault("run.angle_model", "fixed")) in ("learned", "uniform"):
         raise InputError(f"--pmf is for --angle-model fixed, not {model}. Leave out one of the two.")
-    values = read_pmf(Path(pmf)) if isinstance(pmf, str | Path) else _numbers(pmf, "pmf")
-    options["angle_model.pmf"] = tuple(np.asarray(values).tolist())
+    return pmf
 
 
-def _load_angles(angles: Any) -> NDArray[np.float64]:
-    return read_angles(Path(angles)) if isinstance(angles, str | Path) else _numbers(angles, "angles")
+def _recorded(value: Any) -> str | None:
+    """What config.toml can say of a path or an array."""
+    return str(Path(value).expanduser().absolute()) if isinstance(value, str | Path) else None
 
 
-def _numbers(values: Any, name: str) -> NDArray[np.float64]:
+def _numbers(
+    source: Any, name: str, reader: Callable[..., NDArray[np.float64]], read: ReadOptions
+) -> NDArray[np.float64]:
+    """From a file, by `reader`, or from an array."""
+    if isinstance(source, str | Path):
+        return reader(source, read)
     try:
-        numbers = np.asarray(values, np.float64).copy()
+        numbers = np.asarray(source, np.float64).copy()
     except (TypeError, ValueError):
         numbers = np.empty(())
     if numbers.ndim != 1:

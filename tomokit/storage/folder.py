@@ -17,6 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from tomokit.errors import InputError
+from tomokit.reading import split_member
 from tomokit.storage.atomic import flush
 from tomokit.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from tomokit.storage.result_file import RESULT
@@ -27,12 +28,6 @@ COMPANIONS = (CONFIG, SUMMARY, REPORT, FINGERPRINT, "angles.csv", "image.tif", "
 
 VOLUME_COPIES = 4
 """At the peak: the checkpoint's, result.h5, the TIFF and the MRC."""
-
-
-def input_file(source: str | Path) -> Path:
-    """The file in `file.h5:/member`, or the path itself."""
-    file, member, _ = str(source).rpartition(":/")
-    return Path(file if member and not Path(source).exists() else source)
 
 
 class RunFolder:
@@ -54,7 +49,7 @@ class RunFolder:
             raise InputError(f"{nearest} is a file, so {self.path} cannot be the output folder. Choose another -o.")
         taken = [self.path / name for name in (RESULT, *COMPANIONS) if (self.path / name).exists()]
         if isinstance(source, str | Path):
-            file = input_file(source).resolve()
+            file = split_member(source)[0].resolve()
             if file == self.path.resolve() or any(file == path.resolve() for path in taken):
                 raise InputError(f"Writing into {self.path} would change the input. Choose another -o.")
         if self.force or (self.resume and (self._checkpoint.exists() or (self.path / FINGERPRINT).exists())):
