@@ -73,8 +73,13 @@ class Registry:
     def projector_for(self, representation: type[Representation]) -> type[Projector]:
         """The preferred projector among those that serve `representation` and can run here."""
         for projector in sorted(self.all(Projector).values(), key=lambda part: -part.priority):
-            if projector.serves(representation) and not projector.unavailable():
-                return projector
+            try:
+                if projector.serves(representation) and not projector.unavailable():
+                    return projector
+            except Exception as error:
+                fault = f"Plugin {self.origin(projector)}: projector {projector.name!r} failed: {error!r}"
+                if fault not in self.faults:
+                    self.faults.append(fault)
         raise InputError(f"No installed projector serves representation {representation.name!r}.")
 
     def _fault(self, part: type[Part]) -> str | None:

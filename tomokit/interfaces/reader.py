@@ -24,7 +24,9 @@ class Scan:
     """A measurement as it was stored, with nothing corrected."""
 
     frames: Frames
-    """(projections, rows, columns): counts or line integrals. Rows lie along the rotation axis."""
+    """(projections, rows, columns): counts or line integrals. Rows lie along the rotation axis.
+
+    A reader may return a sinogram (projections, columns) as it is stored; `tomokit.read` adds the axis."""
 
     flats: NDArray[Any] | None = None
     """(any, rows, columns): the open beam."""

@@ -1,6 +1,6 @@
 """Numerical building blocks that the core and plugins share."""
 
-from tomokit.numerics.circular import align_angles, rebin_pmf, wrap
+from tomokit.numerics.circular import align_angles, histogram, rebin_pmf, wrap
 from tomokit.numerics.linear import conjugate_gradients
 from tomokit.numerics.resampling import resample, shift
 from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, total_variation
@@ -8,6 +8,7 @@ from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, t
 __all__ = [
     "align_angles",
     "conjugate_gradients",
+    "histogram",
     "image_gradient",
     "image_gradient_adjoint",
     "rebin_pmf",

@@ -28,6 +28,12 @@ def align_angles(angles: Tensor, reference: Tensor) -> tuple[int, float]:
     return min(candidates)[1:]
 
 
+def histogram(angles: Tensor, bins: int) -> Tensor:
+    """(bins,): how many of the finite `angles` fall in each bin, where bin j is centred on 2πj/bins."""
+    index = (angles.nan_to_num(0, 0, 0).flatten() * (bins / (2 * math.pi))).round().long() % bins
+    return torch.zeros(bins, device=angles.device).index_add_(0, index, angles.isfinite().flatten().float())
+
+
 def rebin_pmf(pmf: Tensor, bins: int, fold: bool = False) -> Tensor:
     """(..., J) → (..., bins): the mass of each new bin, where bin j is centred on j/J of the period.
 

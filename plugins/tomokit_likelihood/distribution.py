@@ -1,0 +1,96 @@
+"""The prior over a band's templates: an angle modulo π, which half of the turn, and an offset."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from tomokit import AngleModel
+from tomokit.numerics import rebin_pmf
+from tomokit_likelihood.band import Band
+from tomokit_likelihood.lbfgs import minimise
+from tomokit_likelihood.models import SIDE_TERMS, Models
+
+SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the ends of a half-turn scan.
+DEVIATION = 0.7  # Of the normal prior on every parameter.
+PROBE = 0.01
+SIDE_STEPS = 40
+
+
+def learns(model: AngleModel) -> bool:
+    return model.initial().shape[-1] > 0
+
+
+class Distribution:
+    """p(θ) = p(θ mod π)·sigmoid(odd series in θ), times a free PMF over the offsets.
+
+    The search holds the odds even, so that a wrong guess at which half of the turn was seen cannot trap it.
+    """
+
+    def __init__(self, model: AngleModel, band: Band, sided: bool) -> None:
+        self.model = model.over(band.bins // 2, half_turn=True)
+        self.offsets = 1 if band.offsets is None else len(band.offsets)
+        self.waves = _side_waves(band.angles) * (sided and learns(model))
+        self.given = None
+        if sided and not learns(model):
+            whole = model.over(band.bins)
+            self.given = whole.log_pmf(whole.initial()).view(2, -1).log_softmax(0)
+
+    def parameters(self, models: Models) -> Tensor:
+        """(S, P). Offsets start out equally likely."""
+        own = self.model.initial(rebin_pmf(models.pmf, self.model.bins))
+        return torch.cat([own, models.sides, own.new_zeros(len(own), self.offsets)], dim=1)
+
+    def models(self, spectra: Tensor, parameters: Tensor) -> Models:
+        own, sides, _ = self._split(parameters)
+        return Models(spectra, self.model.log_pmf(own).exp(), sides)
+
+    def log_pmf(self, parameters: Tensor) -> Tensor:
+        """(S, P) → (S, 2, H)."""
+        own, sides, offsets = self._split(parameters)
+        views = self.model.log_pmf(own)[:, None] + (
+            _log_sides(sides @ self.waves) if self.given is None else self.given
+        )
+        if self.offsets == 1:
+            return views
+        offsets = offsets.log_softmax(1)
+        return (views[..., None] + torch.stack([offsets, offsets.flip(1)], dim=1)[:, :, None]).flatten(2)
+
+    def curvature(self, parameters: Tensor, count: int) -> Tensor:
+        """(P,): the prior's precision plus the Fisher information of `count` known angles, about the first model."""
+        size = parameters.shape[1]
+        logs = self.log_pmf(parameters[:1] + PROBE * torch.eye(size + 1, size, device=parameters.device)).flatten(1)
+        return count * ((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp() + DEVIATION**-2
+
+    @staticmethod
+    def penalty(parameters: Tensor) -> Tensor:
+        return parameters.square().sum(1) / (2 * DEVIATION**2)
+
+    def _split(self, parameters: Tensor) -> list[Tensor]:
+        return parameters.split([parameters.shape[1] - SIDE_TERMS - self.offsets, SIDE_TERMS, self.offsets], dim=1)
+
+
+def fitted_pmf(model: AngleModel, counts: Tensor) -> Tensor:
+    """(bins,): the smooth distribution over the whole turn that best explains `counts` (bins,)."""
+    if not learns(model):
+        return model.log_pmf(model.initial()).exp()
+    half, counts = model.over(len(counts) // 2, half_turn=True), counts.view(2, -1)
+    waves = _side_waves(half.angles)
+    scale = (counts.sum(0) @ waves.square().T / 4 + DEVIATION**-2).rsqrt()
+
+    def objective(point: Tensor) -> tuple[Tensor, Tensor]:
+        sides = point * scale
+        logs = _log_sides(sides @ waves)
+        slope = (counts.sum(0) * logs[:, 0].exp() - counts[0]) @ waves.T + sides / DEVIATION**2
+        return Distribution.penalty(sides) - (counts * logs).sum((1, 2)), slope * scale
+
+    sides = minimise(objective, counts.new_zeros(1, SIDE_TERMS), SIDE_STEPS)[0] * scale
+    return (half.log_pmf(half.update(half.initial(), counts.sum(0))) + _log_sides(sides @ waves)).exp().flatten()
+
+
+def _side_waves(angles: Tensor) -> Tensor:
+    orders = torch.arange(1, SIDE_TERMS, 2, device=angles.device)[:, None]
+    return SIDE_GAIN * torch.cat([(orders * angles).cos() / orders, (orders * angles).sin() / orders])
+
+
+def _log_sides(odds: Tensor) -> Tensor:
+    return logsigmoid(torch.stack([odds, -odds], dim=1))

@@ -1,0 +1,78 @@
+"""The default solver."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from tomokit import Estimate, Monitor, Problem, Solver
+from tomokit.numerics import rebin_pmf
+from tomokit_likelihood.basin import Basin, find_basin
+from tomokit_likelihood.centring import offset_grid, slipping
+from tomokit_likelihood.clean import refine_clean
+from tomokit_likelihood.distribution import fitted_pmf
+from tomokit_likelihood.kernels import likelihood_kernels
+from tomokit_likelihood.misfit import Misfit
+from tomokit_likelihood.models import Models
+from tomokit_likelihood.noisy import refine_noisy
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refinement import Refined, Report
+from tomokit_likelihood.timeline import refine_in_time
+
+CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
+SEARCH_SHARE = 0.4
+
+
+class March(Solver):
+    """The marginal likelihood, maximised from coarse to fine over many starts."""
+
+    name = "march"
+    options_type = MarchOptions
+    options: MarchOptions
+    takes_start = True
+
+    def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        if (state := monitor.resumed()) is not None:
+            basin = Basin.restored(problem, state)
+        else:
+            report = _reporter(problem, monitor, "searching", 0, SEARCH_SHARE)
+            basin = find_basin(problem, start, self.options.effort, report)
+            monitor.checkpoint(basin.state)
+        refined = self._refine(basin, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
+        data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
+        angles = data.scatter(refined.poses.angles[0]) % (2 * math.pi)
+        return Estimate(
+            image=_image(problem, refined.models),
+            angles=angles,
+            pmf=fitted_pmf(problem.angle_model, rebin_pmf(refined.counts, 2 * (problem.angle_model.bins // 2))),
+            shifts=None if data.centring is None else data.centring + 0 * angles,
+            rivals=basin.rivals if len(basin.rivals) else None,
+        )
+
+    def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
+        return likelihood_kernels(problem)
+
+    def _refine(self, basin: Basin, report: Report) -> Refined:
+        problem, models = basin.data.problem, basin.models
+        misfit = Misfit.of(basin.data, models, problem.angle_model)
+        shifting = problem.shifts != "none" and (basin.data.centring is not None or slipping(misfit))
+        if misfit.angle_error < CERTAIN:
+            refined = refine_clean(misfit.inliers(), models, shifting, self.options, report)
+        else:
+            data, offsets = offset_grid(basin.data, misfit) if shifting else (basin.data, None)
+            if shifting:
+                misfit = Misfit.of(data, models, problem.angle_model, offsets)
+            refined = refine_noisy(misfit.inliers(), models, misfit, offsets, self.options, report)
+        return refine_in_time(refined, self.options) if problem.ordered else refined
+
+
+def _image(problem: Problem, models: Models) -> Tensor:
+    representation = problem.representation
+    return representation.synthesize(representation.constrain(representation.from_spectral(models.spectra[0, 0])))
+
+
+def _reporter(problem: Problem, monitor: Monitor, stage: str, first: float, last: float) -> Report:
+    def report(fraction: float, models: Models, costs: Tensor) -> None:
+        monitor.progress(first + (last - first) * fraction, stage, costs.min(), lambda: _image(problem, models))
+
+    return report

@@ -1,0 +1,40 @@
+"""A batch of candidate answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import torch
+from torch import Tensor
+
+SIDE_TERMS = 8
+
+
+@dataclass(frozen=True)
+class Models:
+    """S images, each with its distribution of angles. They do not depend on a band or a grid of angles."""
+
+    spectra: Tensor
+    """(S, C, N): each layer's spectral coordinates."""
+
+    pmf: Tensor
+    """(S, any): the distribution of θ modulo π."""
+
+    sides: Tensor
+    """(S, SIDE_TERMS): the odds of θ against θ + π, as a Fourier series. Zero is even odds."""
+
+    @classmethod
+    def of(cls, spectra: Tensor, pmf: Tensor | None = None) -> Self:
+        """With even odds, and uniform angles unless `pmf` is given."""
+        pmf = spectra.new_ones(len(spectra), 1) if pmf is None else pmf
+        return cls(spectra, pmf, spectra.new_zeros(len(spectra), SIDE_TERMS))
+
+    @classmethod
+    def joined(cls, batches: Sequence[Self]) -> Self:
+        return cls(*(torch.cat([getattr(batch, field.name) for batch in batches]) for field in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.spectra)
+
+    def __getitem__(self, chosen: Tensor | slice | list[int]) -> Self:
+        return type(self)(self.spectra[chosen], self.pmf[chosen], self.sides[chosen])

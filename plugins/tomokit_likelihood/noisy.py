@@ -1,0 +1,57 @@
+"""Refinement when noise blurs each angle over several bins."""
+
+import math
+
+from torch import Tensor
+
+from tomokit_likelihood import schedule
+from tomokit_likelihood.band import Band
+from tomokit_likelihood.marginal import Marginal, Penalty
+from tomokit_likelihood.misfit import Misfit
+from tomokit_likelihood.models import Models
+from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.priors import ImagePrior
+from tomokit_likelihood.refinement import Refined, Report
+from tomokit_likelihood.schedule import Stage
+
+BIN_WIDTH = 1.0  # In standard deviations of an angle: a sum over so fine a grid is as good as the integral.
+COARSE_ROWS = 100_000  # More would sharpen only the finest detail, so only the last stage sees them.
+
+
+def refine_noisy(
+    data: Observations, models: Models, misfit: Misfit, offsets: Tensor | None, options: MarchOptions, report: Report
+) -> Refined:
+    """March on with the angles, and any `offsets`, summed out."""
+    problem = data.problem
+    enough_bins = 8 * math.ceil(2 * math.pi / (BIN_WIDTH * misfit.angle_error) / 8)
+    # Where the model misses by more than the noise, the likelihood must not be surer than that.
+    least_variance = max(problem.sigma**2, misfit.typical / 1.05)
+
+    def marginal_for(rows: Observations, stage: Stage) -> Marginal:
+        cycles = min(stage.cycles, data.diameter / 2)
+        bins = min(max(enough_bins, schedule.grid_bins(cycles, 1.1)), schedule.grid_bins(cycles, 2.2))
+        band = Band(data, stage.cycles, bins, max(least_variance, stage.heat * data.spread), offsets)
+        return Marginal(rows, band, problem.angle_model)
+
+    def march(marginal: Marginal, stage: Stage, models: Models, done: float, prior: Penalty | None = None) -> Models:
+        models, costs = marginal.fit(models, stage.steps(options.effort), prior)
+        report(done, models, costs / marginal.count)
+        return models
+
+    some = data.first(COARSE_ROWS)
+    training, held_out = some.parts((len(some) + 1) // 2)
+    models = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, models, 0.25)
+    models = march(marginal_for(training, schedule.TRAINING), schedule.TRAINING, models, 0.35)
+    final, prior = marginal_for(data, schedule.FINISH), None
+    if options.edges and len(final.band.prior) == 1:
+        trial = Marginal(training, final.band, problem.angle_model)
+        priors = ImagePrior.candidates(trial.band, models.spectra, math.sqrt(least_variance / len(training)))
+        models = march(trial, schedule.VALIDATION, models[[0] * len(priors.weights)], 0.65, priors)
+        best = Marginal(held_out, final.band, problem.angle_model).expect(models).costs.double().sum(1).argmin()[None]
+        models, prior = (
+            models[best],
+            ImagePrior(final.band, math.sqrt(least_variance / len(data)), priors.weights[best]),
+        )
+    models = march(final, schedule.FINISH, models, 1.0, prior)
+    return Refined(data, models, final.poses(models), final.expect(models).counts.view(final.band.bins, -1).sum(1))

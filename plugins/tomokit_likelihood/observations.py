@@ -1,0 +1,105 @@
+"""The projections in use, and what can be read from them with no angles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tomokit import Problem
+from tomokit.numerics import shift
+from tomokit_likelihood.mixture import Mixture
+from tomokit_likelihood.spectrum import cosine_basis, prior_variance
+
+SURVEYED = 20_000  # Rows enough for any statistic of the whole.
+BLOCK_VALUES = 2**23  # Data beyond this many values are transformed block by block, not kept twice.
+EDGE_LEVEL = 0.03  # Of the mean projection's peak: below this lies empty field.
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A problem's projections, some perhaps left out, and each perhaps moved."""
+
+    problem: Problem
+
+    order: Tensor
+    """The rows in use, shuffled so that the first few are a fair sample."""
+
+    centring: Tensor | None = None
+    """(L,) pixels: the shifts that are undone before anything else."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        return cls(problem, torch.randperm(len(problem.layers), generator=problem.generator, device=problem.device))
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @property
+    def width(self) -> int:
+        return self.problem.layers.shape[-1]
+
+    def first(self, count: int) -> Self:
+        return replace(self, order=self.order[:count])
+
+    def parts(self, length: int) -> list[Self]:
+        return [replace(self, order=order) for order in self.order.split(length)]
+
+    def moved(self, shifts: Tensor | None) -> Self:
+        """With `shifts` (rows in `order`,) undone as well."""
+        if shifts is None:
+            return self
+        extra = self.scatter(shifts).nan_to_num()
+        return replace(self, centring=extra if self.centring is None else self.centring + extra)
+
+    def layers(self, rows: slice = slice(None)) -> Tensor:
+        """(rows, C, width), in `order`."""
+        chosen = self.order[rows]
+        layers = self.problem.layers[chosen]
+        return layers if self.centring is None else shift(layers, -self.centring[chosen, None])
+
+    def mixture(self, transform: Callable[[Tensor], Tensor]) -> Mixture:
+        def block(rows: slice) -> Tensor:
+            return transform(self.layers(rows))
+
+        length = max(1, BLOCK_VALUES // self.problem.layers[0].numel())
+        return Mixture([partial(block, slice(first, first + length)) for first in range(0, len(self), length)])
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """(..., rows in `order`) → (..., L) in the problem's order, NaN for the others."""
+        everything = values.new_full((*values.shape[:-1], len(self.problem.layers)), math.nan)
+        return everything.index_copy_(-1, self.order[: values.shape[-1]], values)
+
+    @cached_property
+    def spread(self) -> float:
+        """The variance, less the noise's, along the direction in which the views differ most."""
+        modes, noise = self._modes[..., :64], self.problem.sigma**2
+        even, odd = modes[..., ::2].flatten(1), modes[..., 1::2].flatten(1)
+        top = max(float(torch.linalg.eigvalsh(part.T @ part)[-1]) for part in (even - even.mean(0), odd)) / len(modes)
+        return max(top - noise, 0.1 * noise, 1e-6 * self.width**2)
+
+    @cached_property
+    def prior(self) -> Tensor:
+        """(C, N): the expected square of each spectral coordinate."""
+        return prior_variance(self._modes, self.problem.sigma, self.problem.representation.frequencies)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """(C, width): the mean of the projections and their mirror images."""
+        mean = self.layers(slice(SURVEYED)).mean(0)
+        return (mean + mean.flip(-1)) / 2
+
+    @cached_property
+    def diameter(self) -> float:
+        """Of the centred disk that holds the object, in pixels."""
+        profile = self.mean[0].abs()
+        level = EDGE_LEVEL * profile.max() + 3 * self.problem.sigma / math.sqrt(2 * len(self._modes))
+        empty = int((profile < level).cumprod(0).sum())
+        return self.width if 2 * empty >= self.width else min(self.width, 1.1 * (self.width - 2 * empty))
+
+    @cached_property
+    def _modes(self) -> Tensor:
+        return self.layers(slice(SURVEYED)) @ cosine_basis(self.width, self.problem.device)

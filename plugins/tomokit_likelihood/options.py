@@ -1,0 +1,13 @@
+"""What a user can ask of `march`."""
+
+from pydantic import Field
+
+from tomokit import Options
+
+
+class MarchOptions(Options):
+    effort: float = Field(1.0, gt=0, le=100)
+    """Scales the number of starts and of steps. Raise it when the verdict says that the starts disagree."""
+
+    edges: bool = True
+    """Whether to end with the edge and positivity priors, where held-out projections favour them."""

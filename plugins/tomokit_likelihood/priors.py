@@ -1,0 +1,65 @@
+"""What real objects are like: flat regions between clean edges, and no negative density."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomokit_likelihood.band import Band
+from tomokit_likelihood.marginal import gaussian_penalty
+
+# Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
+EDGE_WEIGHT = 0.37
+ROUNDING = 0.14  # Makes the penalty differentiable where the image is flat.
+CROSSWISE = 2  # Variation along an edge costs this much more than the step across it.
+POOLING = 0.2  # Each neighbour's share in the structure tensor.
+NEGATIVE_WEIGHT = 11
+NEGATIVE_SHARE = 0.005  # An image with more of its energy than this below zero, beyond noise, is truly negative.
+
+# Weights of the Gaussian prior and of the edge penalty: from smooth objects to piecewise flat ones.
+CANDIDATES = ((2.0, 0.0), (1.0, 0.3), (0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class ImagePrior:
+    """S weightings of three penalties, for a batch of S images of one layer."""
+
+    band: Band
+
+    noise: float
+    """The standard deviation that the data's noise leaves in each pixel."""
+
+    weights: Tensor
+    """(S, 3): of the Gaussian prior, of the edge penalty, and of the squared negative part."""
+
+    @classmethod
+    def candidates(cls, band: Band, coordinates: Tensor, noise: float) -> Self:
+        """The priors worth trying for the image with these `coordinates` (1, 1, n)."""
+        image = band.render(coordinates)
+        positive = (image + 2 * noise).clamp_max(0).square().sum() < NEGATIVE_SHARE * image.square().sum()
+        return cls(band, noise, image.new_tensor([(*pair, float(positive)) for pair in CANDIDATES]))
+
+    def __call__(self, coordinates: Tensor) -> Tensor:
+        images = self.band.render(coordinates) / self.noise
+        terms = (
+            gaussian_penalty(self.band)(coordinates),
+            EDGE_WEIGHT * edge_penalty(images),
+            NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2)),
+        )
+        return (self.weights * torch.stack(terms, dim=1)).sum(1)
+
+
+def edge_penalty(images: Tensor) -> Tensor:
+    """(S, n, n) → (S,): Σ log(1 + √λ) over both eigenvalues λ of each pixel's structure tensor.
+
+    Unlike total variation it prefers edges that run straight on, and the logarithm spares their height.
+    """
+    falling, rising = images[:, 1:, 1:] - images[:, :-1, :-1], images[:, 1:, :-1] - images[:, :-1, 1:]
+    tensor = pad(torch.stack([falling * falling, rising * rising, falling * rising]) / 4, (1, 1, 1, 1))
+    tensor = torch.lerp(tensor[..., 1:-1, :], (tensor[..., 2:, :] + tensor[..., :-2, :]) / 2, 2 * POOLING)
+    first, second, mixed = torch.lerp(tensor[..., 1:-1], (tensor[..., 2:] + tensor[..., :-2]) / 2, 2 * POOLING)
+    mean, gap = first + second, ((first - second).square() + 4 * mixed.square() + 1e-6).sqrt()
+    across, along = (mean + gap + ROUNDING**2).sqrt(), ((mean - gap).clamp_min(0) + ROUNDING**2).sqrt()
+    return (across.log1p() + CROSSWISE * along.log1p()).sum((1, 2))

@@ -1,0 +1,38 @@
+"""The steps from coarse to fine. Cycles count across the object, so the steps suit any width."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Stage:
+    cycles: float
+
+    heat: float
+    """The least noise variance to assume, as a share of the data's spread. Too cold a start traps the search."""
+
+    evaluations: int
+
+    def steps(self, effort: float) -> int:
+        """More effort buys mostly more starts, since each one converges anyway."""
+        return math.ceil(self.evaluations * min(effort, math.sqrt(effort)))
+
+
+# Below 7 cycles most objects look mirror-symmetric, and every start folds.
+SEARCH = (Stage(7, 0.05, 30), Stage(10, 0.01, 30), Stage(14, 0.003, 30))
+FINAL_ROUND = Stage(20, 0.001, 30)
+STARTS = 15
+SURVIVORS = (10, 6, 4)
+ROUNDS = 3
+
+# A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.
+UNWARPING = Stage(14, 0.001, 60)
+TRAINING = Stage(24, 3e-4, 25)
+VALIDATION = Stage(math.inf, 0, 20)
+FINISH = Stage(math.inf, 0, 35)
+SHARP = (Stage(14, 3e-4, 50), Stage(20, 1e-5, 50), Stage(30, 1e-6, 40), Stage(math.inf, 1e-8, 40))
+
+
+def grid_bins(cycles: float, samples: float = 2.2) -> int:
+    """Bins for so many `samples` in each period of the highest angular order, which is π·cycles."""
+    return 8 * max(3, round(samples * math.pi * cycles / 8))

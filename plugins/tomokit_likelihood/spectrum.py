@@ -1,0 +1,53 @@
+"""What the projections say about the image's power at each frequency, with no angles needed."""
+
+import math
+
+import torch
+from torch import Tensor
+
+SIGNIFICANCE = 3  # Standard errors by which a frequency's power must exceed the noise to be believed.
+DECAY = 3  # Beyond the last such frequency, power falls as frequency⁻³, as it does for sharp edges.
+
+
+def cosine_basis(width: int, device: torch.device) -> Tensor:
+    """(width, width), orthonormal. Column m has m/(2·width) cycles per pixel, and parity (−1)^m."""
+    index = torch.arange(width, device=device, dtype=torch.float64)
+    basis = torch.cos(math.pi / width * (index[:, None] + 0.5) * index)
+    return (basis / basis.norm(dim=0)).float()
+
+
+def interpolate(profile: Tensor, frequencies: Tensor) -> Tensor:
+    """A `profile` (..., width) over the columns of the cosine basis, read at `frequencies` (N,)."""
+    width = profile.shape[-1]
+    position = (2 * width * frequencies).clamp(0, width - 1.001)
+    below = position.long()
+    return torch.lerp(profile[..., below], profile[..., below + 1], position - below)
+
+
+def smooth(profile: Tensor, passes: int) -> Tensor:
+    """Binomial smoothing along the last axis."""
+    for _ in range(passes):
+        padded = torch.cat([profile[..., :1], profile, profile[..., -1:]], dim=-1)
+        profile = (padded[..., :-2] + 2 * profile + padded[..., 2:]) / 4
+    return profile
+
+
+def prior_variance(modes: Tensor, sigma: float, frequencies: Tensor) -> Tensor:
+    """(C, N): the expected square of each spectral coordinate, from the data's cosine `modes` (L, C, width).
+
+    By the slice theorem a projection's power at a frequency is the image's, averaged round that ring.
+    """
+    count, _, width = modes.shape
+    power = smooth(torch.linalg.vector_norm(modes, dim=0).square() / count, 2) - sigma**2
+    floor = SIGNIFICANCE * sigma**2 * math.sqrt(0.5 / count) + 1e-12 * power.max()
+    index = torch.arange(1, width + 1, device=modes.device)
+    believed = (power > floor).cumprod(-1).sum(-1, keepdim=True)
+    tail = floor * (believed.clamp_min(1) / index) ** DECAY
+    power = torch.where(index <= believed, power, tail)
+    # |F|² = width·power, shared among the π·(width/2)² coordinates in a unit area of frequency.
+    return interpolate(power.log(), frequencies).exp() * (4 / (math.pi * width))
+
+
+def data_curvature(frequencies: Tensor, width: int) -> Tensor:
+    """(N,): ‖P_θ·u‖² of a spectral coordinate's function u, averaged over θ. It is the inverse of the ramp filter."""
+    return 1 / (math.pi * frequencies + 1 / width)

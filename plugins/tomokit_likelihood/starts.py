@@ -1,0 +1,51 @@
+"""First guesses at the image."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomokit import InputError, Solver
+from tomokit_likelihood.band import Band
+from tomokit_likelihood.models import Models
+from tomokit_likelihood.observations import Observations
+
+ASYMMETRY = 0.1  # The random part's size, against the prior's: small, so that the data choose how it grows.
+GRAPH_SOLVER = "glt"
+GRAPH_ROWS = 1000
+NEIGHBOURS = (4, 7, 12)
+
+
+def random_starts(data: Observations, band: Band, count: int) -> Models:
+    """The round image that explains the mean projection, plus a little noise."""
+    counts = torch.full((1, len(band.angles)), len(data) / len(band.angles), device=band.prior.device)
+    round_image = band.solve(counts[..., None] * band.whiten(data.mean[None]), counts)
+    noise = torch.randn((count, *band.prior.shape), generator=data.problem.generator, device=counts.device)
+    return Models.of(band.spectra(round_image + ASYMMETRY * band.prior.sqrt() * noise))
+
+
+def from_angles(data: Observations, band: Band, angles: Tensor) -> Models:
+    """The images that explain the rows in use at each of the sets of `angles` (S, rows)."""
+    rows = band.whiten(data.layers())
+    sums, counts = (torch.stack(part) for part in zip(*(band.gather(rows, each) for each in angles), strict=True))
+    return Models.of(band.spectra(band.solve(sums, counts)))
+
+
+def graph_starts(data: Observations, band: Band) -> Models | None:
+    """Images from the orders in which a neighbour graph puts the rows, if a graph solver is installed."""
+    data = data.first(GRAPH_ROWS)
+    problem = replace(data.problem, layers=data.layers(), ordered=False)
+    orderings = []
+    for neighbours in NEIGHBOURS:
+        try:
+            orderings.append(problem.registry.get(Solver, GRAPH_SOLVER)(neighbours=neighbours).solve(problem).angles)
+        except InputError:
+            continue
+    found = [angles for angles in orderings if angles is not None]
+    return from_angles(data, band, torch.stack(found)) if found else None
+
+
+def steady_starts(data: Observations, band: Band, turns: Tensor) -> Models:
+    """Images for rows in time order that turn at a steady rate, by each of so many `turns` in all."""
+    return from_angles(data, band, 2 * math.pi * turns[:, None] * data.order / len(data.problem.layers))

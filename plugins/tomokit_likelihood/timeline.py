@@ -1,0 +1,36 @@
+"""The last step for projections in time order: neighbours in time sharpen each other's angles."""
+
+import math
+
+import torch
+
+from tomokit_likelihood import schedule
+from tomokit_likelihood.band import Band
+from tomokit_likelihood.clean import SAMPLES, place, validated_prior
+from tomokit_likelihood.marginal import Poses, gaussian_penalty
+from tomokit_likelihood.misfit import ROWS_AT_ONCE
+from tomokit_likelihood.models import Models
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.ordering import smoothed
+from tomokit_likelihood.refinement import Refined, residual_variance
+from tomokit_likelihood.sharp import Sharp
+from tomokit_likelihood.validation import fit_statistics
+
+
+def refine_in_time(refined: Refined, options: MarchOptions) -> Refined:
+    """The smooth path of angles through the frames, and the image from those angles."""
+    data, models = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0]), refined.models
+    bins, floor = schedule.grid_bins(data.diameter / 2, SAMPLES), max(data.problem.sigma**2, 1e-8 * data.spread)
+    band, sample = Band(data, math.inf, bins, floor), data.first(ROWS_AT_ONCE)
+    residuals = Sharp(sample, band).residuals(models.spectra, Poses(refined.poses.angles[:, :ROWS_AT_ONCE]))
+    band = Band(data, math.inf, bins, residual_variance(band, residuals).clamp_min(floor))
+
+    in_time = data.order.argsort()
+    angles = smoothed(place(data, band, models)[in_time], data.order[in_time])[in_time.argsort()]
+    parts = zip(data.parts(ROWS_AT_ONCE), angles.split(ROWS_AT_ONCE), strict=True)
+    statistics = [Sharp(part, band).statistics(models.spectra, Poses(some[None])) for part, some in parts]
+    sums, counts = (torch.stack(part).sum(0) for part in zip(*statistics, strict=True))
+    prior = validated_prior(band, models.spectra, sums, counts) if options.edges else None
+    steps = schedule.FINISH.steps(options.effort)
+    spectra = fit_statistics(band, models.spectra, sums.sum(0), counts.sum(0), prior or gaussian_penalty(band), steps)
+    return Refined.certain(data, Models(spectra, models.pmf, models.sides), angles)

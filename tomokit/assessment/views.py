@@ -1,0 +1,78 @@
+"""An estimate's own projections, set beside the measured ones."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tomokit.interfaces import Estimate, Problem
+from tomokit.numerics import rebin_pmf, shift, wrap
+
+VIEWS = 1440  # Linear interpolation between so many is good to 0.1% of a sharp image's projection.
+POSTERIOR_BINS = 240
+CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Views:
+    """An image's projections (VIEWS, size) at equal steps round the full turn."""
+
+    table: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, image: Tensor) -> Self:
+        angles = torch.arange(VIEWS // 2, device=problem.device) * (2 * math.pi / VIEWS)
+        half = problem.projector.at(angles)(problem.representation.analyze(image))
+        return cls(torch.cat([half, half.flip(-1)]))
+
+    def at(self, angles: Tensor) -> Tensor:
+        position = angles.nan_to_num() * (VIEWS / (2 * math.pi))
+        below = position.floor().long()
+        return torch.lerp(self.table[below % VIEWS], self.table[(below + 1) % VIEWS], (position - below)[:, None])
+
+    @property
+    def speed(self) -> Tensor:
+        """(VIEWS,): ‖∂projection/∂θ‖."""
+        return (self.table.roll(-1, 0) - self.table.roll(1, 0)).norm(dim=1) * (VIEWS / (4 * math.pi))
+
+
+def centred_chunks(problem: Problem, estimate: Estimate) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some projections with the estimate's shifts undone, and their angles."""
+    assert estimate.angles is not None
+    for first in range(0, len(estimate.angles), CHUNK):
+        rows = slice(first, first + CHUNK)
+        projections = problem.projections[rows]
+        if estimate.shifts is not None:
+            projections = shift(projections, -estimate.shifts[rows].nan_to_num())
+        yield projections, estimate.angles[rows]
+
+
+def residuals(problem: Problem, estimate: Estimate, views: Views) -> Tensor:
+    """(L,): each projection's root-mean-square misfit; NaN for one left out."""
+    chunks = centred_chunks(problem, estimate)
+    return torch.cat([(rows - views.at(angles)).square().mean(1).sqrt() + 0 * angles for rows, angles in chunks])
+
+
+def angle_uncertainty(problem: Problem, estimate: Estimate, views: Views, noise: float) -> Tensor:
+    """(L,) radians: √(π/2) × the posterior's mean distance from each angle.
+
+    That is a normal distribution's standard deviation, but a slight chance of being half a turn out does not swamp it.
+    """
+    assert estimate.pmf is not None
+    mean, bin_width = views.table.mean(0), 2 * math.pi / POSTERIOR_BINS
+    templates = (views.table[:: VIEWS // POSTERIOR_BINS] - mean) / noise
+    bias = rebin_pmf(estimate.pmf, POSTERIOR_BINS).clamp_min(1e-9).log() - templates.square().sum(1) / 2
+    centres = torch.arange(POSTERIOR_BINS, device=problem.device) * bin_width
+    local = noise / views.speed.clamp_min(1e-12)
+    deviations = []
+    for rows, angles in centred_chunks(problem, estimate):
+        scores = torch.addmm(bias, (rows - mean) / noise, templates.T)
+        posterior = (scores - scores.amax(1, keepdim=True)).clamp_min_(-40).softmax(1)
+        broad = math.sqrt(math.pi / 2) * (posterior * wrap(centres - angles[:, None]).abs_()).sum(1)
+        # The bins cannot resolve a narrower peak than themselves; its curvature can.
+        narrow = local[(angles.nan_to_num() * (VIEWS / (2 * math.pi))).long() % VIEWS]
+        deviations.append(torch.where(narrow < bin_width / 2, narrow + 0 * angles, broad))
+    return torch.cat(deviations)
