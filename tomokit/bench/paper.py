@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.bench.study import Cell, Outcome, Row, Study
+from tomokit.bench.study import Arrays, Cell, Outcome, Row, Study
 from tomokit.bench.tables import markdown, noise_name
 from tomokit.bench.trials import blind
 from tomokit.bench.watching import Convergence, memory_samples
@@ -82,7 +82,7 @@ the histogram of the angles; ours is against the PMF that they were drawn from. 
 
 def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     size, counts = (QUICK_SIZE, QUICK_COUNTS) if study.quick else (SIZE, COUNTS)
-    subjects: Mapping[str, Any] = pictures or {name: name for name in PHANTOMS}
+    subjects: dict[str, Any] = dict(pictures) if pictures else {name: name for name in PHANTOMS}
     made = []
     for method_name, method in METHODS.items():
         options = QUICK_OPTIONS.get(method.solver, {}) if study.quick else {}
@@ -92,7 +92,7 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
                 recipe = {"size": size, "count": count, "snr": snr, "seed": study.seed * len(subjects) + number}
                 labels = {"object": name, "noise": noise_name(snr), "method": method_name, **recipe}
                 if method_name == "gan-learned":
-                    labels["paper_d_tv"] = PAPER_D_TV.get((PHANTOMS.get(name, name), noise_name(snr)))
+                    labels["paper_d_tv"] = PAPER_D_TV.get((PHANTOMS.get(name, name.lower()), noise_name(snr)))
                 measure = partial(_measure, subject, recipe, method, options, study.device)
                 made.append(Cell(f"{name}/{noise_name(snr)}/{method_name}", labels, measure))
     return made
@@ -102,15 +102,15 @@ def _measure(subject: Any, recipe: dict[str, Any], method: Method, options: dict
     simulation = simulate(subject, **recipe)
     scan, truth = blind(simulation), simulation.truth
     told = {method.given: getattr(truth, method.given)} if method.given else {}
-    parts = {"solver": method.solver, "representation": method.representation, "angle_model": method.angle_model}
+    run = partial(reconstruct, scan, method.solver, method.representation, angle_model=method.angle_model, **told)
     convergence = Convergence(scan, truth.image, CURVE_RATIO)
     with memory_samples() as memory:
-        result = reconstruct(scan, **parts, **told, options=options, device=device, monitor=convergence)
+        result = run(options=options, device=device, monitor=convergence)
     seconds = convergence.seconds
 
     scores, sample = evaluate(result, truth), histogram_pmf(truth.angles)
     row = asdict(scores) | {"d_tv_sample": pmf_distance(result.pmf, sample), "verdict": result.verdict}
-    arrays = {
+    arrays: Arrays = {
         "true_image": truth.image,
         "image": align_image(result.image, truth.image).astype(np.float32),
         "true_pmf": fold_pmf(truth.pmf),
@@ -122,10 +122,9 @@ def _measure(subject: Any, recipe: dict[str, Any], method: Method, options: dict
 
 
 def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
-    rows = sorted(
-        ({"verdict": "error"} | outcome.row for outcome in outcomes), key=lambda row: (row["seed"], -row["snr"])
-    )
-    rows = [{key: row.get(key) for key in COLUMNS} | row for row in rows]
+    # Each image has its own seed, in the images' order.
+    ordered = sorted(outcomes, key=lambda outcome: (outcome.row["seed"], outcome.row["noise"]))
+    rows = [dict.fromkeys(COLUMNS) | {"verdict": "error"} | outcome.row for outcome in ordered]
     return rows, "# The paper's comparison\n\n" + markdown(rows, COLUMNS) + "\n" + LEGEND
 
 

@@ -43,7 +43,7 @@ class CentralSlices:
         theta = np.arange(VIEWS // 2)[:, None] * (2 * np.pi / VIEWS)
         omega = 2 * np.pi * np.fft.fftfreq(len(image))
         down, across = (np.ravel(wave * omega).astype(np.float32) for wave in (-np.sin(theta), np.cos(theta)))
-        shared = {"eps": FINUFFT_TOLERANCE, "dtype": "complex64", "nthreads": threads}
+        shared: dict[str, Any] = {"eps": FINUFFT_TOLERANCE, "dtype": "complex64", "nthreads": threads}
         self._forward = finufft.Plan(2, image.shape, isign=-1, **shared)
         self._adjoint = finufft.Plan(1, image.shape, isign=1, **shared)
         for plan in (self._forward, self._adjoint):

@@ -19,7 +19,7 @@ QUICK_SIZE, QUICK_SNRS, QUICK_COUNTS = 24, (math.inf, 0.3), (100, 1000)
 def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     """A map of the chest phantom, or one of each picture."""
     size, snrs, counts = (QUICK_SIZE, QUICK_SNRS, QUICK_COUNTS) if study.quick else (SIZE, SNRS, COUNTS)
-    subjects: Mapping[str, Any] = pictures or {"chest": "chest"}
+    subjects: dict[str, Any] = dict(pictures) if pictures else {"chest": "chest"}
     made = []
     for name, subject in subjects.items():
         for count in counts:

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from tomokit.storage.atomic import atomic_write
 
@@ -15,6 +16,7 @@ STYLE: Any = {
     "axes.titlesize": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.axisbelow": True,
     "grid.color": "#e1e5eb",
     "legend.frameon": False,
     "lines.linewidth": 1.2,
@@ -39,6 +41,8 @@ def sheet(path: Path, rows: int, columns: int, panel: tuple[float, float], **sha
 
 
 def plain_log_ticks(axis: Any) -> None:
-    """Label a logarithmic axis 0.1, 1, 10, which needs no mathematical type."""
+    """Label a logarithmic axis 0.1, 0.3, 1, 3, which needs no mathematical type."""
+    if axis.get_scale() == "log":
+        axis.set_major_locator(LogLocator(subs=(1, 3), numticks=20))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")

@@ -67,7 +67,8 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     name = "lung" if "lung" in pictures else next(iter(pictures), "chest")
     cap = study.cap or (QUICK_CAP if study.quick else CAP)
     race = partial(_race, study, pictures.get(name, name), widths[0], cap)
-    return [*made, Cell("race", {"width": widths[0], "object": name, "cap": cap}, race)]
+    # Only a cap that is asked for makes it another race, so that a later command with none does not repeat it.
+    return [*made, Cell("race", {"width": widths[0], "object": name} | ({"cap": cap} if study.cap else {}), race)]
 
 
 def _compared(study: Study, ours: Work, peer: Work, thread_count: int | None = None, **row: Any) -> Row:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tomokit.interfaces import Monitor, Scan
 from tomokit.metrics import aligned_psnr
-from tomokit.preparation import PrepareOptions, prepare
+from tomokit.preparation import prepare
 from tomokit.solving.posing import unit_scale
 
 MEMORY_POLL_SECONDS = 0.02
@@ -56,7 +56,7 @@ class Convergence(Monitor):
         self.curve: list[tuple[float, float]] = []
         self._truth, self._ratio, self._goal, self._cap = truth, ratio, goal, cap
         # A solver's image is in the units and on the grid of the prepared projections.
-        prepared = prepare(scan, PrepareOptions())
+        prepared = prepare(scan)
         self._step, self._scale = prepared.step, unit_scale(prepared.layers[:, 0])
         self._due, self._began = FIRST_SCORE_SECONDS, time.perf_counter()
 
