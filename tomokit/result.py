@@ -71,4 +71,4 @@ class Result:
     @property
     def pmf_angles(self) -> NDArray[np.float64]:
         """The centres of the bins of `pmf`, in radians."""
-        return np.arange(len(self.pmf)) * (2 * np.pi / len(self.pmf))
+        return np.linspace(0, 2 * np.pi, len(self.pmf), endpoint=False, dtype=np.float64)

@@ -56,9 +56,9 @@ class _Commands(click.Group):
         except Exception as error:
             if os.environ.get("TOMOKIT_DEBUG"):
                 raise
-            from tomokit.cli.failures import Failure
+            from tomokit.cli.failures import failure
 
-            raise Failure.of(error) from None
+            raise failure(error) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

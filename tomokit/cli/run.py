@@ -137,15 +137,16 @@ def _print_result(result: "Result", folder: Path) -> None:
 
 def _run_batch(inputs: tuple[str, ...], settings: "Settings", folder: "RunFolder", workers: "Workers") -> None:
     from tomokit.batch import run_batch
-    from tomokit.cli.failures import Failure
+    from tomokit.cli.failures import failure
+    from tomokit.errors import InputError
 
-    statuses = []
+    errors = []
     for source, path, outcome in run_batch(inputs, settings, folder, workers):
         if isinstance(outcome, Exception):
-            failure = Failure.of(outcome)
-            statuses.append(failure.exit_code)
-            click.echo(f"{source}: {failure.message}", err=True)
+            errors.append(outcome)
+            click.echo(f"{source}: {failure(outcome).message}", err=True)
         else:
             click.echo(f"{source}: {outcome}, in {path}")
-    if statuses:
-        raise Failure(f"{len(statuses)} of {len(inputs)} inputs gave no result.", min(statuses))
+    if errors:
+        kind = InputError if all(isinstance(error, InputError) for error in errors) else click.ClickException
+        raise kind(f"{len(errors)} of {len(inputs)} inputs gave no result.")

@@ -11,13 +11,16 @@ from tomokit.interfaces import AngleModel, Estimate, Monitor, Problem, Solver
 from tomokit.numerics import shift
 from tomokit.settings import Settings
 from tomokit.solving.journal import Relay
+from tomokit.solving.shifts import centroid_shifts
 
 
 def solve_once(problem: Problem, settings: Settings, start: Estimate | None, monitor: Monitor) -> Estimate:
     """The solver's estimate, with one image, angles and a PMF."""
     solver = settings.solver
     if problem.angles is not None:
-        estimate = _from_angles(solver, problem, problem.angles, start, monitor)
+        shifts = start.shifts if start is not None and start.shifts is not None else _revealed_shifts(problem)
+        first = Estimate(image=start.image) if start and start.image is not None and solver.takes_start else None
+        estimate = _from_angles(solver, problem, problem.angles, shifts, first, monitor)
     else:
         estimate = solver.solve(problem, start, monitor)
     angles, image = estimate.angles, estimate.image
@@ -27,9 +30,8 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
         reasons = "".join(f" {finding.reason}" for finding in estimate.findings)
         raise InputError(f"Solver {solver.name!r} could place no projection.{reasons} Try another --solver.")
     if image is None:
-        centred = problem.layers if estimate.shifts is None else _undo(estimate.shifts, problem.layers)
-        known = replace(problem, layers=centred, shifts="none")
-        image = _from_angles(settings.finisher, known, angles, None, Relay(monitor, "image from the angles")).image
+        relay = Relay(monitor, "image from the angles")
+        image = _from_angles(settings.finisher, problem, angles, estimate.shifts, None, relay).image
     if image is None:
         raise RuntimeError(f"Solver {settings.finisher.name!r} broke its contract: it must return an image.")
     pmf = fitted_pmf(problem.angle_model, angles) if estimate.pmf is None else estimate.pmf
@@ -43,22 +45,25 @@ def fitted_pmf(model: AngleModel, angles: Tensor) -> Tensor:
     return model.log_pmf(model.update(model.initial(), counts)).exp()
 
 
-def _undo(shifts: Tensor, layers: Tensor) -> Tensor:
-    return shift(layers[:, :1], -shifts.nan_to_num()[:, None])
+def _revealed_shifts(problem: Problem) -> Tensor | None:
+    if problem.shifts == "none" or problem.angles is None:
+        return None
+    shifts = centroid_shifts(problem.projections.cpu().numpy(), problem.angles.cpu().double().numpy(), problem.sigma)
+    return None if shifts is None else torch.tensor(shifts, dtype=torch.float32, device=problem.device)
 
 
 def _from_angles(
-    solver: Solver, problem: Problem, angles: Tensor, start: Estimate | None, monitor: Monitor
+    solver: Solver, problem: Problem, angles: Tensor, shifts: Tensor | None, start: Estimate | None, monitor: Monitor
 ) -> Estimate:
-    """Run a known-angle solver on the first layer of the projections whose angle is known."""
+    """Run a known-angle solver on the first layer of the projections whose angle is known, with `shifts` undone."""
     known = angles.isfinite()
     rows = slice(None) if known.all() else known
-    subset = replace(problem, layers=problem.layers[rows, :1], angles=angles[rows])
-    if start is not None:
-        start = Estimate(image=start.image) if start.image is not None else None
-    estimate = solver.solve(subset, start, monitor)
-
-    def spread(values: Tensor | None) -> Tensor | None:
-        return None if values is None else torch.full_like(angles, math.nan).masked_scatter(known, values)
-
-    return replace(estimate, angles=spread(estimate.angles), shifts=spread(estimate.shifts))
+    layers = problem.layers[rows, :1]
+    if shifts is not None:
+        layers = shift(layers, -shifts[rows, None].nan_to_num())
+    estimate = solver.solve(replace(problem, layers=layers, angles=angles[rows], shifts="none"), start, monitor)
+    if estimate.angles is None or estimate.angles.shape != (len(layers),):
+        return replace(estimate, angles=None)
+    return replace(
+        estimate, angles=torch.full_like(angles, math.nan).masked_scatter(known, estimate.angles), shifts=shifts
+    )

@@ -15,7 +15,7 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.posing import input_count, unit_scale
-from tomokit.solving.shifts import about_the_axis, total_shifts
+from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, total_shifts
 from tomokit.solving.slabs import fill_slices
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
@@ -39,12 +39,14 @@ def finish(
     shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts))
 
     volume: Frames | None = None
+    on_axis = None if shifts is None else about_the_axis(prepared, angles, shifts)
+    moves = shifts is not None and on_axis is not None and np.nanmax(np.abs(on_axis - shifts)) > NEGLIGIBLE_SHIFT
     # From known angles, users expect the image about the axis, as every other program gives it.
-    recentre = shifts is not None and (prepared.shifts == "axis" or settings.solver.needs_angles)
-    if _solved_on_output_grid(prepared) and not recentre:
+    must_move = moves and (prepared.shifts == "axis" or settings.solver.needs_angles)
+    if _solved_on_output_grid(prepared) and not must_move:
         image = (_array(estimate.image) / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
-        shifts = None if shifts is None else about_the_axis(prepared, angles, shifts)
+        shifts = on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
         fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None

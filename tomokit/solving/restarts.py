@@ -1,6 +1,7 @@
 """Solving, once or from several seeds."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,7 @@ class _Restart:
     """A problem as it travels to a worker, which builds the parts on its own device."""
 
     settings: Settings
-    fields: dict
+    values: dict[str, Any]
     start: Estimate | None
 
     @classmethod
@@ -61,14 +62,15 @@ class _Restart:
         return cls(settings, values, start and _moved(start, "cpu"))
 
     def __call__(self, seed: int) -> Estimate:
-        problem = assemble(self.settings, seed=seed, **self.fields)
+        problem = assemble(self.settings, seed=seed, **self.values)
         start = self.start and _moved(self.start, problem.device)
         return _moved(solve_once(problem, self.settings, start, Monitor()), "cpu")
 
 
 def _moved(estimate: Estimate, device: torch.device | str) -> Estimate:
     values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
-    return replace(estimate, **{name: value.to(device) for name, value in values.items() if torch.is_tensor(value)})
+    values |= {name: value.to(device) for name, value in values.items() if torch.is_tensor(value)}
+    return Estimate(**values)
 
 
 def _best(problem: Problem, estimates: list[Estimate]) -> Estimate:

@@ -14,6 +14,18 @@ from tomokit.preparation.prepared import Prepared
 WANDERING = 0.02
 """Real motion beyond this share of the detector's width leaves no axis worth centring on."""
 
+NEGLIGIBLE_SHIFT = 0.05
+"""In pixels."""
+
+LEAST_MOTION = 0.2
+"""In pixels. Centroids stray this far from their orbit through small faults of a detector alone."""
+
+EDGE = 3
+"""The samples that are averaged to find a projection's level at the detector's edge."""
+
+TRUNCATED = 0.1
+"""An object overhangs the detector if the level at the edges is above this share of the overall one."""
+
 
 @dataclass(frozen=True)
 class Orbit:
@@ -30,8 +42,44 @@ class Orbit:
 def fit_orbit(angles: NDArray[np.float64], shifts: NDArray[np.float64]) -> Orbit:
     """By least squares, ignoring NaNs."""
     known = np.isfinite(angles) & np.isfinite(shifts)
-    design = np.column_stack([np.ones(known.sum()), np.cos(angles[known]), np.sin(angles[known])])
-    return Orbit(*np.linalg.lstsq(design, shifts[known], rcond=1e-4)[0].tolist())
+    return Orbit(*np.linalg.lstsq(_design(angles[known]), shifts[known], rcond=1e-4)[0].tolist())
+
+
+def _design(angles: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
+
+
+def centroid_shifts(
+    projections: NDArray[np.float32], angles: NDArray[np.float64], sigma: float
+) -> NDArray[np.float64] | None:
+    """(L,): the shifts that known `angles` reveal in `projections` (L, n), or None if there are plainly none.
+
+    A projection's centroid is the projection of the object's, so it follows an orbit.
+    """
+    known = np.isfinite(angles)
+    count, width = int(known.sum()), projections.shape[1]
+    lever = np.arange(width, dtype=np.float32) - (width - 1) / 2
+    masses = projections.sum(1, dtype=np.float64)[known]
+    steady = masses.std() < abs(masses.mean()) / 2
+    if count <= 3 or not steady or overhangs(projections[:: 1 + count // 1024], sigma):
+        return None
+    centroids = projections @ lever / masses.mean()
+    orbit = fit_orbit(angles, centroids)
+    rest = np.nan_to_num(centroids - orbit.axis - orbit.wave(angles))
+    scatter, noise = rest @ rest / (count - 3), sigma**2 * (lever @ lever) / masses.mean() ** 2
+    if scatter > 2 * noise + LEAST_MOTION**2:
+        return orbit.axis + rest * (1 - noise / scatter)
+    design = _design(angles[known])
+    variance = scatter * np.linalg.pinv(design.T @ design)[0, 0]
+    return np.full(len(angles), orbit.axis) if abs(orbit.axis) > NEGLIGIBLE_SHIFT + 4 * np.sqrt(variance) else None
+
+
+def overhangs(sample: NDArray[np.float32], sigma: float) -> bool:
+    """Whether the object in some projections (any, width) reaches past the detector."""
+    edges = np.stack([sample[:, :EDGE], sample[:, -EDGE:]]).mean(-1, dtype=np.float64)
+    # The margin on the noise's share keeps an error in sigma from passing for an overhang.
+    edge_power = np.square(edges).mean(1).max() - 1.5 * sigma**2 / EDGE
+    return bool(edge_power > TRUNCATED**2 * np.square(sample, dtype=np.float64).mean())
 
 
 def total_shifts(prepared: Prepared, found: NDArray[np.float64] | None) -> NDArray[np.float64] | None:

@@ -15,17 +15,12 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Choice, Settings
 from tomokit.solving.journal import Relay
 from tomokit.solving.posing import assemble, unit_scale
+from tomokit.solving.shifts import EDGE, overhangs
 from tomokit.storage.slices import Slices
 from tomokit.workers import Workers
 
 SLAB_VALUES, SLAB_ROWS = 2**23, 16
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
-
-EDGE = 3
-"""The samples that are averaged to find a projection's level at the detector's edge."""
-
-TRUNCATED = 0.1
-"""An object overhangs the detector if the level at the edges is above this share of the overall one."""
 
 
 def fill_slices(
@@ -76,7 +71,7 @@ class _SlabSolver:
     ) -> "_SlabSolver":
         sample = _sample(prepared)
         zoom = prepared.size / sample.shape[1]
-        margin = prepared.size // 4 if _overhangs(sample, prepared.full_sigma) else 0
+        margin = prepared.size // 4 if overhangs(sample, prepared.full_sigma) else 0
         scale = unit_scale(sample) * zoom
         return cls(
             settings=_finishing(settings),
@@ -122,13 +117,6 @@ def _sample(prepared: Prepared) -> NDArray[np.float32]:
     count, rows, _ = prepared.line_integrals.shape
     chosen = np.unique(((np.arange(5) + 0.5) * rows / 5).astype(int)).tolist()
     return np.concatenate([prepared.line_integrals[:: 1 + count // 256, row] for row in chosen])
-
-
-def _overhangs(sample: NDArray[np.float32], sigma: float) -> bool:
-    edges = np.stack([sample[:, :EDGE], sample[:, -EDGE:]]).mean(-1, dtype=np.float64)
-    # The margin on the noise's share keeps an error in sigma from passing for an overhang.
-    edge_power = np.square(edges).mean(1).max() - 1.5 * sigma**2 / EDGE
-    return bool(edge_power > TRUNCATED**2 * np.square(sample, dtype=np.float64).mean())
 
 
 def _finishing(settings: Settings) -> Settings:

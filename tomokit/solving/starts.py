@@ -8,18 +8,15 @@ from tomokit.interfaces import Estimate
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
 from tomokit.solving.posing import given_angles, unit_scale
-from tomokit.solving.shifts import fit_orbit
+from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, fit_orbit
 from tomokit.storage.earlier import Earlier
-
-NEGLIGIBLE_SHIFT = 0.05
-"""In working pixels."""
 
 
 def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
     """What --init and --angles give the solver to go on from, or None."""
     solver, earlier = settings.solver, settings.earlier
     angles = given_angles(prepared, settings)
-    if not solver.takes_start or (earlier is None and (angles is None or solver.needs_angles)):
+    if earlier is None and (angles is None or solver.needs_angles):
         return None
     values = {"angles": None if angles is None else angles % (2 * np.pi)}
     if earlier is not None:
