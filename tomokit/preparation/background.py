@@ -38,7 +38,7 @@ def find_air(outline: Survey) -> NDArray[np.bool_]:
     # The inner part of each run may hold the object's faint rim, or its outermost views.
     left, right = (0.75 * np.cumprod(side, 1).sum(1, keepdims=True) - 1 for side in (level, level[:, ::-1]))
     air = (np.arange(width) < left) | (np.arange(width)[::-1] < right)
-    return air & (LEAST_AIR <= air.mean() < 0.98)
+    return air & (LEAST_AIR <= air.mean() < 0.98 and tolerance < 10 * FLAT * outline.contrast)
 
 
 def remove_level_drift(
@@ -50,13 +50,15 @@ def remove_level_drift(
     _, rows, width = scan.shape
 
     def measure(block: Block) -> NDArray[np.float64]:
-        pixels = block[:, air] if air.any() else block.reshape(len(block), -1)
-        return np.column_stack([pixels.mean(1, dtype=np.float64), edge_levels(block).mean((1, 2))])
+        means = block.mean((1, 2), dtype=np.float64)
+        levels = block[:, air].mean(1, dtype=np.float64) if air.any() else means
+        return np.column_stack([levels, means, edge_levels(block).mean((1, 2))])
 
-    levels, edges = scan.map(measure, scan.sampled()).T
+    levels, means, edges = scan.map(measure, scan.sampled()).T
     noise = sigma / np.sqrt(air.sum() or rows * width)
     floor = FAINT * outline.contrast / (1 if scan.beam is None and rows == 1 else 20)
-    drifts = levels.std() > max(2 * noise, floor)
+    # The object's faint rim can stray into the air too, but that leaves the mean of the whole unchanged.
+    drifts = levels.std() > max(2 * noise, floor) and means.std() > levels.std() / 2
     if drifts and not air.any():
         # With no air the mean level must serve, as mass is conserved. A true drift moves the edges with it.
         slope = np.polyfit(levels / levels.std(), edges / levels.std(), 1)[0]
@@ -72,7 +74,7 @@ def remove_background(
 ) -> tuple[LineIntegrals, str]:
     if options.background != "auto":
         return scan.less(options.background), f"Background: {options.background:g}, as given (background=auto)."
-    _, rows, width = scan.shape
+    width = scan.shape[2]
     edge = edge_width(width)
     means = outline.sign * outline.means.astype(np.float64)
     outer, inner = edge_levels(means).ravel(), edge_levels(means[..., edge:-edge]).ravel()
@@ -81,11 +83,16 @@ def remove_background(
     level, rise = outer[lowest].mean(), (inner - outer)[lowest].mean()
     error = outline.error / np.sqrt(edge)
     flat = rise < FLAT * outline.contrast / 2 + 3 * error / np.sqrt(len(lowest))
-    plain = abs(level) > max(FAINT * outline.contrast, 3 * error) and (level < 0 or rise < level / 4)
+    # An object's fading rim is no background: it rises inwards by a good part of its own height.
+    plain = abs(level) > max(FAINT * outline.contrast, 4 * error) and (level < 0 or rise < level / 4)
     if not ((flat or air.any()) and (plain or scan.beam is not None)):
         return scan, "Background: none found (background=LEVEL)."
     level = outline.sign * (np.median(means.mean(0)[air]) if air.any() else level)
-    return scan.less(level), f"Background: {level:.4g} subtracted, the level beside the object (background=0)."
+    # Where the detector is known to have a pattern of its own, the air shows all of it, not just the fine part.
+    patterned = scan.beam is not None or scan.pattern is not None
+    return scan.less(
+        np.where(air & patterned, outline.means.mean(0), level)
+    ), f"Background: {level:.4g} subtracted, the level beside the object (background=0)."
 
 
 def remove_gain_drift(scan: LineIntegrals, outline: Survey, sigma: float, options: PrepareOptions) -> LineIntegrals:

@@ -52,7 +52,7 @@ def find_offsets(
     error = sigma * np.sqrt(inside.sum(0) @ np.square(lever - middle)) / abs(mass)
     # In any half turn about a central axis the centroid crosses the middle, within 3.5 deviations of its mean.
     orbit = np.sqrt(max(0, centroids.var() - error**2 * (1 - 3 / np.sqrt(len(centroids)))))
-    off_centre = abs(middle) > 3.5 * orbit + OFF_CENTRE * width
+    off_centre = abs(middle) > 3.5 * orbit + OFF_CENTRE * width + 5 * error / np.sqrt(len(centroids))
     if error < PRECISE * width and outline.overhang.max() < CONTAINED:
         measured = scan.beam is not None or rows > 1
         if measured or off_centre or options.shifts != "auto" or _wobbles(profiles, centroids):
@@ -75,4 +75,4 @@ def _wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> b
     distances = products.diagonal()[None] - 2 * products
     np.fill_diagonal(distances, np.inf)
     gap = np.quantile(np.abs(centroids - centroids[distances.argmin(1)]), 0.25)
-    return bool(len(centroids) >= 50 and gap > max(0.2, 0.25 * centroids.std()))
+    return bool(len(centroids) >= 50 and gap > max(0.2, 0.12 * centroids.std()))

@@ -27,7 +27,8 @@ STRIPE_WINDOW = 9
 def repair_dead_pixels(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, str]:
     dead = np.zeros(scan.shape[1:], bool) if scan.dead is None else scan.dead.copy()
     if options.dead_pixels != "off":
-        dead |= _faulty(scan, outline, spare_rings=options.dead_pixels == "auto")
+        # In counts, a fault is far likelier than a perfect ring.
+        dead |= _faulty(scan, outline, cautious=options.dead_pixels == "auto" and scan.beam is None)
     if not dead.any():
         return scan, f"Dead pixels: {_none(options.dead_pixels)} (dead_pixels=on|off)."
     columns = np.flatnonzero(dead.any(0)).tolist()
@@ -45,7 +46,7 @@ def remove_stripes(scan: LineIntegrals, outline: Survey, options: PrepareOptions
     strength = float(np.median(np.abs(shared)))
     # The median of the groups has an error of about half their scatter, and pure noise a strength of a third.
     plain = strength > max(STRIPE_SHARE / 2, float(np.median(differing))) and not _symmetric(shared, outline)
-    if options.stripes == "auto" and not plain:
+    if options.stripes == "auto" and not (plain and scan.shape[2] >= 5 * STRIPE_WINDOW):
         return untouched
     # Where the object's own detail is strong, the shared part says little about the detector.
     variance = np.square(1.5 * strength)
@@ -81,29 +82,41 @@ def _symmetric(pattern: NDArray[np.floating], outline: Survey) -> bool:
     return bool(np.sum(pattern * _mirrored(pattern, outline)) > 0.5 * np.sum(pattern * pattern))
 
 
-def _faulty(scan: LineIntegrals, outline: Survey, spare_rings: bool) -> NDArray[np.bool_]:
-    """The pixels that keep departing from the median of their neighbourhood, or that never change."""
+def _faulty(scan: LineIntegrals, outline: Survey, cautious: bool) -> NDArray[np.bool_]:
+    """The pixels that never change, that are off in every group of views, or that flicker."""
     sampled = scan.sampled(2**18)
-    departure, low, high = np.zeros(scan.shape[1:]), np.inf, -np.inf
+    departure, roughness = np.zeros((2, *scan.shape[1:]))
+    low, high = np.full(scan.shape[1:], np.inf), np.full(scan.shape[1:], -np.inf)
     for _, block in scan.blocks(sampled):
-        departure += np.abs(block - running_median(block, 5, "reflect")).sum(0, dtype=np.float64) / len(sampled)
         low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
-    swing = np.subtract(high, low)
-    stuck = (swing == 0) & (running_median(swing, 5, "reflect") > DEAD_SHARE * outline.contrast) & (departure > 0)
+        if not cautious:
+            departure += np.abs(_spikes(block)).sum(0, dtype=np.float64) / len(sampled)
+            roughness += _roughness(block).sum(0, dtype=np.float64) / len(sampled)
+    least = DEAD_SHARE * outline.contrast
+    # Beside an object that is not noisy, the background never changes either.
+    stuck = (high == low) & (running_median(high - low, 5, "reflect") > least)
+    stuck[:, [0, -1]] &= np.abs(low[:, [0, -1]] - outline.means.mean(0)[:, [1, -2]]) > 10 * least
+    flickering = departure > np.maximum(STANDS_OUT * running_median(roughness, 11, "reflect"), least)
 
-    # In the groups' means, noise has averaged out, and a small dense part of the object shows in only a few.
-    means = outline.means
-    steady = np.abs(np.median(means - running_median(means, 5, "reflect"), 0))
-    faulty = np.zeros_like(stuck)
-    for measure, floor in ((departure, 0), (steady, 4 * outline.error)):
-        usual = running_median(measure, 11, "reflect")
-        odd = measure > np.maximum(STANDS_OUT * usual, max(floor, DEAD_SHARE * outline.contrast))
-        if spare_rings:
-            odd &= measure > 3 * _twin(measure, outline, scan.beam is not None)
-        faulty |= odd
-    return faulty | stuck
+    # In the groups' means, noise has averaged out, and a small dense part of the object shows in only some.
+    spikes = np.stack([_spikes(mean) for mean in outline.means])
+    bias = np.maximum(spikes.min(0), -spikes.max(0)).clip(0) if cautious else np.abs(np.median(spikes, 0))
+    usual = running_median(np.mean([_roughness(mean) for mean in outline.means], 0), 11, "reflect")
+    biased = bias > np.maximum(STANDS_OUT * usual, least if cautious else least / 2)
+    if cautious:
+        biased &= bias > 3 * windows(_mirrored(np.abs(spikes).mean(0), outline), 5).max(-1)
+    return stuck | flickering | biased
 
 
-def _twin(measure: NDArray[np.floating], outline: Survey, measured: bool) -> NDArray[np.floating] | float:
-    """The largest value near each pixel's mirror image. In counts, faults are far likelier than perfect rings."""
-    return 0.0 if measured else windows(_mirrored(measure, outline), 5).max(-1)
+def _spikes(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The departures from the median of five neighbours, less what a slope explains at the detector's ends."""
+    spikes = values - running_median(values, 5, "reflect")
+    for end, inwards in ((0, 1), (-1, -1)):
+        slope = 2 * np.abs(values[..., end + inwards] - values[..., end + 2 * inwards])
+        spikes[..., end] -= spikes[..., end].clip(-slope, slope)
+    return spikes
+
+
+def _roughness(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """How far each pixel lies from the mean of its two neighbours."""
+    return np.abs(windows(values, 3, "reflect") @ np.array([-0.5, 1, -0.5], np.float32))

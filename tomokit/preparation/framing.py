@@ -69,7 +69,7 @@ def choose_frame(
 ) -> tuple[Frame, str]:
     detector, fade = scan.shape[2], 0
     extent, view = detector, "the whole detector"
-    if np.median(outline.overhang) > TRUNCATED and outline.contrast > 10 * outline.error:
+    if np.median(outline.overhang) > TRUNCATED and outline.contrast > 10 * outline.error and detector >= NARROWEST:
         fade = round(FADE * detector)
         extent = detector + 2 * fade + (0 if offsets is None else 2 * math.ceil(np.abs(offsets).max()))
         view = "the detector and a fading margin, since the object overhangs it"

@@ -147,8 +147,10 @@ def rows_at(block: NDArray[np.floating], places: NDArray[np.float64]) -> Block:
     t = (places - whole).astype(np.float32)[..., None]
     weights = (-t * (1 - t) ** 2, 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1))
     frames = np.arange(len(block))[:, None]
-    taps = (block[frames, (whole + tap).clip(0, block.shape[1] - 1)] for tap in (-1, 0, 1, 2))
-    return np.add.reduce([weight * tap for weight, tap in zip(weights, taps, strict=True)]) / 2
+    moved = np.zeros((*places.shape, block.shape[2]), np.float32)
+    for tap, weight in enumerate(weights, -1):
+        moved += weight / 2 * block[frames, (whole + tap).clip(0, block.shape[1] - 1)]
+    return moved
 
 
 def _attenuation(counts: Block, beam: NDArray[np.float32], opaque: float) -> Block:

@@ -28,5 +28,9 @@ def _variance(sinogram: NDArray[np.floating]) -> float:
     mass = change.sum(1) / np.sqrt(width)
     mass = mass[np.abs(mass - np.median(mass)) <= 5 * scatter(mass)]
     quietest = min(np.square(scatter(change[:: 1 + count // 2000, column])) for column in (0, 1, -2, -1))
-    bound = max(mass.var(), quietest * (1 - 8 / np.sqrt(min(count, 1000))))
-    return float(bound if bound < fine * max(0.05, 1 - 5 * np.sqrt(2 / count)) else fine)
+    mass_is_quieter = mass.var() < fine * max(0.05, 1 - 4 * np.sqrt(2 / count))
+    slack = max(0.05, 1 - 8 / np.sqrt(min(count, 1000)))
+    normalised = mass.var() < quietest * slack / 2
+    if normalised:
+        return float(quietest if quietest < fine * slack else fine)
+    return float(mass.var() if mass_is_quieter else fine)

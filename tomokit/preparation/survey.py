@@ -46,8 +46,10 @@ class Survey:
     @cached_property
     def overhang(self) -> NDArray[np.float64]:
         """(groups,): the level at the higher edge beyond what noise explains, as a share of the peak."""
-        error = self.error / np.sqrt(self.means.shape[1] * edge_width(self.means.shape[2]))
-        return (np.abs(edge_levels(self.profiles)).max(1) - 3 * error).clip(0) / (np.abs(self.profiles).max() or 1)
+        _, rows, width = self.means.shape
+        edge = max(1, width // 50)
+        levels = np.abs([self.profiles[:, :edge].mean(1), self.profiles[:, -edge:].mean(1)]).max(0)
+        return (levels - 3 * self.error / np.sqrt(rows * edge)).clip(0) / (np.abs(self.profiles).max() or 1)
 
 
 def group_views(scan: LineIntegrals) -> list[NDArray[np.intp]]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
 
-SAMPLES = 160
+SINOGRAM_SAMPLES, STACK_SAMPLES = 500, 80
 """The most samples along each axis that are looked at."""
 
 SHORTEST = 8
@@ -36,11 +36,11 @@ class _Evidence:
     @property
     def imbalance(self) -> float:
         """The share of the change that mass conservation forbids, and no less than noise could hide."""
-        return (self.mass_change + self.noise / self.width) / self.change if self.change > 0 else np.inf
+        return max(self.mass_change, 0.4 * self.noise / self.width) / self.change if self.change > 0 else np.inf
 
     @property
     def violated(self) -> bool:
-        return self.imbalance > 0.01 and self.mass_change > 5 * self.noise / self.width
+        return self.imbalance > 0.01 and self.mass_change > 3 * self.noise / self.width
 
 
 def likeliest_order(frames: Frames) -> tuple[int, ...]:
@@ -63,7 +63,8 @@ def likeliest_order(frames: Frames) -> tuple[int, ...]:
 
 
 def _sample(frames: Frames) -> NDArray[np.float64]:
-    strides = tuple(slice(None, None, -(-length // SAMPLES)) for length in frames.shape)
+    most = SINOGRAM_SAMPLES if min(frames.shape) < SHORTEST else STACK_SAMPLES
+    strides = tuple(slice(None, None, -(-length // most)) for length in frames.shape)
     with np.errstate(invalid="ignore"):
         sample = np.array(frames[strides], np.float64)
     finite = np.isfinite(sample)
