@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 import tomokit
 from tomokit import InputError, Scan
-from tomokit_formats.hdf5 import Hdf5, Hdf5Frames, metres, open_file, text
+from tomokit_formats.hdf5 import Hdf5, Hdf5Frames, metres, open_file
+from tomokit_formats.hdf5_text import text
 
 KNOWN_VERSION = 1
 """Of the group /tomokit."""
@@ -35,7 +36,7 @@ class DataExchange(Hdf5):
             return super().read(path, member)
         with open_file(path) as file:
             frames = Hdf5Frames.of(path, file, "exchange/data")
-            axes = text(file["exchange/data"].attrs.get("axes"))
+            axes = text(file["exchange/data"], "axes")
             scan = Scan(
                 frames=Hdf5Frames.of(path, file, "exchange/data", _order(axes, len(frames.shape))),
                 flats=_fields(path, file, "exchange/data_white", axes),
@@ -49,7 +50,7 @@ class DataExchange(Hdf5):
     def _angles(self, theta: h5py.Dataset | None) -> NDArray[Any] | None:
         if theta is None or not theta.size:
             return None
-        angles, label = theta[()], text(theta.attrs.get("units"))
+        angles, label = theta[()], text(theta, "units")
         # The standard says degrees, but radians with no label are common, and no scan spans under 7°.
         return tomokit.as_radians(
             angles, self.options.angle_unit, label or ("degrees" if abs(angles).max() > 7 else "")
@@ -67,7 +68,7 @@ def _fields(path: Path, file: h5py.File, name: str, data_axes: str) -> NDArray[A
     if name not in file:
         return None
     dimensions = len(Hdf5Frames.of(path, file, name).shape)
-    return Hdf5Frames.of(path, file, name, _order(text(file[name].attrs.get("axes")) or data_axes, dimensions)).whole()
+    return Hdf5Frames.of(path, file, name, _order(text(file[name], "axes") or data_axes, dimensions)).whole()
 
 
 def _with_our_additions(path: Path, scan: Scan, attributes: Any) -> Scan:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tomokit import InputError, Reader, Scan
 from tomokit_formats.containers import AngleOptions, scan_among
 from tomokit_formats.files import check_fits, head
+from tomokit_formats.hdf5_text import text
 
 METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6, "nm": 1e-9}
 
@@ -38,7 +39,7 @@ class Hdf5(Reader):
                 lambda name: Hdf5Frames.of(path, file, name),
                 member,
                 self.options,
-                lambda name: f"{name} {text(file[name].attrs.get('units'))}",
+                lambda name: f"{name} {text(file[name], 'units')}",
             )
 
 
@@ -102,16 +103,9 @@ def numeric_shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def text(value: Any) -> str:
-    """A string in any of the forms that HDF5 stores it in, or "" for None."""
-    value = value[()] if isinstance(value, h5py.Dataset) else value
-    parts = [] if value is None else np.ravel(value).tolist()
-    return ":".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts).strip()
-
-
 def metres(length: Any) -> float | None:
     """A dataset's length in metres, if it has a unit that is known."""
     if not isinstance(length, h5py.Dataset) or not length.size or length.dtype.kind not in "uif":
         return None
-    value = float(np.ravel(length[()])[0]) * METRES.get(text(length.attrs.get("units")).lower().rstrip("s"), 0)
+    value = float(np.ravel(length[()])[0]) * METRES.get(text(length, "units").lower().rstrip("s"), 0)
     return value if 0 < value < math.inf else None

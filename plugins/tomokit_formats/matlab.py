@@ -1,15 +1,15 @@
 """MATLAB files. Arrays have the shape that MATLAB shows, whichever version stored them."""
 
-import math
 from pathlib import Path
-from typing import Any
 
 import h5py
 
 from tomokit import Reader, Scan
 from tomokit_formats.containers import AngleOptions, scan_among
-from tomokit_formats.files import check_fits, head
-from tomokit_formats.hdf5 import Hdf5Frames, numeric_shapes, open_file, text
+from tomokit_formats.files import head
+from tomokit_formats.hdf5 import Hdf5Frames, numeric_shapes, open_file
+from tomokit_formats.hdf5_text import text
+from tomokit_formats.matlab5 import arrays_in
 
 NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
@@ -33,7 +33,7 @@ class Matlab(Reader):
             shapes = {
                 name[1:]: shape[::-1]
                 for name, shape in numeric_shapes(file).items()
-                if not name.startswith("/#") and text(file[name].attrs.get("MATLAB_class", "double")) in NUMERIC
+                if not name.startswith("/#") and (text(file[name], "MATLAB_class") or "double") in NUMERIC
             }
 
             def load(name: str) -> Hdf5Frames:
@@ -42,19 +42,6 @@ class Matlab(Reader):
             return scan_among(path, shapes, load, member, self.options)
 
     def _read_v5(self, path: Path, member: str | None) -> Scan:
-        from scipy.io import loadmat, whosmat
-
-        variables = whosmat(path, appendmat=False)
-        shapes = {name: shape for name, shape, kind in variables if kind in NUMERIC}
-        fields: dict[str, Any] = {}
-        for name in (name for name, shape, kind in variables if kind == "struct" and shape == (1, 1)):
-            check_fits(path, 4 * path.stat().st_size)
-            record = loadmat(path, appendmat=False, variable_names=[name])[name][0, 0]
-            fields |= {f"{name}/{field}": record[field] for field in record.dtype.names or ()}
-        shapes |= {name: values.shape for name, values in fields.items() if values.dtype.kind in "uif"}
-
-        def load(name: str) -> Any:
-            check_fits(path, 8 * math.prod(shapes[name]))
-            return fields[name] if name in fields else loadmat(path, appendmat=False, variable_names=[name])[name]
-
-        return scan_among(path, shapes, load, member, self.options)
+        arrays = arrays_in(path.absolute())
+        shapes = {name: values.shape for name, values in arrays.items() if name}
+        return scan_among(path, shapes, arrays.__getitem__, member, self.options)

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 import tomokit
 from tomokit import InputError, Scan
 from tomokit_formats.files import check_fits
-from tomokit_formats.hdf5 import Hdf5, Hdf5Frames, metres, open_file, text
+from tomokit_formats.hdf5 import Hdf5, Hdf5Frames, metres, open_file
+from tomokit_formats.hdf5_text import text
 
 PROJECTION, FLAT, DARK, INVALID = range(4)
 ALIGNMENT = -1
@@ -59,7 +60,7 @@ class NxTomo(Hdf5):
 
         angles = file.get(f"{entry}/sample/rotation_angle")
         if angles is not None:
-            label = text(angles.attrs.get("units")) or "degrees"
+            label = text(angles, "units") or "degrees"
             angles = tomokit.as_radians(np.ravel(angles), self.options.angle_unit, label)
             angles = angles[frames.picks] if len(angles) == len(keys) else angles
         skipped = len(keys) - sum(len(part.picks) for part in (frames, flats, darks))
@@ -99,7 +100,7 @@ def _entries(file: h5py.File) -> list[str]:
         return [f"{name}/{key}" for key in file[name or "/"] if isinstance(file.get(f"{name}/{key}"), h5py.Group)]
 
     def is_tomo(name: str) -> bool:
-        return text(file[name].get("definition", file[name].attrs.get("definition"))).lower() == "nxtomo"
+        return (text(file[name].get("definition")) or text(file[name], "definition")).lower() == "nxtomo"
 
     found = [name for top in children("") for name in ([top] if is_tomo(top) else filter(is_tomo, children(top)))]
     # A default entry is often a second link to the same group.

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import tempfile
+import warnings
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 FIELD_NAMES = {"flats": r"flat|white|bright|open_?beam|ob|ff", "darks": r"dark|df|dc|di"}
+
+BEST_PACKING = 100_000
+"""No compression makes a page smaller by more than this factor."""
 
 IN_MEMORY = 2**28
 """Decoded frames of more bytes than this go to a temporary file."""
@@ -132,8 +136,11 @@ def _pages(path: Path) -> Iterator[tuple[Path, NDArray[Any]]]:
         for number, stored in enumerate(file.pages):
             page = stored.aspage()
             check_fits(path, page.nbytes)
-            if not all(page.databytecounts):
-                raise ValueError(f"page {number} has no data")
+            # tifffile would fill missing strips with zeros, however many a damaged header promises.
+            stored_bytes = sum(page.databytecounts)
+            complete = len(page.databytecounts) == math.prod(page.chunked) and all(page.databytecounts)
+            if not (complete and stored_bytes <= file.filehandle.size and page.nbytes <= BEST_PACKING * stored_bytes):
+                raise ValueError(f"page {number} lacks data")
             values = page.asarray() if page.compression in TIFF.DECOMPRESSORS else _through_pillow(path, number)
             if _is_colour(page):
                 if np.ptp(values[..., :3], axis=-1).any():
@@ -146,7 +153,7 @@ def _through_pillow(path: Path, number: int) -> NDArray[Any]:
     """Pillow brings the codecs, such as LZW, for which tifffile needs a large extra package."""
     from PIL import Image
 
-    with Image.open(path, formats=["TIFF"]) as picture:
+    with warnings.catch_warnings(action="ignore"), Image.open(path, formats=["TIFF"]) as picture:
         picture.seek(number)
         return np.asarray(picture)
 

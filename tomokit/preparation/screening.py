@@ -17,6 +17,9 @@ MOST_GAPS = 0.02
 LARGEST, SMALLEST = 1e30, 1e-30
 """Sums of values beyond these would not survive single precision."""
 
+WILD = 1000
+"""A value this many times the typical projection's largest comes from damaged bytes."""
+
 MASS_DEVIATIONS, MASS_SHARE = 6, 0.3
 """A foreign projection's mass is off by more than this many standard deviations, and by more than this share."""
 
@@ -43,13 +46,15 @@ def drop_unusable(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
         low[place] = block.min((1, 2), where=usable, initial=np.inf)
         high[place] = block.max((1, 2), where=usable, initial=-np.inf)
     broken, blank = gaps > (MOST_GAPS * rows * width if rows > 1 else 0), low >= high
+    sizes = np.maximum(-low, high)
     if blank.all():
         raise InputError(
             "Every projection is constant, so there is nothing to reconstruct. Check the input and --rows."
         )
-    if not SMALLEST < (size := np.median(np.maximum(-low, high)[~blank])) < LARGEST:
+    if not SMALLEST < (size := np.median(sizes[~blank])) < LARGEST:
         raise InputError(f"The input's values are about {size:.0e}. Rescale them, or check their type and byte order.")
     reasons = {"It holds NaN or infinite values.": broken, "It is blank.": blank & ~broken}
+    reasons["It holds values far beyond all others."] = (sizes > WILD * size) & ~broken & ~blank
     return _without(replace(scan, dead=dead if dead.any() else None), reasons)
 
 

@@ -108,7 +108,11 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
     frames[:1, :1, :1]  # Shows at once whether the values are numbers.
     if options.axes != "auto":
         chosen, reason = _named_axes(options.axes, axes, shape), "as given"
-    elif scan.flats is not None or scan.sigma is not None or (order := likeliest_order(frames)) == (0, 1, 2):
+    elif (
+        (scan.flats is not None and np.size(scan.flats))
+        or scan.sigma is not None
+        or (order := likeliest_order(frames)) == (0, 1, 2)
+    ):
         chosen, reason = stored, "as stored"
     else:
         chosen, reason = cast(Axes, tuple(stored[axis] for axis in order)), "since only so is mass conserved"

@@ -15,6 +15,7 @@ from tomokit.reading.text import read_lines
 COMMENT = re.compile(r"^\s*[%;!]+\s*(?=[^\W\d])|#(?!N/A)|//|\s%\s")
 MISSING = re.compile(r"|nan|na|n/a|#n/a|null|none", re.IGNORECASE)
 NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+ALMOST_NUMBER = re.compile(r"[-+]?\d[\d.,]*[^\d\s][\d.,]+")
 UNIT = re.compile(r"(?<=\d) ?(°|º|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None})
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
@@ -42,13 +43,16 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
     lines, remarks = _uncommented(read_lines(Path(path)))
     delimiter = _delimiter(path, list(lines.values()), decimal)
     rows = {number: cells for number, line in lines.items() if any(cells := _cells(line, delimiter))}
-    first = next((number for number, cells in rows.items() if _is_data(cells)), None)
+    labels = _label_columns(list(rows.values())[-SAMPLE_LINES:])
+    if labels:
+        rows = {number: _without(labels, cells) for number, cells in rows.items()}
+    first = next((number for number, cells in rows.items() if _is_data(cells) or _is_mistyped(cells)), None)
     if first is None:
         raise InputError(f"{path} holds no table of numbers. Check that it is the right file.")
     titles = [line for number, line in lines.items() if number < first and number in rows]
     body = _rectangle(path, {number: cells for number, cells in rows.items() if number >= first})
     values = _numbers(path, body, decimal)
-    names = _names([*remarks[:20], *titles], delimiter, values.shape[1])
+    names = tuple(_without(labels, _names([*remarks[:20], *titles], delimiter, values.shape[1] + len(labels))))
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
     span = slice(used[0], used[-1] + 1)
@@ -72,7 +76,9 @@ def _uncommented(lines: list[str]) -> tuple[dict[int, str], list[str]]:
 
 def _delimiter(path: str | Path, lines: list[str], decimal: DecimalMark) -> str:
     """The character between cells. A space stands for any run of blanks."""
-    numeric = [line for line in lines if _is_data(re.split(r"""[\s,;|"]+""", line))][-SAMPLE_LINES:]
+    lines_at_end = lines[-SAMPLE_LINES:]
+    numeric = [line for line in lines_at_end if _is_data(re.split(r"""[\s,;|"]+""", line))]
+    numeric = numeric or lines_at_end[len(lines_at_end) // 2 :]
     bare = [re.sub(r'"[^"]*"', '""', line) for line in numeric]
     for mark in ";\t|":
         if sum(mark in line for line in bare) > len(bare) / 2:
@@ -112,6 +118,25 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     return any(cells) and all(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell) for cell in cells)
+
+
+def _is_mistyped(cells: list[str]) -> bool:
+    """Whether a line is numbers with a slip in them, which must not be skipped as a title."""
+    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return bool(ALMOST_NUMBER.fullmatch(cells[0]) or (NUMBER.fullmatch(cells[0]) and numbers > len(cells) / 2))
+
+
+def _label_columns(rows: list[list[str]]) -> list[int]:
+    """The columns of words, such as file names, beside the numbers."""
+    rows = rows[len(rows) // 2 :]
+    if len(rows) < 2 or len(set(map(len, rows))) > 1:
+        return []
+    words = [i for i in range(len(rows[0])) if not any(_is_data([cells[i] or "0"]) for cells in rows)]
+    return words if len(words) < len(rows[0]) else []
+
+
+def _without(columns: list[int], cells: list[str]) -> list[str]:
+    return [cell for column, cell in enumerate(cells) if column not in columns] or [""]
 
 
 def _rectangle(path: str | Path, rows: dict[int, list[str]]) -> dict[int, list[str]]:
@@ -180,11 +205,11 @@ def _number(path: str | Path, line: int, cell: str, decimal: DecimalMark) -> flo
         ) from None
 
 
-def _names(lines: list[str], delimiter: str, width: int) -> tuple[str, ...]:
+def _names(lines: list[str], delimiter: str, width: int) -> list[str]:
     """The last line above the numbers that has a heading for each column."""
     for line in reversed(lines):
         line = re.sub(r"\s+(?=[(\[])", "", line.lower().strip(" "))
         cells = [line] if width == 1 else _cells(line, delimiter)
         if len(cells) >= width and not any(cells[width:]):
-            return tuple(cells[:width])
-    return ("",) * width
+            return cells[:width]
+    return [""] * width

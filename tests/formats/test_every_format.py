@@ -1,0 +1,55 @@
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from tomokit import InputError
+from tomokit.preparation import prepare
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f4", "f2", ">u2", "i2"])
+def test_values_come_back_exactly(dtype, save, read, sinogram, stack):
+    for original in (sinogram, stack):
+        path, values = save((100 * original).astype(dtype))
+        frames = read(path).frames
+        expected = values.reshape(40, -1, 24)
+        np.testing.assert_array_equal(frames[:], expected)
+        np.testing.assert_array_equal(frames[3:30:4, -1, 5:], expected[3:30:4, -1, 5:])
+
+
+def test_preparation_does_not_depend_on_the_format_or_the_axes(save, read, sinogram):
+    for values in (sinogram, sinogram.T):
+        np.testing.assert_array_equal(prepare(read(save(values)[0])).layers[:, 0], sinogram)
+
+
+def test_a_read_only_input_is_left_as_it_was(save, read, stack):
+    path, _ = save(stack)
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    before = [(file.read_bytes(), file.chmod(0o444), file.stat().st_mtime_ns) for file in files]
+    prepare(read(path))
+    assert [(file.read_bytes(), None, file.stat().st_mtime_ns) for file in files] == before
+
+
+def victim(path):
+    return sorted(path.iterdir())[7] if path.is_dir() else path
+
+
+@pytest.mark.parametrize("share", [0, 0.002, 0.02, 0.31, 0.91])
+def test_a_file_that_is_cut_short_is_refused(share, save, read, stack, capfd):
+    path, _ = save(stack)
+    content = victim(path).read_bytes()
+    victim(path).write_bytes(content[: int(share * len(content))])
+    with pytest.raises(InputError):
+        prepare(read(path))
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_damaged_bytes_give_an_input_error_or_finite_values(save, read, stack):
+    path, _ = save(stack)
+    content, rng = victim(path).read_bytes(), np.random.default_rng(0)
+    for _ in range(12):
+        damaged = np.frombuffer(content, np.uint8).copy()
+        damaged[rng.integers(0, min(len(content), rng.choice([200, 2000, 20_000])), 6)] = rng.integers(0, 256, 6)
+        victim(path).write_bytes(damaged.tobytes())
+        with suppress(InputError):
+            assert np.isfinite(prepare(read(path)).layers).all()

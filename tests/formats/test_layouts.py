@@ -1,0 +1,164 @@
+"""What each format holds besides the frames, and files that could be read in several ways."""
+
+import os
+
+import h5py
+import mrcfile
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+
+from tomokit import InputError, Scan
+from tomokit.storage.dataset import write_dataset
+from tomokit_formats import tiff
+
+DEGREES = np.arange(40) * 4.5
+
+
+def test_our_dataset_comes_back_whole(tmp_path, read, stack):
+    scan = Scan(frames=stack, flats=stack[:2], darks=stack[:1], angles=np.radians(DEGREES), sigma=0.5, pixel_size=2e-6)
+    write_dataset(tmp_path / "a.h5", scan)
+    back = read(tmp_path / "a.h5")
+    for name in ("frames", "flats", "darks", "angles", "sigma", "pixel_size"):
+        np.testing.assert_allclose(getattr(back, name), getattr(scan, name))
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["tomokit"].attrs["format_version"] = 99
+    with pytest.raises(InputError, match="Upgrade"):
+        read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(
+    ("theta", "units"), [(DEGREES, None), (np.radians(DEGREES), "rad"), (np.radians(DEGREES), None)]
+)
+def test_data_exchange_in_sinogram_order(theta, units, tmp_path, read, stack):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = stack.swapaxes(0, 1), stack[:2].swapaxes(0, 1)
+        file["exchange/data"].attrs["axes"] = np.bytes_("y:theta:x")
+        file.create_dataset("exchange/theta", data=theta).attrs.update({"units": units} if units else {})
+    scan = read(tmp_path / "a.h5")
+    np.testing.assert_array_equal(scan.frames[:], stack)
+    np.testing.assert_array_equal(scan.flats, stack[:2])
+    np.testing.assert_allclose(scan.angles, np.radians(DEGREES))
+
+
+def test_nxtomo_sorts_frames_by_their_keys(tmp_path, read, stack):
+    keys = np.array([2, 2, 1, *[0] * 15, 1, 3, *[0] * 20])
+    control = np.where(np.arange(40) > 37, -1, keys)
+    with h5py.File(tmp_path / "a.nx", "w") as file:
+        entry = file.create_group("entry0007/tomo")
+        entry["definition"], entry["sample/rotation_angle"] = np.array([b"NXtomo"]), DEGREES
+        entry["sample/rotation_angle"].attrs["units"] = "degree"
+        detector = entry.create_group("instrument/detector")
+        detector.update(data=stack, image_key=keys, image_key_control=control, x_pixel_size=6.5)
+        detector["x_pixel_size"].attrs["units"] = "um"
+    scan = read(tmp_path / "a.nx")
+    np.testing.assert_array_equal(scan.frames[:], stack[control == 0])
+    np.testing.assert_array_equal(scan.flats, stack[[2, 18]])
+    np.testing.assert_array_equal(scan.darks, stack[:2])
+    np.testing.assert_allclose(scan.angles, np.radians(DEGREES[control == 0]))
+    assert scan.pixel_size == pytest.approx(6.5e-6)
+
+    with h5py.File(tmp_path / "a.nx", "r+") as file:
+        file.copy("entry0007/tomo", "second")
+    with pytest.raises(InputError, match="2 NXtomo entries"):
+        read(tmp_path / "a.nx")
+    assert read(f"{tmp_path}/a.nx:/second").frames.shape == (33, 3, 24)
+
+
+def test_several_arrays_must_be_told_apart(tmp_path, read, sinogram):
+    np.savez(tmp_path / "a.npz", sinogram=sinogram, noisy=2 * sinogram)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["one"], file["in/noisy"] = sinogram, 2 * sinogram
+    for name, member in (("a.npz", "noisy"), ("a.h5", "/in/noisy")):
+        with pytest.raises(InputError, match=f"several arrays.*{name}:"):
+            read(tmp_path / name)
+        with pytest.raises(InputError, match="no numeric array 'other'.*noisy"):
+            read(f"{tmp_path / name}:other")
+        np.testing.assert_array_equal(read(f"{tmp_path / name}:{member}").frames[:, 0], 2 * sinogram)
+
+
+def test_companions_are_found_by_name(tmp_path, read, sinogram):
+    np.savez(tmp_path / "a.npz", proj=sinogram, image=np.eye(24), flat=sinogram[:3], dark=sinogram[4], theta=DEGREES)
+    scan = read(tmp_path / "a.npz")
+    assert (scan.frames.shape, scan.flats.shape, scan.darks.shape) == ((40, 1, 24), (3, 1, 24), (1, 1, 24))
+    np.testing.assert_allclose(scan.angles, np.radians(DEGREES))
+
+
+def test_the_order_of_axes_can_be_given(read, stack):
+    np.testing.assert_array_equal(read(stack.transpose(2, 0, 1), axes="x:theta:y").frames[:], stack)
+    assert read(stack[:, 0], axes="x:theta").frames.shape == (24, 1, 40)
+    with pytest.raises(InputError, match="names 2 axes"):
+        read(stack, axes="theta:x")
+
+
+def test_a_folder_with_flats_and_darks(tmp_path, read, stack):
+    names = ["Flat_0", "dark1", *(f"coffee_{number}" for number in range(38))]
+    for name, frame in zip(names, stack, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    (tmp_path / "._coffee_1.tif").write_text("left by macOS")
+    scan = read(tmp_path)
+    np.testing.assert_array_equal(np.concatenate([scan.flats, scan.darks, scan.frames[:]]), stack)
+    tifffile.imwrite(tmp_path / "preview.tif", np.eye(9))
+    with pytest.raises(InputError, match=r"preview\.tif"):
+        read(tmp_path).frames[:]
+
+
+def test_a_large_compressed_tiff_is_unpacked_to_disk(tmp_path, read, stack, monkeypatch):
+    tifffile.imwrite(tmp_path / "a.tif", stack, compression="zlib", photometric="minisblack")
+    monkeypatch.setattr(tiff, "IN_MEMORY", 0)
+    np.testing.assert_array_equal(read(tmp_path / "a.tif").frames[:], stack)
+
+
+def test_mrc_gives_its_pixel_size(tmp_path, read, stack):
+    mrcfile.write(tmp_path / "a.mrcs", stack, voxel_size=2.5)
+    assert read(tmp_path / "a.mrcs").pixel_size == pytest.approx(2.5e-10)
+
+
+@pytest.mark.parametrize("heading", ["", "Angle (deg)"])
+def test_a_text_sinogram_with_labels(heading, tmp_path, read, sinogram):
+    labels = DEGREES if heading else range(40)
+    lines = [",".join([heading, *map(str, range(24))])]
+    lines += [",".join(map(str, [label, *row.tolist()])) for label, row in zip(labels, sinogram, strict=True)]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    scan = read(tmp_path / "a.csv")
+    np.testing.assert_array_equal(scan.frames[:, 0], sinogram)
+    assert scan.angles is None if not heading else np.allclose(scan.angles, np.radians(DEGREES))
+
+
+def test_pickles_are_never_loaded(tmp_path, read):
+    np.save(tmp_path / "a.npy", np.full((9, 9), None), allow_pickle=True)
+    with pytest.raises(InputError, match="pickled"):
+        read(tmp_path / "a.npy")
+
+
+def test_what_is_no_scan(tmp_path, read):
+    (tmp_path / "a.pdf").write_text("%PDF")
+    cases = {"missing.h5": "no file", "a.pdf": "no format", ".": "no TIFF", "x" * 300: "too long"}
+    if hasattr(os, "mkfifo"):
+        os.mkfifo(tmp_path / "pipe.npy")
+        cases["pipe.npy"] = "not a regular file"
+    for name, message in cases.items():
+        with pytest.raises(InputError, match=message):
+            read(tmp_path / name)
+
+
+def test_a_broken_store_of_strings_does_not_hang_hdf5(tmp_path, read, stack):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("exchange/data", data=stack).attrs["axes"] = "theta:y:x"
+    content = bytearray((tmp_path / "a.h5").read_bytes())
+    entries = content.index(b"GCOL") + 16
+    content[entries : entries + 16] = bytes(16)
+    (tmp_path / "a.h5").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_among_other_variables(compressed, tmp_path, read, stack):
+    others = {"note": "text", "mask": stack > 1, "cells": np.array([1, "a"], object), "empty": {}, "n": np.int8(3)}
+    variables = others | {"scan": {"who": "x", "proj": stack, "theta": DEGREES, "none": []}}
+    scipy.io.savemat(tmp_path / "a.mat", variables, do_compression=compressed)
+    for source in (tmp_path / "a.mat", f"{tmp_path}/a.mat:scan.proj"):
+        np.testing.assert_array_equal(read(source).frames[:], stack)
+        np.testing.assert_allclose(read(source).angles, np.radians(DEGREES))
