@@ -73,7 +73,7 @@ def test_several_arrays_must_be_told_apart(tmp_path, read, sinogram):
     for name, member in (("a.npz", "noisy"), ("a.h5", "/in/noisy")):
         with pytest.raises(InputError, match=f"several arrays.*{name}:"):
             read(tmp_path / name)
-        with pytest.raises(InputError, match="no numeric array 'other'.*noisy"):
+        with pytest.raises(InputError, match=r"no numeric array 'other'.*noisy"):
             read(f"{tmp_path / name}:other")
         np.testing.assert_array_equal(read(f"{tmp_path / name}:{member}").frames[:, 0], 2 * sinogram)
 

@@ -24,6 +24,8 @@ def saved(tmp_path):
     [
         "0\n12.5\n101.25\n-170.5",
         "0, 12.5, 101.25, -170.5\n",
+        "```\n0\n１２．５\n101.25\n-170.5\n```",
+        "1;0\n2;12,500\n3;101,250\n4;-170,500",
         "[0 12.5 101.25 -170.5]",
         "0\r12,5\r101,25\r−170,5\r",
         "0,0;12,5;101,25;-170,5;",
@@ -66,11 +68,13 @@ def test_angles_from_binary_files(tmp_path):
     ("text", "message"),
     [
         ("0,10\n1,25\n2,170", "decimal=point"),
-        ("1,500;2\n3;4,250", "decimals or thousands"),
+        ("1,500\t2\n3\t4,250", "decimals or thousands"),
         ("1,5;2.25\n3,5;4", "line 1"),
         ("1 2 3\n4 5\n6 7 8", "line 2 has 2"),
         ("1\n2\nthree\n4", "line 3"),
         ("1O.5\n2\n3", "line 1"),
+        ("index,angle\n0,about 5\n1,7\n2,9", "line 2"),
+        ("index,angle\n0,\n1,\n2,", "only under 'index'"),
         ("just words", "no table"),
         ("5 1.5\n3 2.5", "2 columns"),
         ("", "empty"),

@@ -130,6 +130,8 @@ def _counts_lines(column: NDArray[np.float64]) -> bool:
 def _only_column(path: str | Path, table: Table, heading: str) -> int:
     """The one column that is more than line numbers."""
     width = table.values.shape[1]
+    if width == 1 and (OTHER_NAME.match(table.names[0]) or (heading == "pmf" and ANGLE_NAME.match(table.names[0]))):
+        raise InputError(f"{path} has numbers only under {table.names[0]!r}. It needs a column headed `{heading}`.")
     if width == 1 or (width == 2 and _counts_lines(table.values[:, 0])):
         return width - 1
     raise InputError(f"{path} has {width} columns. Keep only one, or put the heading `{heading}` above the right one.")

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,12 +13,12 @@ from tomokit.errors import InputError
 from tomokit.reading.options import DecimalMark
 from tomokit.reading.text import read_lines
 
-COMMENT = re.compile(r"^\s*[%;!]+\s*(?=[^\W\d])|#(?!N/A)|//|\s%\s")
-MISSING = re.compile(r"|nan|na|n/a|#n/a|null|none", re.IGNORECASE)
+COMMENT = re.compile(r"^\s*[%;!]+\s*(?=[^\W\d])|#(?!N/A|[A-Z/0]+[!?])|//|\s%\s")
+MISSING = re.compile(r"|nan|na|n/a|#n/a|#[a-z/0]+[!?]|null|none", re.IGNORECASE)
 NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 ALMOST_NUMBER = re.compile(r"[-+]?\d[\d.,]*[^\d\s][\d.,]+")
-UNIT = re.compile(r"(?<=\d) ?(°|º|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
-TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None})
+UNIT = re.compile(r"(?<=\d) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
+TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "º": "°", "’": "'", "\u200b": None})
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 
 SAMPLE_LINES = 200
@@ -51,7 +52,7 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
         raise InputError(f"{path} holds no table of numbers. Check that it is the right file.")
     titles = [line for number, line in lines.items() if number < first and number in rows]
     body = _rectangle(path, {number: cells for number, cells in rows.items() if number >= first})
-    values = _numbers(path, body, decimal)
+    values = _numbers(path, body, _decimal_mark(path, body, delimiter) if decimal == "auto" else decimal)
     names = tuple(_without(labels, _names([*remarks[:20], *titles], delimiter, values.shape[1] + len(labels))))
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
@@ -63,8 +64,9 @@ def _uncommented(lines: list[str]) -> tuple[dict[int, str], list[str]]:
     """The lines with content, by number, and the comments and units taken off them."""
     kept, remarks = {}, []
     for number, line in enumerate(lines, 1):
-        if re.search(r"[^-+\d.,eE \t]", line):
-            line, *comment = COMMENT.split(line.translate(TYPOGRAPHY), maxsplit=1)
+        if re.search(r"[^-+0-9.,eE \t]", line):
+            plain = unicodedata.normalize("NFKC", line.translate(TYPOGRAPHY))
+            line, *comment = COMMENT.split(plain, maxsplit=1)
             remarks += comment
             if re.match(r"[\W\d]*\d", line):
                 remarks += [unit for unit in set(UNIT.findall(line)) if unit not in remarks[-2:]]
@@ -122,8 +124,10 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_mistyped(cells: list[str]) -> bool:
     """Whether a line is numbers with a slip in them, which must not be skipped as a title."""
-    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
-    return bool(ALMOST_NUMBER.fullmatch(cells[0]) or (NUMBER.fullmatch(cells[0]) and numbers > len(cells) / 2))
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    # A heading followed by column numbers, or a title with a year, has only whole numbers and starts with a word.
+    measured = NUMBER.fullmatch(cells[0]) or len(numbers) > 4 * sum(cell.isdigit() for cell in numbers) + 2
+    return bool(ALMOST_NUMBER.fullmatch(cells[0]) or (measured and len(numbers) >= len(cells) / 2))
 
 
 def _label_columns(rows: list[list[str]]) -> list[int]:
@@ -159,8 +163,6 @@ def _last_filled(cells: list[str]) -> int:
 
 
 def _numbers(path: str | Path, rows: dict[int, list[str]], decimal: DecimalMark) -> NDArray[np.float64]:
-    if decimal == "auto":
-        decimal = _decimal_mark(path, rows)
     values = []
     for number, cells in rows.items():
         try:
@@ -170,7 +172,7 @@ def _numbers(path: str | Path, rows: dict[int, list[str]], decimal: DecimalMark)
     return np.array(values)
 
 
-def _decimal_mark(path: str | Path, rows: dict[int, list[str]]) -> DecimalMark:
+def _decimal_mark(path: str | Path, rows: dict[int, list[str]], delimiter: str) -> DecimalMark:
     if not any("," in "".join(cells) for cells in rows.values()):
         return "point"
     cells = [cell for cells in rows.values() for cell in cells]
@@ -181,6 +183,10 @@ def _decimal_mark(path: str | Path, rows: dict[int, list[str]]) -> DecimalMark:
         return "comma"
     if any("." in cell for cell in cells):
         return "point"
+    # Semicolons are used where commas are decimal. And a list with three decimals has them on every line.
+    columns = [["," in cell for cell in column] for column in zip(*rows.values(), strict=True)]
+    if delimiter == ";" or (len(columns) <= 3 and all(all(column) or not any(column) for column in columns)):
+        return "comma"
     raise InputError(
         f"{path}: the comma in {marked[0]!r} may mark decimals or thousands. "
         "Say which with --set decimal=comma or --set decimal=point."
@@ -209,7 +215,7 @@ def _names(lines: list[str], delimiter: str, width: int) -> list[str]:
     """The last line above the numbers that has a heading for each column."""
     for line in reversed(lines):
         line = re.sub(r"\s+(?=[(\[])", "", line.lower().strip(" "))
-        cells = [line] if width == 1 else _cells(line, delimiter)
-        if len(cells) >= width and not any(cells[width:]):
+        cells = [line] if width == 1 and delimiter == " " else _cells(line, delimiter)
+        if len(cells) >= width and (width == 1 or not any(cells[width:])):
             return cells[:width]
     return [""] * width

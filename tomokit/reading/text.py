@@ -27,7 +27,8 @@ def read_lines(path: Path) -> list[str]:
         text = _decode(path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Export it again.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return ["" if line.startswith("```") else line for line in lines]  # A fence comes along from a web page.
 
 
 def _decode(content: bytes) -> str:
