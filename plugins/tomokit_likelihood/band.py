@@ -34,7 +34,7 @@ class Band:
         frequencies = self.representation.frequencies
         band_limit = None if limit >= 0.5 else max(limit, float(frequencies.min()))
         self.chosen = (frequencies <= (band_limit or math.inf)).nonzero()[:, 0]
-        self.prior = data.prior[:, self.chosen]
+        self.prior, self.centre = data.prior[:, self.chosen], data.round_image[:, self.chosen]
         self.variance = torch.as_tensor(variance, device=device).expand(problem.layers.shape[1:])
         frequencies = frequencies[self.chosen]
         self.information = data_curvature(frequencies, width) / interpolate(self.variance, frequencies)
@@ -90,14 +90,14 @@ class Band:
 
     def solve(self, sums: Tensor, counts: Tensor, start: Tensor | None = None, steps: int = SOLVE_STEPS) -> Tensor:
         """The M-step: the most probable coordinates for `sums` (S, H, D) of `counts` (S, H) rows each."""
-        target = self.adjoint(sums)
+        target = self.adjoint(sums) + self.centre / self.prior
         curvature = (counts.sum(1)[:, None, None] * self.information + 1 / self.prior).flatten(1)
 
         def normal(flat: Tensor) -> Tensor:
             coordinates = flat.view_as(target)
             return (self.adjoint(counts[..., None] * self.templates(coordinates)) + coordinates / self.prior).flatten(1)
 
-        start = torch.zeros_like(target) if start is None else start
+        start = self.centre.expand_as(target) if start is None else start
         solution = conjugate_gradients(normal, target.flatten(1), start.flatten(1), steps, lambda r: r / curvature)
         return solution.view_as(target)
 

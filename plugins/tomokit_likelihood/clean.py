@@ -8,7 +8,7 @@ from torch import Tensor
 from tomokit_likelihood import schedule
 from tomokit_likelihood.band import Band
 from tomokit_likelihood.distribution import Distribution
-from tomokit_likelihood.marginal import Penalty, Poses, gaussian_penalty
+from tomokit_likelihood.marginal import Marginal, Penalty, Poses, gaussian_penalty
 from tomokit_likelihood.misfit import ROWS_AT_ONCE
 from tomokit_likelihood.models import Models
 from tomokit_likelihood.observations import Observations
@@ -28,7 +28,10 @@ FEW_VIEWS = 3  # For each pixel of the width.
 
 def refine_clean(data: Observations, models: Models, shifting: bool, options: MarchOptions, report: Report) -> Refined:
     """March on with one angle for each row and, if `shifting`, one shift."""
-    variance = torch.full_like(data.mean, schedule.FINAL_ROUND.heat * data.spread)
+    for stage in schedule.COOLING:
+        variance = torch.full_like(data.mean, stage.heat * data.spread)
+        marginal = Marginal(data.first(COARSE_ROWS), _band(data, stage, variance), data.problem.angle_model)
+        models, _ = marginal.fit(models, stage.steps(options.effort))
     for index, stage in enumerate(schedule.SHARP):
         band = _band(data, stage, variance)
         rows = data.first(FINE_ROWS if stage is schedule.SHARP[-1] else COARSE_ROWS)

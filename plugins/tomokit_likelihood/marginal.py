@@ -21,7 +21,7 @@ Penalty = Callable[[Tensor], Tensor]
 
 
 def gaussian_penalty(band: Band) -> Penalty:
-    return lambda coordinates: (coordinates.square() / band.prior).sum((1, 2)) / 2
+    return lambda coordinates: ((coordinates - band.centre).square() / band.prior).sum((1, 2)) / 2
 
 
 @dataclass(frozen=True)

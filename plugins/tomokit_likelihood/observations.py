@@ -12,7 +12,7 @@ from torch import Tensor
 from tomokit import Problem
 from tomokit.numerics import shift
 from tomokit_likelihood.mixture import Mixture
-from tomokit_likelihood.spectrum import cosine_basis, prior_variance
+from tomokit_likelihood.spectrum import cosine_basis, prior_variance, round_image
 
 SURVEYED = 20_000  # Rows enough for any statistic of the whole.
 BLOCK_VALUES = 2**23  # Data beyond this many values are transformed block by block, not kept twice.
@@ -83,8 +83,15 @@ class Observations:
 
     @cached_property
     def prior(self) -> Tensor:
-        """(C, N): the expected square of each spectral coordinate."""
-        return prior_variance(self._modes, self.problem.sigma, self.problem.representation.frequencies)
+        """(C, N): the expected square of each spectral coordinate's distance from `round_image`."""
+        deviations = self._modes - self.mean @ cosine_basis(self.width, self.problem.device)
+        return prior_variance(deviations, self.problem.sigma, self.problem.representation.frequencies) + 1e-12
+
+    @cached_property
+    def round_image(self) -> Tensor:
+        """(C, N): the spectral coordinates of the image that looks like `mean` from every side."""
+        problem = self.problem
+        return round_image(problem.projector, self.mean, problem.sigma / math.sqrt(2 * len(self._modes)))
 
     @cached_property
     def mean(self) -> Tensor:

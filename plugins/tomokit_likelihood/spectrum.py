@@ -5,7 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from tomokit import Projector
+from tomokit.numerics import conjugate_gradients
+
 SIGNIFICANCE = 3  # Standard errors by which a frequency's power must exceed the noise to be believed.
+ROUND_STEPS = 12
 DECAY = 3  # Beyond the last such frequency, power falls as frequency⁻³, as it does for sharp edges.
 
 
@@ -51,3 +55,24 @@ def prior_variance(modes: Tensor, sigma: float, frequencies: Tensor) -> Tensor:
 def data_curvature(frequencies: Tensor, width: int) -> Tensor:
     """(N,): ‖P_θ·u‖² of a spectral coordinate's function u, averaged over θ. It is the inverse of the ramp filter."""
     return 1 / (math.pi * frequencies + 1 / width)
+
+
+def round_image(projector: Projector, profile: Tensor, noise: float) -> Tensor:
+    """(C, N): the spectral coordinates of the image whose every projection is `profile` (C, width), less its `noise`."""
+    representation, width = projector.representation, profile.shape[-1]
+    basis = cosine_basis(width, profile.device)
+    modes = profile @ basis
+    power = smooth(modes.square(), 4)
+    profile = (modes * (1 - 2 * noise**2 / (power + 1e-20)).clamp_min(0)) @ basis.T
+    views = math.ceil(math.pi * width / 2)
+    project = projector.at(torch.arange(views, device=profile.device) * (math.pi / views))
+    ramp = 1 / data_curvature(representation.frequencies, width)
+
+    def back(projections: Tensor) -> Tensor:
+        return representation.to_spectral(project.T(projections)) / views
+
+    def normal(spectra: Tensor) -> Tensor:
+        return back(project(representation.from_spectral(spectra))) + 1e-3 * spectra
+
+    target = back(profile[:, None].expand(-1, views, -1).contiguous())
+    return conjugate_gradients(normal, target, torch.zeros_like(target), ROUND_STEPS, lambda residual: residual * ramp)

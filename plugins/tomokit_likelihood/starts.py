@@ -11,7 +11,7 @@ from tomokit_likelihood.band import Band
 from tomokit_likelihood.models import Models
 from tomokit_likelihood.observations import Observations
 
-ASYMMETRY = 0.1  # The random part's size, against the prior's: small, so that the data choose how it grows.
+ASYMMETRY = 0.2  # The random part's size, against the prior's: small, so that the data choose how it grows.
 GRAPH_SOLVER = "glt"
 GRAPH_ROWS = 1000
 NEIGHBOURS = (4, 7, 12)
@@ -19,10 +19,8 @@ NEIGHBOURS = (4, 7, 12)
 
 def random_starts(data: Observations, band: Band, count: int) -> Models:
     """The round image that explains the mean projection, plus a little noise."""
-    counts = torch.full((1, len(band.angles)), len(data) / len(band.angles), device=band.prior.device)
-    round_image = band.solve(counts[..., None] * band.whiten(data.mean[None]), counts)
-    noise = torch.randn((count, *band.prior.shape), generator=data.problem.generator, device=counts.device)
-    return Models.of(band.spectra(round_image + ASYMMETRY * band.prior.sqrt() * noise))
+    noise = torch.randn((count, *band.prior.shape), generator=data.problem.generator, device=band.prior.device)
+    return Models.of(band.spectra(band.centre + ASYMMETRY * band.prior.sqrt() * noise))
 
 
 def from_angles(data: Observations, band: Band, angles: Tensor) -> Models:
