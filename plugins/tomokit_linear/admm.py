@@ -6,6 +6,7 @@ The weights w are the views' precisions, scaled to sum to 1, so the penalty para
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,6 +19,10 @@ MODEL_ERROR = 1e-3
 
 HIDDEN_NOISE = 1.5
 """A fit absorbs some noise, so a stated σ is believed up to this multiple of the misfit, and no further."""
+
+GROWTH = 0.25
+"""λ = strength · noise · (noise / contrast)^GROWTH. The best λ grows faster than the noise, as ever more of the
+image's detail is lost in it. This power fits widths from 48 to 256, from clean data to an SNR of 0.3."""
 
 RELAXATION = 1.6
 """Over-relaxation, which speeds ADMM up anywhere between 1 and 2."""
@@ -55,8 +60,8 @@ class Admm:
         precision = self._precision(old.residual)
         coefficients, residual = self._descend(old, precision / precision.sum())
 
-        # λ is proportional to `noise`.
-        threshold = self.strength * precision.sum().rsqrt()
+        noise = precision.sum().rsqrt()
+        threshold = self.strength * noise * (noise / self._contrast) ** GROWTH
         rough = old.edges.lerp(image_gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
         shrinkage = rough * (threshold / torch.hypot(rough[0], rough[1]).clamp_min(threshold))
 
@@ -72,11 +77,16 @@ class Admm:
         """The noise that is left when all views are averaged."""
         return self._precision(residual).sum().rsqrt()
 
+    @cached_property
+    def _contrast(self) -> Tensor:
+        """A typical pixel's value: the data's root mean square, spread along a ray."""
+        return (self.sinogram.square().mean().sqrt() / self.basis.size).clamp_min(1e-30)
+
     def _precision(self, residual: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
         misfit = self.misfit(residual)
         noise = (HIDDEN_NOISE * misfit).clamp_max(self.sigma).maximum(misfit)
-        floor = MODEL_ERROR**2 * self.sinogram.square().mean()
+        floor = (MODEL_ERROR * self._contrast * self.basis.size) ** 2
         return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
 
     def _descend(self, old: Iterate, weights: Tensor) -> tuple[Tensor, Tensor]:

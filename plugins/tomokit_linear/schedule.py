@@ -21,8 +21,8 @@ ROUND = 5
 
 
 class TvOptions(Options):
-    strength: float = Field(0.9, gt=0)
-    """The weight of the total variation, in units of the noise. The default is near the best at any noise level."""
+    strength: float = Field(1.1, gt=0)
+    """Scales the weight of the total variation, which follows the noise. More gives a flatter image."""
 
     iterations: int = Field(60, ge=4)
     """The most ADMM steps for each slice. A missing wedge goes on filling in for several hundred."""

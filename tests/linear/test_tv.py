@@ -42,13 +42,14 @@ def test_the_weight_follows_the_noise(sigma, scan):
 
 
 def test_it_reaches_the_minimum_that_another_method_finds(scan):
-    """With one view in each bin, the objective is ½·mean ‖Ac − y‖² + strength·σ/√L·TV."""
+    """With one view in each bin, the objective is ½·mean ‖Ac − y‖² + λ·TV."""
     problem = scan(sigma=1.0, angles=np.arange(48) * np.pi / 48)
     operator = problem.projector.at(problem.angles)
+    noise, contrast = problem.sigma / 48**0.5, problem.projections.square().mean().sqrt() / SIZE
 
     def objective(image):
         misfit = (operator(image.flatten()) - problem.projections).square().sum(1).mean() / 2
-        return misfit + 0.9 / 48**0.5 * total_variation(image)
+        return misfit + 1.1 * noise * (noise / contrast) ** 0.25 * total_variation(image)
 
     found = TotalVariation(iterations=200, tolerance=0, constraints="never").solve(problem).image
     image = torch.zeros(SIZE, SIZE, requires_grad=True)
