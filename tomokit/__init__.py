@@ -34,6 +34,7 @@ _HOMES = {
     "as_radians": "tomokit.reading",
     "assess": "tomokit.assessment",
     "benchmark": "tomokit.bench",
+    "check_memory": "tomokit.reading",
     "configure": "tomokit.settings",
     "evaluate": "tomokit.metrics",
     "finish": "tomokit.solving",

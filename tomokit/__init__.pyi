@@ -21,6 +21,7 @@ from tomokit.metrics import evaluate as evaluate
 from tomokit.pipeline import reconstruct as reconstruct
 from tomokit.preparation import prepare as prepare
 from tomokit.reading import as_radians as as_radians
+from tomokit.reading import check_memory as check_memory
 from tomokit.reading import read as read
 from tomokit.reading import read_table as read_table
 from tomokit.registry import Registry as Registry

@@ -65,8 +65,8 @@ def test_ctrl_c_loses_no_step(walk, drunk, restarts, step):
 def test_a_checkpoint_follows_moved_data_but_not_other_data_or_settings(walk, drunk, blobs):
     with pytest.raises(KeyboardInterrupt):
         walk(monitor=Trap("walking", 4, ctrl_c))
-    for change in ({"seed": 1}, {"source": 2 * blobs.sinogram()}):
-        with pytest.raises(InputError, match="other data or settings"):
+    for key, change in {"run.seed": {"seed": 1}, "run.input": {"source": 2 * blobs.sinogram()}}.items():
+        with pytest.raises(InputError, match=f"other data or settings: {key}. "):
             walk(resume=True, **change)
     walk(Path("scan.npy").rename("moved.npy"), resume=True)
     assert drunk.steps_taken == 10

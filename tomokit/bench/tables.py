@@ -14,9 +14,7 @@ Columns = Mapping[str, tuple[str, str]]
 
 def markdown(rows: list[Row], columns: Columns) -> str:
     """A table that is also lined up as plain text. A value that is missing is left blank."""
-    texts = [
-        [heading, *(_text(row.get(key), spec) for row in rows)] for key, (heading, spec) in columns.items()
-    ]  # fmt: skip
+    texts = [[heading, *(_text(row.get(key), spec) for row in rows)] for key, (heading, spec) in columns.items()]
     padded = []
     for (heading, *values), (_, spec) in zip(texts, columns.values(), strict=True):
         width = max(3, len(heading), *map(len, values))

@@ -1,6 +1,5 @@
 """`tomokit run`."""
 
-import shlex
 import signal
 import threading
 from collections.abc import Iterator
@@ -79,7 +78,7 @@ def command(
         if len(inputs) > 1:
             click.echo("\nTo go on, repeat the command with --resume.", err=True, nl=False)
         elif folder.unfinished:
-            click.echo(f"\nTo go on: tomokit run -o {shlex.quote(str(folder.path))} --resume", err=True, nl=False)
+            click.echo(f"\nTo go on: {folder.resume_command}", err=True, nl=False)
         raise
 
 
@@ -131,7 +130,7 @@ def _print_result(result: "Result", folder: Path) -> None:
     for finding in result.findings:
         click.echo(f"  - {finding.reason} {finding.advice}".rstrip())
     if count := len(result.left_out):
-        click.echo(f"{count} of {len(result.angles)} projections were left out. The report lists them.")
+        click.echo(f"Projections left out: {count:,} of {len(result.angles):,}. The report lists them.")
     click.echo(f"\nResult:  {folder / RESULT}\nPicture: {folder / SUMMARY}\nReport:  {folder / REPORT}")
 
 

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from tomokit.errors import InputError
-from tomokit.numerics import align_angles, rebin_pmf, wrap
+from tomokit.numerics import align_angles, histogram, rebin_pmf, wrap
 
 BINS = 120
 """PMFs are compared over [0, π) in this many bins, as in the paper."""
@@ -30,9 +30,8 @@ def angle_errors(found: ArrayLike, truth: ArrayLike) -> NDArray[np.float64]:
 
 def histogram_pmf(angles: ArrayLike) -> NDArray[np.float64]:
     """The share of the finite `angles` in each of 2·BINS bins over the full turn."""
-    values = np.asarray(angles, float)
-    bins = np.rint(values[np.isfinite(values)] * (BINS / np.pi)).astype(int) % (2 * BINS)
-    return np.bincount(bins, minlength=2 * BINS) / len(bins)
+    counts = histogram(torch.from_numpy(np.array(angles, float)), 2 * BINS).double().numpy()
+    return counts / counts.sum()
 
 
 def fold_pmf(pmf: ArrayLike, bins: int = BINS) -> NDArray[np.float64]:

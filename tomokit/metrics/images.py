@@ -45,7 +45,7 @@ def align_image(image: ArrayLike, truth: ArrayLike) -> Array:
         raise InputError(f"The image is {image.shape} and the truth {truth.shape}. Give two of one size.")
     if not np.isfinite(image).all():
         raise InputError("The image has NaN or infinite pixels, so it cannot be scored.")
-    size, target = len(truth), truth
+    size = len(truth)
     spline, (image_centre, truth_centre) = _oversampled_spline(image), (_centroid(image), _centroid(truth))
     axis = np.arange(size)
     offsets = axis + 1j * axis[:, None] - truth_centre
@@ -59,7 +59,7 @@ def align_image(image: ArrayLike, truth: ArrayLike) -> Array:
         )
 
     def misfit(pose: Array, mirror: bool, stride: int, order: int = 3) -> Array:
-        return ((moved(pose, mirror, stride, order) - target[::stride, ::stride]) / target.max()).ravel()
+        return ((moved(pose, mirror, stride, order) - truth[::stride, ::stride]) / truth.max()).ravel()
 
     def refine(pose: Array, mirror: bool, stride: int) -> tuple[float, bool, Array]:
         scale = (4 / size, 1, 1)

@@ -1,28 +1,38 @@
 """Telling whether a checkpoint belongs to a run."""
 
 import hashlib
-import json
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tomokit.interfaces import Scan
+from tomokit.interfaces import Frames, Scan
 from tomokit.settings.values import Settings
+from tomokit.storage.checkpoint import Fingerprint
 from tomokit.storage.hdf5 import blocks
 
 MOST_BLOCKS = 16
 """A larger scan is known by this many evenly spread blocks of frames, which saves a pass over the file."""
 
 
-def fingerprint(scan: Scan, settings: Settings) -> str:
-    """A digest of what decides the result. It covers the files' contents and not their paths, so they may move."""
+def fingerprint(scan: Scan, settings: Settings) -> Fingerprint:
+    """What decides the result. It covers the files' contents and not their paths, so they may move."""
     sections = settings.sections()
-    sections["run"] |= {"input": None, "angles": None, "init": None, "device": settings.device.type}
-    digest = hashlib.sha256(json.dumps([sections, str(scan.sigma), list(map(int, scan.frames.shape))]).encode())
-    pieces = list(blocks(scan.frames))
-    for piece in pieces[:: math.ceil(len(pieces) / MOST_BLOCKS)]:
-        digest.update(np.ascontiguousarray(scan.frames[piece]).data)
-    earlier = vars(settings.earlier).values() if settings.earlier else ()
-    for values in (scan.flats, scan.darks, scan.angles, settings.angles, *earlier):
+    sections["run"] |= {
+        "input": _digest(scan.frames.shape, scan.sigma, scan.flats, scan.darks, scan.angles, frames=scan.frames),
+        "angles": _digest(settings.angles),
+        "init": _digest(*(vars(settings.earlier).values() if settings.earlier else ())),
+        "device": settings.device.type,
+    }
+    return {f"{section}.{key}": value for section, table in sections.items() for key, value in table.items()}
+
+
+def _digest(*arrays: ArrayLike | None, frames: Frames | None = None) -> str:
+    digest = hashlib.sha256()
+    for values in arrays:
         digest.update(b"none" if values is None else np.ascontiguousarray(values).data)
+    if frames is not None:
+        pieces = list(blocks(frames))
+        for piece in pieces[:: math.ceil(len(pieces) / MOST_BLOCKS)]:
+            digest.update(np.ascontiguousarray(frames[piece]).data)
     return digest.hexdigest()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tomokit.errors import InputError
 from tomokit.interfaces import AngleModel, Estimate, Monitor, Problem, Solver
-from tomokit.numerics import shift
+from tomokit.numerics import histogram, shift
 from tomokit.settings import Settings
 from tomokit.solving.journal import Relay
 from tomokit.solving.shifts import centroid_shifts
@@ -40,9 +40,7 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
 
 def fitted_pmf(model: AngleModel, angles: Tensor) -> Tensor:
     """The member of the model's family that best explains the histogram of `angles`."""
-    bins = (angles[angles.isfinite()] * (model.bins / (2 * math.pi))).round().long() % model.bins
-    counts = bins.bincount(minlength=model.bins).float()
-    return model.log_pmf(model.update(model.initial(), counts)).exp()
+    return model.log_pmf(model.update(model.initial(), histogram(angles, model.bins))).exp()
 
 
 def _revealed_shifts(problem: Problem) -> Tensor | None:

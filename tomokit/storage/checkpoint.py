@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -10,6 +11,9 @@ import torch
 
 from tomokit.interfaces import Estimate, Finding, State
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, created, opened
+
+Fingerprint = dict[str, Any]
+"""A run's settings by `section.key`, with a digest of each file in place of its path."""
 
 
 @dataclass(kw_only=True)
@@ -19,8 +23,8 @@ class Checkpoint:
     config: str = ""
     """The text of its config.toml."""
 
-    fingerprint: str = ""
-    """A digest of its data and settings. No run with another may take it up."""
+    fingerprint: Fingerprint = field(default_factory=dict)
+    """No run that differs from this may take it up."""
 
     estimates: list[Estimate] = field(default_factory=list)
     """One for each restart that has finished."""
@@ -35,9 +39,15 @@ class Checkpoint:
         return bool(self.estimates or self.state)
 
 
+def differences(saved: Fingerprint, current: Fingerprint) -> list[str]:
+    """The keys whose values differ. An option that only a later release has does not count."""
+    return [key for key, value in saved.items() if current.get(key, value) != value]
+
+
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     with created(path) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, fingerprint=checkpoint.fingerprint)
+        file.attrs["format_version"] = FORMAT_VERSION
+        file["fingerprint"] = json.dumps(checkpoint.fingerprint)
         file["config"] = checkpoint.config
         file["history"] = json.dumps(checkpoint.history)
         if checkpoint.state is not None:
@@ -56,7 +66,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
         groups = [file["estimates"][str(number)] for number in range(len(file["estimates"]))]
         return Checkpoint(
             config=file["config"][()].decode(),
-            fingerprint=file.attrs["fingerprint"],
+            fingerprint=json.loads(file["fingerprint"][()]),
             estimates=[
                 Estimate(
                     **_load_tensors(group),

@@ -6,6 +6,8 @@ short. So result.h5 is always whole, and the files beside it always belong to it
 """
 
 import errno
+import json
+import shlex
 import shutil
 import time
 import tomllib
@@ -19,7 +21,7 @@ from filelock import FileLock, Timeout
 from tomokit.errors import InputError
 from tomokit.reading import split_member
 from tomokit.storage.atomic import flush
-from tomokit.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from tomokit.storage.checkpoint import Checkpoint, Fingerprint, differences, load_checkpoint, save_checkpoint
 from tomokit.storage.result_file import RESULT
 from tomokit.storage.slices import SlicesOnDisk
 
@@ -41,6 +43,10 @@ class RunFolder:
     @property
     def unfinished(self) -> bool:
         return self._checkpoint.exists()
+
+    @property
+    def resume_command(self) -> str:
+        return f"tomokit run -o {shlex.quote(str(self.path))} --resume"
 
     def check(self, source: object = None) -> None:
         """Refuse, with nothing touched, a run on `source` that would overwrite something."""
@@ -68,7 +74,7 @@ class RunFolder:
         return None
 
     @contextmanager
-    def claimed(self, config: str, fingerprint: str) -> Iterator[Checkpoint | None]:
+    def claimed(self, config: str, fingerprint: Fingerprint) -> Iterator[Checkpoint | None]:
         """Lock the folder. Yields the checkpoint to go on from, or None if this very run has finished here."""
         with self._locked():
             self._publish()
@@ -103,7 +109,7 @@ class RunFolder:
         """Yields a folder to write outputs in. They replace any earlier ones only if the block succeeds."""
         self._staging.mkdir()
         (self._staging / CONFIG).write_text(checkpoint.config, encoding="utf-8")
-        (self._staging / FINGERPRINT).write_text(checkpoint.fingerprint)
+        (self._staging / FINGERPRINT).write_text(json.dumps(checkpoint.fingerprint))
         yield self._staging
         for path in self._staging.iterdir():
             flush(path)
@@ -134,26 +140,29 @@ class RunFolder:
         except InputError as error:
             raise InputError(f"{str(error).rstrip('.')}. To start anew, give --force without --resume.") from None
 
-    def _take_up(self, config: str, fingerprint: str) -> Checkpoint | None:
-        if self.resume:
-            if self._checkpoint.exists():
-                if (checkpoint := self._saved()).fingerprint == fingerprint:
-                    self.log("Resuming.")
-                    return checkpoint
-                in_the_way = checkpoint.holds_work or (self.path / RESULT).exists()
-            else:
-                in_the_way = (self.path / RESULT).exists()
-                if in_the_way and not self.force and (self.path / FINGERPRINT).read_text() == fingerprint:
-                    return None
-            if in_the_way and not self.force:
-                raise InputError(
-                    f"The run in {self.path} had other data or settings. "
-                    f"Go on with it by `tomokit run -o {self.path} --resume` alone, or start anew with --force."
-                )
+    def _take_up(self, config: str, fingerprint: Fingerprint) -> Checkpoint | None:
+        finished = (self.path / RESULT).exists()
+        if self.resume and self.unfinished:
+            checkpoint = self._saved()
+            if not (changed := differences(checkpoint.fingerprint, fingerprint)):
+                self.log("Resuming.")
+                return checkpoint
+            if (checkpoint.holds_work or finished) and not self.force:
+                raise self._another_run(changed)
+        elif self.resume and finished and not self.force:
+            if changed := differences(json.loads((self.path / FINGERPRINT).read_text()), fingerprint):
+                raise self._another_run(changed)
+            return None
         self._slices.unlink(missing_ok=True)
         checkpoint = Checkpoint(config=config, fingerprint=fingerprint)
         self.save(checkpoint)
         return checkpoint
+
+    def _another_run(self, changed: list[str]) -> InputError:
+        return InputError(
+            f"The run in {self.path} had other data or settings: {', '.join(changed)}. "
+            f"Go on with it by `{self.resume_command}` alone, or start anew with --force."
+        )
 
     def _publish(self) -> None:
         """Move what is ready into place. Safe to repeat from any point."""

@@ -7,21 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.errors import InputError
+from tomokit.reading import check_memory
 
 
 class SlicesInMemory:
     """A volume that fills from its first slice on."""
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
-        import psutil
-
-        needed, available = 4 * math.prod(shape), psutil.virtual_memory().available
-        if needed > available:
-            raise InputError(
-                f"The volume needs {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB of memory is free. "
-                "Give an `output` folder, so that it is written slab by slab."
-            )
+        check_memory(4 * math.prod(shape), "The volume", "Give an `output` folder, where it is written slab by slab.")
         self.volume = np.empty(shape, np.float32)
         self.done = 0
 

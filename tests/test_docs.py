@@ -1,0 +1,86 @@
+"""The examples and links in the README and the docs. docs/architecture.md explains how blocks are marked."""
+
+import re
+import shlex
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import click
+import pytest
+from click.testing import CliRunner
+
+import tomokit
+import tomokit.numerics
+from tomokit.cli import COMMANDS, main
+from tomokit.settings import configure, flag_options, input_options
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(?P<kind>[^\n]*)\n(?P<code>.*?)^```", re.MULTILINE | re.DOTALL)
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def commands(script):
+    lines = [line.removeprefix(".venv/bin/") for line in script.replace("\\\n", " ").splitlines()]
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tomokit ")]
+
+
+def check_command(words, registry):
+    if {"--help", "--version"} & set(words):
+        return
+    name, *rest = words
+    given = main.get_command(click.Context(main), name).make_context(name, rest).params
+    if name in ("info", "convert"):
+        input_options(given["options"])
+    elif name == "run":
+        parts = {key: given[key] for key in ("solver", "representation", "projector", "angle_model")}
+        configure(flag_options(**parts, pmf=given["pmf"] and [1]) | given["options"], registry=registry)
+
+
+@pytest.fixture
+def with_example_plugin(monkeypatch):
+    """The installed parts, and those that the plugin tutorial adds."""
+    registry = tomokit.Registry.installed()
+    monkeypatch.syspath_prepend(ROOT / "plugins/example/src")
+    registry.add_plugin(import_module("tomokit_example"), "example")
+    return registry
+
+
+@each_page
+def test_examples(page, tmp_path, monkeypatch, with_example_plugin):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for kind, code in BLOCK.findall(page.read_text()):
+        if kind.startswith("python"):
+            compiled = compile(code, page.name, "exec")
+            if kind == "python":
+                exec(compiled, namespace)
+        elif kind == "toml":
+            tomllib.loads(code)
+        elif kind == "sh run":
+            for words in commands(code):
+                outcome = CliRunner().invoke(main, words)
+                assert outcome.exit_code == 0, f"{words}: {outcome.output}"
+        elif kind in ("sh", "bash"):
+            for words in commands(code):
+                check_command(words, with_example_plugin)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_covers_every_public_name_command_and_flag_of_run():
+    api, cli = (ROOT / "docs/api.md").read_text(), (ROOT / "docs/cli.md").read_text()
+    names = [*tomokit.__all__, *tomokit.numerics.__all__]
+    assert [name for name in names if not re.search(rf"`(tomokit\.)?{name}\b", api)] == []
+    flags = [flag for option in main.get_command(None, "run").params for flag in option.opts if flag[0] == "-"]
+    assert [word for word in (*flags, *(f"tomokit {name}" for name in COMMANDS)) if f"`{word}" not in cli] == []
