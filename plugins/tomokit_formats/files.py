@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
-from tomokit import InputError
+from tomokit import InputError, check_memory
 
 
 def head(path: Path, length: int) -> bytes:
@@ -27,12 +26,7 @@ def refuse_member(path: Path, member: str | None) -> None:
 
 def check_fits(path: Path, size: int) -> None:
     """Refuse to load `size` bytes whole if they would crowd the memory."""
-    available = psutil.virtual_memory().available
-    if 2 * size > available:
-        raise InputError(
-            f"{path} must be loaded whole, which takes {2 * size / 1e9:,.1f} GB, and {available / 1e9:.1f} GB is free. "
-            "Save it as HDF5 or .npy, which are read in pieces."
-        )
+    check_memory(2 * size, f"Loading what {path} holds in one piece", "Save less, or save it as HDF5 or .npy.")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Any HDF5 file, and what the formats built on HDF5 share."""
 
 import math
+import os
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -14,8 +15,7 @@ from tomokit import InputError, Reader, Scan
 from tomokit_formats.containers import AngleOptions, scan_among
 from tomokit_formats.files import check_fits, head
 from tomokit_formats.hdf5_text import text
-
-METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6, "nm": 1e-9}
+from tomokit_formats.units import in_metres
 
 
 class Hdf5(Reader):
@@ -54,13 +54,21 @@ class Hdf5Frames:
     order: tuple[int, ...]
     """The stored axis behind each of these frames' axes."""
 
+    chunks: tuple[int, ...] | None
+    """The shape of the pieces that are unpacked whole, if there are such."""
+
     @classmethod
     def of(cls, path: Path, file: h5py.File, name: str, order: tuple[int, ...] | None = None) -> "Hdf5Frames":
         dataset = file.get(name)
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
             raise InputError(f"{path} has no array {name}, or links to a file that is missing. Restore it.")
         order = order or tuple(range(dataset.ndim))
-        return cls(path.absolute(), name, tuple(dataset.shape[axis] for axis in order), order)
+        if dataset.is_virtual:
+            _check_sources(dataset)
+        # What a virtual dataset joins is mostly packed frame by frame.
+        chunks = (1, *dataset.shape[1:]) if dataset.is_virtual else dataset.chunks
+        shape = tuple(dataset.shape[axis] for axis in order)
+        return cls(path.absolute(), name, shape, order, chunks and tuple(chunks[axis] for axis in order))
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         """`index` holds slices only."""
@@ -78,6 +86,15 @@ class Hdf5Frames:
     def whole(self) -> NDArray[Any]:
         check_fits(self.path, 4 * math.prod(self.shape))
         return self[()]
+
+
+def _check_sources(dataset: h5py.Dataset) -> None:
+    """HDF5 silently gives zeros for the part of a virtual dataset whose file is missing."""
+    holder = Path(dataset.file.filename)
+    for name in {source.file_name for source in dataset.virtual_sources()}:
+        places = (Path(name), holder.parent / name, holder.parent / Path(name).name)
+        if not ("%" in name or "HDF5_VDS_PREFIX" in os.environ or any(place.exists() for place in places)):
+            raise InputError(f"{holder} takes its frames from {name}, which is missing. Copy that file too.")
 
 
 def open_file(path: Path) -> h5py.File:
@@ -107,5 +124,4 @@ def metres(length: Any) -> float | None:
     """A dataset's length in metres, if it has a unit that is known."""
     if not isinstance(length, h5py.Dataset) or not length.size or length.dtype.kind not in "uif":
         return None
-    value = float(np.ravel(length[()])[0]) * METRES.get(text(length, "units").lower().rstrip("s"), 0)
-    return value if 0 < value < math.inf else None
+    return in_metres(float(np.ravel(length[()])[0]), text(length, "units"))

@@ -4,6 +4,8 @@ import math
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from tomokit import InputError, Reader, Scan
 from tomokit_formats.files import RawFrames, head, refuse_member
 
@@ -30,6 +32,8 @@ class Mrc(Reader):
             header = file.header
         shape = tuple(int(length) for length in utils.data_shape_from_header(header))
         dtype, offset = utils.data_dtype_from_header(header), header.nbytes + int(header.nsymbt)
+        if dtype == "i1" and header.dmax > 127:  # Before 2014, and in IMOD, bytes had no sign.
+            dtype = np.dtype("u1")
         frames = RawFrames(path.absolute(), offset, shape[1:] if shape[0] == 1 else shape, dtype)
         if path.stat().st_size - offset >= (math.prod(shape) + shape[-1]) * dtype.itemsize + header.nbytes:
             raise InputError(

@@ -85,6 +85,10 @@ class _Picked:
     def shape(self) -> tuple[int, ...]:
         return (len(self.picks), *self.stored.shape[1:])
 
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        return self.stored.chunks
+
     def __getitem__(self, index: Any) -> NDArray[Any]:
         first, *rest = index if isinstance(index, tuple) else (index,)
         picks = self.picks[first]

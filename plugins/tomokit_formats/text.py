@@ -38,10 +38,19 @@ class Text(Reader):
         if re.match(r"(angle|theta|θ|deg|rad)[^\d]*$", heading):
             angles, values = tomokit.as_radians(values[:, 0], self.options.angle_unit, heading), values[:, 1:]
             notes.append("The first column holds the angles.")
-        elif _is_ruler(values[:, 0]):
+        elif _starts_with_labels(values):
             values = values[:, 1:]
-            notes.append("The first column rises in equal steps, so it labels the lines, and is skipped.")
+            notes.append("The first column only labels the lines, and is skipped. Head it `angle` if it holds those.")
         return Scan(frames=values, angles=angles, notes=tuple(notes))
+
+
+def _starts_with_labels(values: NDArray[np.float64]) -> bool:
+    """Whether the first column is no detector pixel: one would rise and fall with its neighbours."""
+    corner = values[np.isfinite(values[:, :5]).all(1), :5]
+    if min(corner.shape) < 5:
+        return False
+    first, *others = np.diff(corner).std(0)
+    return bool(first > 1e-6 * np.abs(corner).max() and (_is_ruler(values[:, 0]) or first > 10 * max(others)))
 
 
 def _is_ruler(values: NDArray[np.float64]) -> bool:

@@ -3,12 +3,15 @@
 import logging
 import math
 import re
+import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain, filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +20,7 @@ from numpy.typing import NDArray
 
 from tomokit import InputError, Reader, Scan
 from tomokit_formats.files import RawFrames, check_fits, head, refuse_member
+from tomokit_formats.units import in_metres
 
 if TYPE_CHECKING:
     from tifffile import TiffFile
@@ -42,7 +46,9 @@ class Tiff(Reader):
 
     def read(self, path: Path, member: str | None) -> Scan:
         refuse_member(path, member)
-        return _read_folder(path) if path.is_dir() else Scan(frames=_frames(path.absolute()))
+        if path.is_dir():
+            return _read_folder(path)
+        return Scan(frames=_frames(path.absolute()), pixel_size=_pixel_size(path))
 
 
 class _Decoded:
@@ -52,30 +58,36 @@ class _Decoded:
         self.paths, self.shape = paths, shape
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        return self._values[index]
+        return np.array(self._values()[index])
 
     @cached_property
-    def _values(self) -> Any:
+    def _values(self) -> Callable[[], NDArray[Any]]:
         pages = self._checked(page for path in self.paths for page in _pages(path))
         first = next(pages)
         size = math.prod(self.shape) * first.itemsize
         if size <= IN_MEMORY:
-            return np.stack([first, *pages]).reshape(self.shape)
-        with tempfile.NamedTemporaryFile(prefix="tomokit-", delete=False) as stream:
-            weakref.finalize(self, Path(stream.name).unlink, missing_ok=True)
-            try:
-                stream.write(first.tobytes())
-                stream.writelines(page.tobytes() for page in pages)
-            except OSError as error:
-                raise InputError(
-                    f"Unpacking {self.paths[0]} to {size / 1e9:.1f} GB in {stream.name} failed: {error}. "
-                    "Set TMPDIR to a folder with room."
-                ) from None
-        return RawFrames(Path(stream.name), 0, self.shape, first.dtype)
+            values = np.stack([first, *pages]).reshape(self.shape)
+            return lambda: values
+        folder = tempfile.gettempdir()
+        no_room = f"Unpacking {self.paths[0]} takes {size / 1e9:,.1f} GB in {folder}. Set TMPDIR to a folder with room."
+        if size > shutil.disk_usage(folder).free:
+            raise InputError(no_room)
+        # With no name, the file goes even if the process is killed.
+        stream = tempfile.TemporaryFile(prefix="tomokit-", buffering=0)  # noqa: SIM115  (closed with this object)
+        weakref.finalize(self, stream.close)
+        try:
+            for page in chain([first], pages):
+                page.tofile(stream)
+        except OSError:
+            raise InputError(no_room) from None
+        return partial(np.memmap, stream, first.dtype, "r", 0, self.shape)
 
     def _checked(self, pages: Iterable[tuple[Path, NDArray[Any]]]) -> Iterator[NDArray[Any]]:
-        expected = None
+        expected, previous = None, None
         for path, page in pages:
+            if path == previous and len(self.paths) > 1:
+                raise _stack_in_folder(path)
+            previous = path
             page = page.astype(page.dtype.newbyteorder("="), copy=False)
             expected = expected or (page.shape, page.dtype.name)
             if (page.shape, page.dtype.name) != expected:
@@ -125,6 +137,14 @@ def _frames(path: Path) -> Any:
         return _Decoded([path], shape)
 
 
+def _pixel_size(path: Path) -> float | None:
+    """By ImageJ's calibration. The standard's own resolution is one for printing, and mostly a default."""
+    with _opened(path) as file:
+        unit = str((file.imagej_metadata or {}).get("unit")).replace("\\u00B5", "µ")
+        pixels, length = file.pages.first.tags.valueof("XResolution", (0, 0))
+    return in_metres(length / pixels, unit) if pixels else None
+
+
 def _is_colour(page: Any) -> bool:
     return page.axes.endswith("S") and page.shape[-1] in (3, 4)
 
@@ -166,12 +186,24 @@ def _files_in(folder: Path) -> list[Path]:
     return natsorted(visible, key=lambda path: path.name, alg=ns.IGNORECASE)
 
 
+def _stack_in_folder(path: Path) -> InputError:
+    return InputError(f"{path} is a stack of its own. Give that file, or a folder with one frame per file.")
+
+
+def _named_as(words: str, files: list[Path]) -> list[Path]:
+    """The files with one of `words` in their names. A word that most have, as in white_oak_1.tif, names the scan."""
+    pattern = re.compile(rf"(?<![a-z])({words})(?:s|fields?)?(?![a-z])")
+    found = {path: set(pattern.findall(path.stem.lower())) for path in files}
+    uses = Counter(chain.from_iterable(found.values()))
+    return [path for path in files if any(uses[word] <= len(files) / 2 for word in found[path])]
+
+
 def _read_folder(folder: Path) -> Scan:
     files, fields, notes = _files_in(folder), {}, []
-    for role, words in FIELD_NAMES.items():
-        named = [path for path in files if re.search(rf"(?<![a-z])({words})(s|fields?)?(?![a-z])", path.stem.lower())]
-        if 0 < len(named) < len(files):
-            files = [path for path in files if path not in set(named)]
+    for role, named in {role: _named_as(words, files) for role, words in FIELD_NAMES.items()}.items():
+        if others := named and list(filterfalse(set(named).__contains__, files)):
+            files = others
+            check_fits(folder, 4 * sum(math.prod(_frames(path).shape) for path in named))
             fields[role] = np.stack([page for path in named for _, page in _pages(path)])
             notes.append(f"{role.capitalize()}: {len(named)} files, such as {named[0].name}.")
     if len(files) == 1:
@@ -179,7 +211,13 @@ def _read_folder(folder: Path) -> Scan:
     else:
         shape = _frames(files[0]).shape
         if math.prod(shape[:-2]) > 1:
-            raise InputError(f"{files[0]} is a stack of its own. Give that file, or a folder with one frame per file.")
+            raise _stack_in_folder(files[0])
         frames = _Decoded(files, (len(files), *shape[-2:]))
     notes.append(f"Frames: {len(files)} files, from {files[0].name} to {files[-1].name} in natural order.")
-    return Scan(frames=frames, flats=fields.get("flats"), darks=fields.get("darks"), notes=tuple(notes))
+    return Scan(
+        frames=frames,
+        flats=fields.get("flats"),
+        darks=fields.get("darks"),
+        pixel_size=_pixel_size(files[0]),
+        notes=tuple(notes),
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tomokit import InputError, Scan
-from tomokit.preparation import line_integrals, preparing
+from tomokit.preparation import holding, line_integrals
 
 
 def centroids(sinogram):
@@ -103,7 +103,7 @@ def test_streaming_reads_in_pieces_and_changes_nothing(angles, prepared, rng, mo
     counts = rng.poisson(1e4 * np.exp(-balls(angles[:100]))).astype("f4")
     counts[17], flats = np.nan, np.full((40, 48), 1e4)
     whole = prepared(Scan(frames=counts, flats=flats))
-    monkeypatch.setattr(preparing, "HELD_VALUES", 0)
+    monkeypatch.setattr(holding, "HELD_VALUES", 0)
     monkeypatch.setattr(line_integrals, "BLOCK_VALUES", 10_000)
     frames = Watched(counts)
     streamed = prepared(Scan(frames=frames, flats=flats))

@@ -6,15 +6,15 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 
-@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@settings(max_examples=20, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(seed=st.integers(0, 1000), exponent=st.floats(-20, 20), as_counts=st.booleans())
 def test_shuffling_and_rescaling_change_nothing(seed, exponent, as_counts, project, prepared):
     rng = np.random.default_rng(seed)
-    data = project(rng.uniform(0, np.pi, 200), 150, 45, rng.uniform(5, 9, 200)) + 0.01 * rng.normal(size=(200, 150))
+    data = project(rng.uniform(0, np.pi, 200), 150, 45, rng.uniform(20, 24, 200)) + 0.01 * rng.normal(size=(200, 150))
     data += 0.2 + 0.02 * rng.normal(size=150) + 0.03 * rng.normal(size=(200, 1))
     data[:, 61], data[5] = 0.1, 0
     data = np.exp(-data) if as_counts else data

@@ -29,6 +29,11 @@ def take_logarithm(
     counts = scan.map(lambda block: block[:, stride // 2 :: stride], scan.sampled(2**19)) - dark[stride // 2 :: stride]
     if options.values == "auto" and beam is None and not _casts_a_shadow(counts):
         return scan, "Values: line integrals, since the object is no shadow in a bright field (values=counts)."
+    if options.values == "auto" and beam is not None and _glows(counts, beam[stride // 2 :: stride]):
+        raise InputError(
+            "The input has flats, but its edges are dark and the object is bright, as in line integrals. "
+            "Say which it holds with --set values=integrals or --set values=counts."
+        )
     if np.mean(counts > 0) < 0.5:
         raise InputError(
             "The input is taken as counts, but most values are not above the dark level. "
@@ -74,6 +79,12 @@ def _casts_a_shadow(counts: NDArray[np.float32]) -> bool:
     lopsided = np.ptp(edges) > 0.25 * max(darkening, brightening) > 6 * error
     shadow = np.ptp(bright) < np.ptp(dim) if lopsided else darker
     return bool(shadow and np.mean(counts > 0) > 0.6 and edges.max() > 0.2 * darkening)
+
+
+def _glows(counts: NDArray[np.float32], beam: NDArray[np.float32]) -> bool:
+    """Whether next to nothing reaches either edge, although the flat shows a beam there."""
+    profile, lit = _profile(counts), _profile(beam[None])
+    return bool(edge_levels(profile).max() < WEAKEST_BEAM * profile.max() and edge_levels(lit).min() > lit.max() / 2)
 
 
 def _open_beam(counts: NDArray[np.float32]) -> float:

@@ -105,7 +105,20 @@ def _faulty(scan: LineIntegrals, outline: Survey, cautious: bool) -> NDArray[np.
     biased = bias > np.maximum(STANDS_OUT * usual, least if cautious else least / 2)
     if cautious:
         biased &= bias > 3 * windows(_mirrored(np.abs(spikes).mean(0), outline), 5).max(-1)
+    else:
+        biased |= _off_in_shadow(outline) > np.maximum(STANDS_OUT * usual, least)
     return stuck | flickering | biased
+
+
+def _off_in_shadow(outline: Survey) -> NDArray[np.float32]:
+    """How far each pixel stands out in the mean of all views, on a slope too.
+
+    A pixel with a wrong dark level is off only where few counts come through, and so in few of the groups.
+    """
+    mean = outline.means.mean(0)
+    slope = running_median(np.gradient(mean, axis=-1), 7)
+    levelled = windows(mean, 5) - slope[..., None] * np.arange(-2, 3, dtype=np.float32)
+    return np.abs(mean - np.median(levelled, -1))
 
 
 def _spikes(values: NDArray[np.float32]) -> NDArray[np.float32]:

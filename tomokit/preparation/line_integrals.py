@@ -19,14 +19,22 @@ BLOCK_VALUES = 2**20
 SAMPLE_VALUES, FEWEST_SAMPLED = 2**22, 192
 """Decisions rest on all projections if they have at most this many values, or else on evenly spread ones."""
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 @dataclass(frozen=True, kw_only=True)
 class LineIntegrals:
     """(kept, rows, columns). The corrections apply in the order of the fields; None skips one."""
 
     frames: Frames
+    """(all projections, rows, columns), as stored."""
+
     kept: NDArray[np.intp]
     rows: range
+    """Which of the input's rows these are."""
+
+    sample: tuple[NDArray[np.intp], Block] | None = None
+    """The numbers and frames of the projections that stand for all, if they are held in memory."""
 
     dark: NDArray[np.float32] | None = None
     beam: NDArray[np.float32] | None = None
@@ -50,7 +58,7 @@ class LineIntegrals:
 
     def __getitem__(self, index: Any) -> Block:
         (projections, rows, columns), rest = split_index(index, self.shape)
-        chosen, wanted = np.arange(self.shape[0])[projections], range(self.shape[1])[rows]
+        chosen, wanted = np.arange(*projections.indices(self.shape[0])), range(self.shape[1])[rows]
         values = np.empty((len(chosen), len(wanted), len(range(self.shape[2])[columns])), np.float32)
         if values.size:
             for place, block in self.blocks(chosen, slice(wanted[0], wanted[-1] + 1)):
@@ -65,8 +73,18 @@ class LineIntegrals:
     def sampled(self, values: int = SAMPLE_VALUES) -> NDArray[np.intp]:
         """The projections that stand for all."""
         count, rows, width = self.shape
-        wanted = min(count, max(FEWEST_SAMPLED, values // (rows * width)))
-        return np.arange(wanted) * count // wanted
+        pool = np.arange(count) if self.sample is None else np.flatnonzero(np.isin(self.kept, self.sample[0]))
+        wanted = min(len(pool), max(FEWEST_SAMPLED, values // (rows * width)))
+        starts = np.arange(wanted + 1) * len(pool) // wanted
+        # One from each stretch, at a place that varies, lest a fault of every n-th frame seem to be in all.
+        return pool[starts[:-1] + (np.diff(starts) * (np.arange(wanted) * GOLDEN_RATIO % 1)).astype(int)]
+
+    def with_sample(self) -> Self:
+        """With the sampled projections in memory if they are few enough, which saves a dozen passes over the file."""
+        sampled, (count, rows, width) = self.sampled(), self.shape
+        if len(sampled) == count or len(sampled) * rows * width > 8 * SAMPLE_VALUES:
+            return self
+        return replace(self, sample=(self.kept[sampled], np.concatenate([block for _, block in self.stored(sampled)])))
 
     def map(self, function: Callable[[Block], NDArray[Any]], chosen: NDArray[np.intp] | None = None) -> NDArray[Any]:
         """`function` of the `chosen` projections, or of all, with one entry along the first axis for each."""
@@ -104,8 +122,13 @@ class LineIntegrals:
         return [slice(first, end) for first, end in zip([0, *ends], ends, strict=False)]
 
     def _read(self, chosen: NDArray[np.intp], rows: slice) -> Block:
-        numbers, span = self.kept[chosen], self.rows[rows]
-        stretch = np.asarray(self.frames[numbers[0] : numbers[-1] + 1, span.start : span.stop])
+        numbers = self.kept[chosen]
+        if self.sample is not None:
+            held, frames = self.sample
+            places = np.searchsorted(held, numbers).clip(max=len(held) - 1)
+            if np.array_equal(held[places], numbers):
+                return frames[places, rows]
+        stretch = np.asarray(self.frames[numbers[0] : numbers[-1] + 1, rows])
         with np.errstate(over="ignore", invalid="ignore"):
             return stretch[numbers - numbers[0]].astype(np.float32, copy=False)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from tomokit.preparation.centring import find_offsets
 from tomokit.preparation.counts import take_logarithm
 from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
 from tomokit.preparation.framing import WIDEST_UNBINNED, Frame, choose_frame
+from tomokit.preparation.holding import hold
 from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
 from tomokit.preparation.noise import noise_level
 from tomokit.preparation.options import PrepareOptions
@@ -20,14 +22,10 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.preparation.screening import FEWEST_PROJECTIONS, drop_foreign, drop_unusable
 from tomokit.preparation.stacks import mixtures, steady_rows
 from tomokit.preparation.survey import Survey, group_views, survey
-from tomokit.reading import read
+from tomokit.reading import check_memory, read
 from tomokit.reading.arranged import Arranged
-from tomokit.reading.faults import check_memory
 
 FEWEST_COLUMNS = 8
-
-HELD_VALUES = 2**25
-"""A scan with up to this many values is read once and held in memory. A larger one is streamed."""
 
 BYTES_PER_PIXEL = 500
 """What the corrections need at their peak, for each pixel of a frame."""
@@ -37,7 +35,10 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     """Turn `scan` into line integrals and a small, centred copy of them. Each decision rests on the values alone."""
     options = options or PrepareOptions()
     scan = scan if isinstance(scan.frames, Arranged) else read(scan)
-    integrals, left_out = drop_unusable(_select(scan, options))
+    rows = _select(scan, options)
+    frames, storage = hold(cast(Arranged, scan.frames), rows)
+    integrals = LineIntegrals(frames=frames, kept=np.arange(frames.shape[0]), rows=rows).with_sample()
+    integrals, left_out = drop_unusable(integrals)
     integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
     if options.outliers != "off":
         integrals, foreign = drop_foreign(integrals)
@@ -46,7 +47,7 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     integrals, outline, air, corrections = _correct(integrals, estimated, options)
     offsets, centre = find_offsets(integrals, air, outline, estimated, options)
     frame, framing = choose_frame(integrals, offsets, outline, estimated, options)
-    layers, reduction = _layers(integrals, frame, estimated, options)
+    layers = _layers(integrals, frame, estimated, options)
 
     known = scan.sigma if options.sigma is None else options.sigma
     full_sigma = estimated if known is None else known
@@ -56,6 +57,8 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
         sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES])
     origin = "estimated" if known is None else "as the file records" if options.sigma is None else "as given"
     noise = f"Noise: σ = {full_sigma:.4g}, {origin} (--sigma)."
+    reduction = _reduction(rows, scan.frames.shape[1], layers.shape[1])
+    decisions = (*storage, values, _listing(left_out), *corrections, centre, framing, *reduction, noise)
     return Prepared(
         layers=layers,
         sigma=sigma,
@@ -67,13 +70,13 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
         size=options.size or integrals.shape[2],
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
-        decisions=(*scan.notes, values, _listing(left_out), *corrections, centre, framing, *reduction, noise),
+        decisions=(*scan.notes, *decisions),
         recorded_angles=scan.angles,
         pixel_size=scan.pixel_size,
     )
 
 
-def _select(scan: Scan, options: PrepareOptions) -> LineIntegrals:
+def _select(scan: Scan, options: PrepareOptions) -> range:
     """The chosen rows, once the header alone has shown that the work can be done."""
     count, height, width = scan.frames.shape
     if count < FEWEST_PROJECTIONS or width < FEWEST_COLUMNS:
@@ -92,8 +95,7 @@ def _select(scan: Scan, options: PrepareOptions) -> LineIntegrals:
     needed += 12 * count * width * (width > working) + 100 * size**2
     task = f"Reconstructing {count:,} projections of {len(rows):,} × {width:,} pixels at size {size:,}"
     check_memory(needed, task, "Use fewer projections, --rows A:B or a smaller --size.")
-    frames = scan.frames[:] if count * height * width <= HELD_VALUES else scan.frames
-    return LineIntegrals(frames=frames, kept=np.arange(count), rows=rows)
+    return rows
 
 
 def _rows(text: str, height: int) -> range:
@@ -140,19 +142,22 @@ def _correct(
     return scan, final, air, decisions
 
 
-def _layers(
-    scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions
-) -> tuple[NDArray[np.float32], list[str]]:
+def _layers(scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions) -> NDArray[np.float32]:
     count, rows, _ = scan.shape
     weights = mixtures(scan, frame, sigma, options.layers) if rows > 1 else None
     layers = np.empty((count, 1 if weights is None else len(weights), frame.width), np.float32)
     for place, block in scan.blocks():
         layers[place] = frame(block if weights is None else weights @ block, place)
-    span = f"Rows: {scan.rows.start}:{scan.rows.stop} of {scan.frames.shape[1]}"
-    if weights is None:
-        return layers, [f"{span} (--rows)."] * (scan.frames.shape[1] > 1)
-    mixed = f"{len(weights)} layer{'s' * (len(weights) > 1)}"
-    return layers, [f"{span}, mixed into {mixed} from which the angles are found (--rows, layers=N)."]
+    return layers
+
+
+def _reduction(rows: range, height: int, layers: int) -> list[str]:
+    span = f"Rows: {rows.start}:{rows.stop} of {height}"
+    if len(rows) == 1:
+        return [f"{span} (--rows)."] * (height > 1)
+    return [
+        f"{span}, mixed into {layers} layer{'s' * (layers > 1)} from which the angles are found (--rows, layers=N)."
+    ]
 
 
 def _listing(left_out: dict[int, str]) -> str:

@@ -15,6 +15,9 @@ FEWEST_ROWS = 16
 LEAST_MOVEMENT = 0.05
 """In rows. Interpolating for less would only blur."""
 
+MOST_BANDS = 256
+"""More rows than this are first summed in bands, so that the time to mix them grows only linearly."""
+
 FAINTEST_LAYER = 1e-3
 """A layer whose variation is below this share of the first one's is not worth its time."""
 
@@ -46,10 +49,12 @@ def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDAr
 
     A mixture of sinograms is the sinogram of the same mixture of slices, and orthonormal ones keep the noise white.
     """
-    sampled, rows = scan.sampled(), scan.shape[1]
+    sampled, bands = scan.sampled(), np.arange(0, scan.shape[1], -(-scan.shape[1] // MOST_BANDS))
+    rows, heights = len(bands), np.diff([*bands, scan.shape[1]])
+    norms = np.sqrt(heights, dtype=np.float32)
     products, total = np.zeros((rows, rows)), np.zeros((rows, frame.width))
     for place, block in scan.blocks(sampled):
-        lines = frame(block, sampled[place]).astype(np.float64)
+        lines = frame(np.add.reduceat(block, bands, 1) / norms[:, None], sampled[place]).astype(np.float64)
         products += np.tensordot(lines, lines, ([0, 2], [0, 2]))
         total += lines.sum(0)
     samples = (len(sampled) - 1) * frame.width
@@ -57,4 +62,5 @@ def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDAr
     noise_edge = sigma**2 / frame.step * (1 + np.sqrt(rows / samples)) ** 2  # Marchenko and Pastur's.
     telling = np.sum(variances > max(1.2 * noise_edge, FAINTEST_LAYER * variances[-1]))
     chosen = vectors.T[::-1][: np.clip(telling, 1, most)]
-    return (chosen * np.copysign(1, chosen @ total.sum(1))[:, None]).astype(np.float32)
+    chosen = chosen * np.copysign(1, chosen @ total.sum(1))[:, None]
+    return np.repeat(chosen / norms, heights, 1).astype(np.float32)

@@ -2,6 +2,7 @@
 
 from tomokit.reading.angles import as_radians, read_angles, read_pmf
 from tomokit.reading.config import read_config
+from tomokit.reading.memory import check_memory
 from tomokit.reading.options import ReadOptions
 from tomokit.reading.pictures import read_picture
 from tomokit.reading.scans import read, split_member
@@ -10,6 +11,7 @@ from tomokit.reading.tables import read_table
 __all__ = [
     "ReadOptions",
     "as_radians",
+    "check_memory",
     "read",
     "read_angles",
     "read_config",

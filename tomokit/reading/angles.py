@@ -17,6 +17,9 @@ from tomokit.reading.tables import Table, read_table
 DEGREES = re.compile(r"(?<![a-z])(deg(ree)?s?|grad)(?![a-z])|°|º")
 RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?(?![a-z])")
 ANGLE_NAME = re.compile(rf"angle|theta|θ|phi|tilt|rotation|winkel|{DEGREES.pattern}|{RADIANS.pattern}")
+QUANTITY = re.compile(rf"\d[ -]?({DEGREES.pattern}|{RADIANS.pattern})")
+"""As in the title "A 180° scan", which says nothing about the unit of the numbers below it."""
+
 OTHER_NAME = re.compile(r"uncertainty|error|sigma|std|index")
 WEIGHT_NAME = re.compile(r"pmf|prob|weight|density|count|freq|^p$")
 
@@ -37,7 +40,7 @@ def as_radians(angles: ArrayLike, unit: AngleUnit = "auto", label: str = "") -> 
 
 
 def read_angles(path: str | Path, options: ReadOptions | None = None) -> NDArray[np.float64]:
-    """One angle for each projection, in radians, from text, .npy or HDF5. NaN marks one that is not known."""
+    """One angle for each projection, in radians, from text, NumPy or HDF5. NaN marks one that is not known."""
     options = options or ReadOptions()
     table = _table(path, options, ("angles", "exchange/theta", "tomokit/truth/angles"))
     named = [i for i, name in enumerate(table.names) if ANGLE_NAME.search(name) and not OTHER_NAME.search(name)]
@@ -88,8 +91,8 @@ def _unit_by_range(angles: NDArray[np.float64]) -> AngleUnit:
 
 def _label(table: Table, column: int) -> str:
     """The column's own heading if that names a unit, else all the words in the file."""
-    name = table.names[column]
-    return name if DEGREES.search(name) or RADIANS.search(name) else table.remarks
+    name, remarks = (QUANTITY.sub("", words) for words in (table.names[column], table.remarks))
+    return name if DEGREES.search(name) or RADIANS.search(name) else remarks
 
 
 def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -> Table:
@@ -101,6 +104,8 @@ def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -
             values, unit = _hdf5_member(path, (member,) if member else members)
         elif path.suffix.lower() == ".npy":
             values, unit = np.load(path, mmap_mode="r", allow_pickle=False), ""
+        elif path.suffix.lower() == ".npz":
+            values, unit = _npz_member(path, member)
         else:
             table = read_table(path, options.decimal)
             if len(table.values) > 1:
@@ -121,6 +126,14 @@ def _hdf5_member(path: Path, members: tuple[str, ...]) -> tuple[NDArray[np.float
                 usual = "degrees" if name.endswith("exchange/theta") else "radians" if "pmf" in file else ""
                 return dataset[()], np.asarray(dataset.attrs.get("units", usual)).astype(str).item()
     raise InputError(f"{path} has no {' or '.join(members)}. Name the array, as in {path.name}:/path/to/array.")
+
+
+def _npz_member(path: Path, member: str | None) -> tuple[NDArray[np.float64], str]:
+    with np.load(path, allow_pickle=False) as archive:
+        name = member.strip("/") if member else archive.files[0] if len(archive.files) == 1 else ""
+        if name not in archive.files:
+            raise InputError(f"{path} holds the arrays {', '.join(archive.files)}. Name one, as in {path.name}:NAME.")
+        return archive[name], name.lower()
 
 
 def _counts_lines(column: NDArray[np.float64]) -> bool:

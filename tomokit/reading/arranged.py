@@ -26,6 +26,12 @@ class Arranged:
     def shape(self) -> tuple[int, ...]:
         return tuple(1 if axis is None else int(self.stored.shape[axis]) for axis in self.axes)
 
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        """The shape of the pieces that must be unpacked whole, if `stored` names one as HDF5, Zarr and Dask do."""
+        chunks = getattr(self.stored, "chunks", None)
+        return chunks and tuple(1 if axis is None else int(np.max(chunks[axis])) for axis in self.axes)
+
     def __getitem__(self, index: Any) -> NDArray[Any]:
         spans, rest = split_index(index, self.shape)
         wanted = dict(zip(self.axes, spans, strict=True))

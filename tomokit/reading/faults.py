@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import psutil
-
 from tomokit.errors import InputError
 
 
@@ -20,13 +18,6 @@ def check_readable(path: Path) -> None:
             raise InputError(f"{path} is empty. Copy or export it again.")
 
 
-def check_memory(needed: float, what: str, cure: str) -> None:
-    """Refuse, before allocating, a task that needs more bytes than are free."""
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise InputError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB is free. {cure}")
-
-
 @contextmanager
 def blamed_on(source: object) -> Iterator[None]:
     """Report any failure as a fault of `source`: libraries raise all kinds of exception on damaged bytes."""
@@ -34,6 +25,8 @@ def blamed_on(source: object) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{source} needs more memory than is free, or is damaged. Give a part of it.") from None
     except PermissionError:
         raise InputError(f"{source} cannot be read: permission is denied. Check who may read it.") from None
     except Exception as error:

@@ -5,12 +5,17 @@ from one projection to the next sums to nothing along each row. With wrong ones,
 """
 
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
+
+Order = tuple[int, ...]
+"""The axes that count projections, rows and columns."""
+
+STORED = (0, 1, 2)
+NAMES = ("theta", "y", "x")
 
 SINOGRAM_SAMPLES, STACK_SAMPLES = 500, 80
 """The most samples along each axis that are looked at."""
@@ -20,8 +25,6 @@ SHORTEST = 8
 
 PLAINLY_BETTER = 4
 """The stored order stands unless another conserves mass this many times better."""
-
-NAMES = ("theta", "y", "x")
 
 
 @dataclass(frozen=True)
@@ -43,23 +46,36 @@ class _Evidence:
         return self.imbalance > 0.01 and self.mass_change > 3 * self.noise / self.width
 
 
-def likeliest_order(frames: Frames) -> tuple[int, ...]:
-    """The axes of `frames` that count projections, rows and columns: (0, 1, 2) unless the values plainly differ."""
-    stored = (0, 1, 2)
-    orders = [order for order in permutations(stored) if min(frames.shape[order[i]] for i in (0, 2)) >= SHORTEST]
-    if not orders or orders == [stored]:
-        return stored
+def likeliest_order(frames: Frames, possible: list[Order]) -> Order | None:
+    """The stored order, unless the values plainly show another of the `possible` ones. None if they leave it open."""
+    orders = [order for order in possible if min(frames.shape[order[i]] for i in (0, 2)) >= SHORTEST]
+    if len(orders) < 2:
+        return orders[0] if orders else STORED
     sample = _sample(frames)
-    evidence = {order: _weigh(sample.transpose(order)) for order in orders}
+    # Counts conserve mass only in their logarithm.
+    versions = [sample, np.log(sample.clip(1e-3))] if np.quantile(sample, 0.01) > 0 else [sample]
+    evidence = {
+        order: min((_weigh(version.transpose(order)) for version in versions), key=lambda found: found.imbalance)
+        for order in orders
+    }
+    if STORED in orders and not evidence[STORED].violated:
+        return STORED
+    # Neighbours on a detector see nearly the same. Neighbours in a shuffled scan do not.
+    kinship = [_kinship(sample, axis) for axis in STORED]
+    if max(kinship[order[2]] for order in orders) > 0.1 + 10 / np.sqrt(sample.size):
+        orders = [order for order in orders if kinship[order[2]] > min(0.15, max(kinship) / 4)] or orders
     # Rows that are all alike would pass for the projections of a round object, which conserve mass too.
     turning = [order for order in orders if evidence[order].change > 2 * evidence[order].noise or 1 in frames.shape]
     best = min(turning or orders, key=lambda order: evidence[order].imbalance)
-    if stored not in orders:
+    if STORED not in orders:
         return best
-    given = evidence[stored]
-    return (
-        best if turning and given.violated and evidence[best].imbalance * PLAINLY_BETTER < given.imbalance else stored
-    )
+    if not turning:
+        return STORED
+    if evidence[best].imbalance * PLAINLY_BETTER < evidence[STORED].imbalance:
+        return best
+    # A drifting beam or an overhanging object spoils the mass in every order. The object still bulges along x.
+    in_doubt = any(order[0] != 0 and kinship[0] > kinship[2] / 4 for order in orders)
+    return None if in_doubt and _bulge(sample, 0) > 2 * _bulge(sample, 2) else STORED
 
 
 def _sample(frames: Frames) -> NDArray[np.float64]:
@@ -83,3 +99,22 @@ def _weigh(frames: NDArray[np.float64]) -> _Evidence:
     # A second difference along whichever axis is the smoother holds little but noise.
     noise = min(typical(np.diff(change, 2, axis) ** 2) / 6 for axis in (0, 2))
     return _Evidence(typical(change**2), typical(change.mean(2) ** 2), noise, frames.shape[2])
+
+
+def _kinship(sample: NDArray[np.float64], axis: int) -> float:
+    """The correlation of neighbours along `axis`, in what is neither a fixed pattern nor a drifting level."""
+    if sample.shape[axis] < SHORTEST:
+        return 0
+    lines = np.moveaxis(sample, axis, 0).reshape(sample.shape[axis], -1)
+    lines = lines - np.median(lines, 0)
+    lines -= np.median(lines, 1, keepdims=True)
+    # Clipped, so that a dead pixel or a blank frame does not speak for all.
+    lines = lines.clip(*np.quantile(lines, [0.02, 0.98]))
+    lines -= lines.mean(0)
+    return float(np.sum(lines[1:] * lines[:-1]) / (np.sum(lines * lines) or 1))
+
+
+def _bulge(sample: NDArray[np.float64], axis: int) -> float:
+    """How far the middle of the mean profile along `axis` stands out from its ends."""
+    profile = np.moveaxis(sample, axis, 0).mean((1, 2))
+    return float(abs(np.polyfit(np.linspace(-1, 1, len(profile)), profile, 2)[0]))

@@ -1,7 +1,9 @@
 """From a path or an array to a Scan whose frames are (projections, rows, columns)."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,7 +15,7 @@ from tomokit.interfaces import Reader, Scan
 from tomokit.reading.arranged import Arranged, Axes
 from tomokit.reading.faults import blamed_on, check_readable
 from tomokit.reading.options import ReadOptions
-from tomokit.reading.orientation import NAMES, likeliest_order
+from tomokit.reading.orientation import NAMES, STORED, Order, likeliest_order
 from tomokit.registry import Registry
 
 MOST_PROJECTIONS, MOST_PIXELS = 20_000_000, 16_384
@@ -97,30 +99,53 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
             f"{origin} has shape {shape}. Give a sinogram (projections, columns) "
             "or a stack (projections, rows, columns)."
         )
-    *across, along = sorted(shape)
-    if along > MOST_PROJECTIONS or max(across) > MOST_PIXELS:
-        raise InputError(
-            f"{origin} has shape {shape}, and the limits are {MOST_PROJECTIONS:,} projections of "
-            f"{MOST_PIXELS:,} × {MOST_PIXELS:,} pixels. Give a part of it, or bin it."
-        )
+    _check_limits(sorted(shape, reverse=True), origin, shape)
     stored: Axes = (axes[0], axes[1] if len(axes) == 3 else None, axes[-1])
     frames = Arranged(scan.frames, stored, origin)
     frames[:1, :1, :1]  # Shows at once whether the values are numbers.
     if options.axes != "auto":
         chosen, reason = _named_axes(options.axes, axes, shape), "as given"
-    elif (
-        (scan.flats is not None and np.size(scan.flats))
-        or scan.sigma is not None
-        or (order := likeliest_order(frames)) == (0, 1, 2)
-    ):
-        chosen, reason = stored, "as stored"
+    elif (order := likeliest_order(frames, _possible_orders(scan, frames.shape))) is None:
+        usual, other = ("theta:x", "x:theta") if len(axes) == 2 else ("theta:y:x", "another order such as y:x:theta")
+        raise InputError(
+            f"{origin} has shape {shape}, and its values leave open which axis counts the projections. "
+            f"Say which with --set axes={usual} if it is the first, or else with {other}."
+        )
     else:
-        chosen, reason = cast(Axes, tuple(stored[axis] for axis in order)), "since only so is mass conserved"
+        chosen = cast(Axes, tuple(stored[axis] for axis in order))
+        reason = "as stored" if order == STORED else "which fits the values best"
     frames = replace(frames, axes=chosen)
+    _check_limits(frames.shape, origin, shape)
     layout = ":".join(NAMES[chosen.index(axis)] for axis in axes if axis in chosen)
     count, rows, width = frames.shape
     note = f"Axes: {layout}, {reason}: {count:,} projections of {rows} × {width} pixels (axes=ORDER)."
     return replace(scan, frames=frames, notes=(*scan.notes, note))
+
+
+def _within_limits(lengths: Sequence[int]) -> bool:
+    return lengths[0] <= MOST_PROJECTIONS and max(lengths[1:]) <= MOST_PIXELS
+
+
+def _check_limits(lengths: Sequence[int], origin: str, shape: tuple[int, ...]) -> None:
+    if not _within_limits(lengths):
+        raise InputError(
+            f"{origin} has shape {shape}, and the limits are {MOST_PROJECTIONS:,} projections of "
+            f"{MOST_PIXELS:,} × {MOST_PIXELS:,} pixels. Give a part of it, or bin it."
+        )
+
+
+def _possible_orders(scan: Scan, shape: tuple[int, ...]) -> list[Order]:
+    """The orders of the axes that the limits and the rest of the file allow."""
+    has_flats = scan.flats is not None and np.size(scan.flats) > 0
+    if scan.sigma is not None or (has_flats and np.shape(scan.flats)[-1:] == shape[-1:] and _counted(scan, shape[0])):
+        return [STORED]
+    orders = [order for order in permutations(STORED) if _within_limits([shape[axis] for axis in order])]
+    return [order for order in orders if _counted(scan, shape[order[0]])] or orders
+
+
+def _counted(scan: Scan, projections: int) -> bool:
+    """Whether the recorded angles, if any, are as many as `projections`."""
+    return scan.angles is None or np.size(scan.angles) == projections
 
 
 def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:

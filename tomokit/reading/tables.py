@@ -57,7 +57,7 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
     span = slice(used[0], used[-1] + 1)
-    return Table(values[:, span], names[span], " ".join([*remarks, *titles]).lower())
+    return Table(values[:, span], names[span], "\n".join([*remarks, *titles]).lower())
 
 
 def _uncommented(lines: list[str]) -> tuple[dict[int, str], list[str]]:

@@ -4,7 +4,8 @@ import codecs
 from pathlib import Path
 
 from tomokit.errors import InputError
-from tomokit.reading.faults import blamed_on, check_memory, check_readable
+from tomokit.reading.faults import blamed_on, check_readable
+from tomokit.reading.memory import check_memory
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 MARKS = {
@@ -26,7 +27,7 @@ def read_lines(path: Path) -> list[str]:
     with blamed_on(path):
         text = _decode(path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Export it again.")
+        raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Export it as plain text or CSV.")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     return ["" if line.startswith("```") else line for line in lines]  # A fence comes along from a web page.
 
