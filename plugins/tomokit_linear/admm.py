@@ -95,8 +95,9 @@ class Admm:
         with torch.enable_grad():
             point = old.coefficients.detach().requires_grad_()
             image = basis.synthesize(point)
-        edge_gap = old.edges - old.edges_dual - image_gradient(image.detach())
-        (downhill,) = torch.autograd.grad(image, point, image_gradient_adjoint(edge_gap))
+            edge_gap = old.edges - old.edges_dual - image_gradient(image.detach())
+            # A scalar, because passing `grad_outputs` makes torch import sympy.
+            (downhill,) = torch.autograd.grad((image * image_gradient_adjoint(edge_gap)).sum(), point)
         downhill = downhill + self.project.T(weights * old.residual)
         downhill += old.feasible - old.feasible_dual - old.coefficients
 

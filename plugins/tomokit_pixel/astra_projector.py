@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable
 from importlib.util import find_spec
+from types import ModuleType
 from typing import Literal
 
 import torch
@@ -33,8 +34,7 @@ class AstraProjector(ImageProjector):
         return None if find_spec("astra") else "astra-toolbox is not installed. Use --projector torch."
 
     def radon(self, angles: Tensor) -> Operator:
-        import astra
-
+        astra = _load_astra()
         size, device = self.representation.size, self.representation.device
         geometry = astra.create_proj_geom("parallel", 1.0, size, angles.double().cpu().numpy())
         volume = astra.create_vol_geom(size, size)
@@ -50,14 +50,21 @@ class AstraProjector(ImageProjector):
         )
 
 
+def _load_astra() -> ModuleType:
+    """The library, which may be installed and still fail to load, for want of the CUDA runtime for one."""
+    try:
+        import astra
+    except (ImportError, OSError) as error:
+        raise InputError(f"astra-toolbox is installed but does not load ({error}). Use --projector torch.") from error
+    return astra
+
+
 class _Handle:
     """Owns the id of an ASTRA projector, and frees it when the last operator that uses it is gone."""
 
     def __init__(self, identifier: int) -> None:
-        import astra
-
         self.identifier = identifier
-        weakref.finalize(self, astra.projector.delete, identifier)
+        weakref.finalize(self, _load_astra().projector.delete, identifier)
 
     def apply(self, direction: Callable[..., object], batch: Tensor, shape: tuple[int, int]) -> Tensor:
         sources = batch.detach().float().contiguous()

@@ -28,10 +28,10 @@ class ImageProjector(Projector):
 
         def adjoint(projections: Tensor) -> Tensor:
             images = radon.adjoint(projections.reshape(-1, len(angles), basis.size))
-            # `synthesize` is linear, so its gradient at any point is its adjoint.
+            # `synthesize` is linear, so the gradient of ⟨synthesize(c), images⟩ at any c is its adjoint.
             with torch.enable_grad():
                 origin = images.new_zeros(len(images), len(basis), requires_grad=True)
-                (coefficients,) = torch.autograd.grad(basis.synthesize(origin), origin, images)
+                (coefficients,) = torch.autograd.grad((basis.synthesize(origin) * images).sum(), origin)
             return coefficients.reshape(*projections.shape[:-2], len(basis))
 
         return Operator(forward, adjoint)

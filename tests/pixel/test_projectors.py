@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tomokit import Projector, Representation
+from tomokit import InputError, Projector, Representation
 from tomokit.simulation import project
 from tomokit_pixel import Pixel, SliceProjector
 
@@ -70,6 +70,14 @@ def test_astra_frees_its_id_with_the_last_user_of_the_operator(registry, monkeyp
         astra.projector.volume_geometry(made[0])
 
 
+def test_an_astra_that_does_not_load_is_refused(registry, tmp_path, monkeypatch):
+    (tmp_path / "astra.py").write_text("raise OSError('libcudart.so is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "astra", raising=False)
+    with pytest.raises(InputError, match=r"libcudart.*Use --projector torch"):
+        registry.get(Projector, "astra")(Pixel(8)).at(ANGLES)
+
+
 def test_without_astra_the_rest_works_and_astra_is_refused():
     script = """
 import sys
@@ -77,7 +85,8 @@ sys.modules["astra"] = None
 import pytest, tomokit
 scan, truth = tomokit.simulate("demo", size=16, count=60, snr=1000)
 assert tomokit.Registry.installed().faults == []
-assert abs(tomokit.reconstruct(scan, "fbp", assess=False).image - truth.image).mean() < 0.05
+assert abs(tomokit.reconstruct(scan, "tv", assess=False).image - truth.image).mean() < 0.05
+assert "sympy" not in sys.modules, "some ways of calling autograd import it, which slows every run"
 with pytest.raises(tomokit.InputError, match="Use --projector torch"):
     tomokit.reconstruct(scan, "fbp", projector="astra")
 """
