@@ -85,6 +85,7 @@ def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_pa
 def test_the_map_shows_that_noise_costs(tmp_path):
     clean, noisy = benchmark("map", tmp_path, quick=True, only="100")
     assert clean["twin_psnr"] > noisy["twin_psnr"] + 5
+    assert (clean["ending"], noisy["ending"]) == ("recovered", "too little data")
     assert (tmp_path / "map-chest.png").exists()
 
 

@@ -53,6 +53,8 @@ def test_with_no_input_the_demo_is_simulated_and_kept(cli):
         ("scan.npy --set seed", "KEY=VALUE"),
         ("scan.npy --seed -1", "seed"),
         ("scan.npy --sigma nan", "sigma"),
+        ("scan.npy --sigma 500", "units of the line integrals"),
+        ("-o typo --resume", "no run in typo"),
         ("scan.npy --size 0", "size"),
         ("scan.npy --device tpu", "auto, cpu, cuda"),
         ("scan.npy --solver tv", "--angles"),

@@ -8,11 +8,13 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 from tomokit import InputError, Monitor, load_result, reconstruct
 from tomokit.storage.checkpoint import load_checkpoint
@@ -176,3 +178,12 @@ tomokit.cli.main()
     cli(f"{line} -o unbroken")
     assert "Resuming" in Path("out/run.log").read_text()
     np.testing.assert_array_equal(load_result("out").image, load_result("unbroken").image)
+
+
+def test_a_solver_that_diverges_replaces_nothing(walk, drunk, monkeypatch):
+    before = walk()
+    run = drunk.run
+    monkeypatch.setattr(drunk, "run", lambda *given: replace(run(*given), image=torch.full((32, 32), torch.nan)))
+    with pytest.raises(RuntimeError, match="diverged"):
+        walk(seed=1, force=True)
+    np.testing.assert_array_equal(load_result("out").angles, before.angles)

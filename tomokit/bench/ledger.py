@@ -9,6 +9,7 @@ from tomokit.bench.study import Outcome
 from tomokit.errors import InputError
 from tomokit.storage.atomic import atomic_write
 from tomokit.storage.hdf5 import FORMAT_VERSION, created, opened
+from tomokit.storage.places import check_folder
 
 TABLE, ROWS = "table.md", "table.csv"
 
@@ -22,13 +23,11 @@ class Ledger:
     def open(self, identity: dict[str, Any], force: bool) -> None:
         """Take up the study that is here, or begin one. Only `force` lets it replace another."""
         identity = {"format_version": FORMAT_VERSION} | identity
-        nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, so {self.folder} cannot be the output folder. Choose another -o.")
+        check_folder(self.folder)
         held = self._held()
         if held == identity:
             return
-        if held is None and nearest == self.folder and any(self.folder.iterdir()) and not force:
+        if held is None and self.folder.exists() and any(self.folder.iterdir()) and not force:
             raise InputError(f"{self.folder} holds other files. Choose another -o, or write among them with --force.")
         if held is not None:
             if not force:

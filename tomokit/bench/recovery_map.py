@@ -15,6 +15,11 @@ from tomokit.bench.trials import Trial
 SIZE, SNRS, COUNTS = 64, (math.inf, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03), (100, 300, 1000, 5000, 20_000)
 QUICK_SIZE, QUICK_SNRS, QUICK_COUNTS = 24, (math.inf, 0.3), (100, 1000)
 
+LEAST_GAIN = 6.0
+"""In dB above the truth's average over rotations. So much means that three quarters of all else was found."""
+
+ENDINGS = ("recovered", "too little data", "search fell short")
+
 
 def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     """A map of the chest phantom, or one of each picture."""
@@ -30,9 +35,17 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     return made
 
 
+def ending(row: Row) -> str:
+    """One of ENDINGS. The data are to blame only if the twin did little better."""
+    if row["gap"] > trust.BAD_GAP:
+        return ENDINGS[2]
+    return ENDINGS[0] if row["psnr"] >= row["round_psnr"] + LEAST_GAIN else ENDINGS[1]
+
+
 def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     rows = sorted((outcome.row for outcome in outcomes), key=lambda row: (row["object"], -row["snr"], row["count"]))
-    columns = {key: column for key, column in trust.COLUMNS.items() if key != "cell"}
+    rows = [row if "error" in row else row | {"ending": ending(row)} for row in rows]
+    columns = {key: column for key, column in trust.COLUMNS.items() if key != "cell"} | {"ending": ("Ending", "")}
     legend = "PSNR in dB, of the default run and of its twin started from the truth. Median angle error in degrees."
     return rows, f"# Where recovery succeeds\n\n{legend}\n\n" + markdown(rows, columns)
 
@@ -42,4 +55,4 @@ def draw(outcomes: list[Outcome], folder: Path) -> None:
 
     for name in {outcome.row["object"] for outcome in outcomes}:
         own = [outcome for outcome in outcomes if outcome.row["object"] == name]
-        draw_map(own, (trust.GOOD_GAP, trust.BAD_GAP), folder / f"map-{name}.png")
+        draw_map(own, ending, ENDINGS, folder / f"map-{name}.png")

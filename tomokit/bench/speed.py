@@ -75,7 +75,9 @@ def _compared(study: Study, ours: Work, peer: Work, thread_count: int | None = N
     count, rounds = thread_count or torch.get_num_threads(), QUICK_ROUNDS if study.quick else ROUNDS
     with threads(count):
         seconds, peer_seconds = side_by_side(ours, peer, rounds, choose_device(study.device))
-    return row | {"threads": count, "seconds": seconds, "peer_seconds": peer_seconds}
+    # The targets are for the full sizes.
+    target = None if study.quick else row["target"]
+    return row | {"target": target, "threads": count, "seconds": seconds, "peer_seconds": peer_seconds}
 
 
 def _beside_finufft(study: Study, basis: str, width: int) -> Outcome:
@@ -134,7 +136,8 @@ def _race(study: Study, subject: Any, width: int, cap: float) -> Outcome:
         return watch.seconds, max((psnr for _, psnr in watch.curve if not math.isnan(psnr)), default=-math.inf)
 
     (seconds, psnr), (peer_seconds, peer_psnr) = race("march", math.inf), race("gan", cap, preset="paper")
-    row = {"work": f"march: time to {RACE_GOAL:g} dB", "beside": "gan, preset=paper", "target": RACE_TARGET}
+    row: Row = {"work": f"march: time to {RACE_GOAL:g} dB", "beside": "gan, preset=paper"}
+    row["target"] = None if study.quick else RACE_TARGET
     row |= {"threads": torch.get_num_threads(), "seconds": seconds, "peer_seconds": peer_seconds}
     return Outcome({"comparisons": [row | {"psnr": psnr, "peer_psnr": peer_psnr}]})
 

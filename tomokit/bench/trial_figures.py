@@ -1,6 +1,7 @@
 """The figures of `trust` and `map`."""
 
 import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +31,11 @@ def draw_verdicts(rows: list[Row], gaps: tuple[float, float], path: Path) -> Non
         plain_log_ticks(axes.yaxis)
 
 
-def draw_map(outcomes: list[Outcome], gaps: tuple[float, float], path: Path) -> None:
-    """Each reconstruction at its noise and count, with a caption shaded by how near it is to its twin."""
+def draw_map(outcomes: list[Outcome], ending: Callable[[Row], str], endings: Sequence[str], path: Path) -> None:
+    """Each reconstruction at its noise and count, with a caption shaded by which of the three `endings` it has."""
     snrs = sorted({outcome.row["snr"] for outcome in outcomes}, reverse=True)
     counts = sorted({outcome.row["count"] for outcome in outcomes}, reverse=True)
-    meanings = (f"within {gaps[0]:g} dB of its twin", f"within {gaps[1]:g} dB", "further below")
+    shades = dict(zip(endings, SHADES, strict=True))
     with sheet(path, len(counts), len(snrs), (max(1.35, 5 / len(snrs)), 1.7)) as grid:
         for axes in grid.flat:
             axes.set(xticks=[], yticks=[], frame_on=False)
@@ -42,11 +43,11 @@ def draw_map(outcomes: list[Outcome], gaps: tuple[float, float], path: Path) -> 
             axes.set_title("clean" if math.isinf(snr) else f"SNR {snr:g}")
         for axes, count in zip(grid[:, 0], counts, strict=True):
             axes.set_ylabel(f"{count:,} projections")
-        for shade, meaning in zip(SHADES, meanings, strict=True):
+        for meaning, shade in shades.items():
             grid[0, 0].plot([], [], "s", color=shade, markersize=12, label=meaning)
         for outcome in outcomes:
             row = outcome.row
             axes = grid[counts.index(row["count"]), snrs.index(row["snr"])]
             axes.imshow(outcome.arrays["image"], cmap="gray", vmin=0, vmax=1)
-            box = {"facecolor": SHADES[sum(row["gap"] > gap for gap in gaps)], "edgecolor": "none", "pad": 2}
+            box = {"facecolor": shades[ending(row)], "edgecolor": "none", "pad": 2}
             axes.set_xlabel(f"{row['psnr']:.1f} dB, {row['angle_median']:.1f}°\n{row['verdict']}", bbox=box)

@@ -11,6 +11,7 @@ from tomokit.bench.study import Outcome, Row
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.metrics import align_image, aligned_psnr, evaluate
+from tomokit.metrics.images import psnr, ring_means
 from tomokit.pipeline import reconstruct
 from tomokit.result import Result
 from tomokit.simulation import Simulation, simulate
@@ -42,6 +43,7 @@ class Trial:
         )
         scores, twin_psnr = asdict(evaluate(result, truth)), aligned_psnr(twin.image, truth.image)
         row = scores | {"twin_psnr": twin_psnr, "gap": twin_psnr - scores["psnr"]} | _evidence(result)
+        row["round_psnr"] = psnr(ring_means(truth.image), truth.image.astype(float))
         arrays = {"image": align_image(result.image, truth.image).astype(np.float32), "frc": result.frc}
         return Outcome(row | {"seconds": time.perf_counter() - began}, arrays)
 

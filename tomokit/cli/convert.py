@@ -20,14 +20,9 @@ def command(source: str, output: Path, angles: Path | None, options: dict[str, s
     from tomokit.errors import InputError
     from tomokit.reading import read, read_angles, split_member
     from tomokit.settings import input_options
-    from tomokit.storage.dataset import write_dataset
+    from tomokit.storage.dataset import check_destination, write_dataset
 
-    if output.is_dir():
-        raise InputError(f"{output} is a folder. Give -o the name of a file, such as scan.h5.")
-    if output.exists() and output.resolve() == split_member(source)[0].resolve():
-        raise InputError(f"{output} is the input. Choose another -o.")
-    if output.exists() and not force:
-        raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
+    check_destination(output, [split_member(source)[0]], force)
     reading, preparing = input_options(options)
     if unused := sorted(preparing.model_fields_set):
         raise InputError(f"convert stores a scan uncorrected. Give {unused[0]} to `tomokit run` instead.")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tomokit.cli import flags
+from tomokit.errors import InputError
 
 if TYPE_CHECKING:
     from tomokit.result import Result
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 @click.option("--angle-model", metavar="NAME", help="learned, uniform or fixed.  [default: learned]")
 @click.option("--pmf", metavar="FILE", help="The angle distribution, for the angle model fixed.")
 @click.option("--angles", metavar="FILE", help="Exact angles for tv and fbp; a rough start for other solvers.")
-@click.option("--ordered", is_flag=True, default=None, help="The projections are in time order.")
+@click.option("--ordered", is_flag=True, default=None, help="For march: the projections are in time order.")
 @flags.rows
 @flags.sigma
 @flags.size
@@ -62,8 +63,12 @@ def command(
     from tomokit.workers import Workers
 
     given = flag_options(input=inputs[0] if len(inputs) == 1 else None, **named) | options
-    resuming = resume and config is None and not (force and inputs)
-    settings = configure(given, RunFolder(output).saved_config() if resuming and output else config)
+    saved = None
+    if resume and output and config is None and not (force and inputs):
+        saved = RunFolder(output).saved_config()
+        if saved is None and not inputs:
+            raise InputError(f"There is no run in {output} to resume. Check -o, or give the INPUT to begin one.")
+    settings = configure(given, saved or config)
     for fault in settings.registry.faults:
         click.echo(f"Warning: {fault}", err=True)
     name = "batch" if len(inputs) > 1 else input_name(settings.run.input or "demo")
@@ -137,7 +142,6 @@ def _print_result(result: "Result", folder: Path) -> None:
 def _run_batch(inputs: tuple[str, ...], settings: "Settings", folder: "RunFolder", workers: "Workers") -> None:
     from tomokit.batch import run_batch
     from tomokit.cli.failures import failure
-    from tomokit.errors import InputError
 
     errors = []
     for source, path, outcome in run_batch(inputs, settings, folder, workers):

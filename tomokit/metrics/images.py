@@ -35,6 +35,14 @@ def correlation(image: Array, truth: Array) -> float:
     return float(np.corrcoef(image.ravel(), truth.ravel())[0, 1]) if np.ptp(image) else 0.0
 
 
+def ring_means(image: ArrayLike) -> Array:
+    """`image` averaged over all rotations about its centre: what projections show when nothing is known of angles."""
+    values = np.asarray(image, float)
+    axis = np.arange(len(values)) - (len(values) - 1) / 2
+    rings = np.unique(np.hypot(axis[:, None], axis).round().ravel(), return_inverse=True)[1]
+    return (np.bincount(rings, values.ravel()) / np.bincount(rings))[rings].reshape(values.shape)
+
+
 def align_image(image: ArrayLike, truth: ArrayLike) -> Array:
     """`image`, turned, mirrored if need be and moved to where it differs least from `truth`."""
     from scipy.ndimage import map_coordinates

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
+from tomokit.reading import check_memory, read_picture
 from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles
 from tomokit.simulation.forward import SAMPLES_PER_CHUNK, project
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
 from tomokit.simulation.truth import Truth
-from tomokit.storage.dataset import write_dataset
+from tomokit.storage.dataset import check_destination, write_dataset
 
 
 class Simulation(NamedTuple):
@@ -49,7 +50,7 @@ def simulate(
     recipe = Recipe.parse(filed | {key: value for key, value in given.items() if value is not None}, "simulate")
     _check_size(recipe)
     if output is not None:
-        _check_output(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
+        check_destination(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
     simulation = _scan(_image(subject, recipe), recipe)
     if output is not None:
         write_dataset(output, *simulation)
@@ -77,34 +78,16 @@ def _scan(image: NDArray[np.float32], recipe: Recipe) -> Simulation:
 
 
 def _check_size(recipe: Recipe) -> None:
-    import psutil
-
-    needed, available = recipe.count * (4 * recipe.size + 40), psutil.virtual_memory().available
-    if needed > available:
-        raise InputError(
-            f"{recipe.count:,} projections of width {recipe.size} need {needed / 1e9:.1f} GB, "
-            f"and {available / 1e9:.1f} GB is free. Lower --count or --size."
-        )
+    what = f"A scan of {recipe.count:,} projections of width {recipe.size}"
+    check_memory(recipe.count * (4 * recipe.size + 40), what, "Lower --count or --size.")
     if recipe.jitter > recipe.size / 2:
         raise InputError(f"A jitter of {recipe.jitter:g} pixels moves the object off the detector. Lower --jitter.")
-
-
-def _check_output(output: Path, inputs: list[str | Path], force: bool) -> None:
-    nearest = next(path for path in output.absolute().parents if path.exists()) if output.name else output
-    if output.is_dir() or not nearest.is_dir():
-        raise InputError(f"No file can be written at {output}. Give -o the name of a file, such as scan.h5.")
-    if output.exists() and any(Path(path).exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"{output} is the input. Choose another -o.")
-    if output.exists() and not force:
-        raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
 
 
 def _image(subject: str | Path | NDArray[Any], recipe: Recipe) -> NDArray[np.float32]:
     if isinstance(subject, str):
         return phantom(subject, recipe.size, recipe.seed)
     if isinstance(subject, Path):
-        from tomokit.reading import read_picture
-
         return fit_picture(read_picture(subject), recipe.size)
     return fit_picture(subject, recipe.size)
 

@@ -34,6 +34,8 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
         image = _from_angles(settings.finisher, problem, angles, estimate.shifts, None, relay).image
     if image is None:
         raise RuntimeError(f"Solver {settings.finisher.name!r} broke its contract: it must return an image.")
+    if not image.isfinite().all():
+        raise RuntimeError(f"Solver {solver.name!r} diverged. Try its default options, or another --solver.")
     pmf = fitted_pmf(problem.angle_model, angles) if estimate.pmf is None else estimate.pmf
     return replace(estimate, image=image.detach(), angles=angles.detach(), pmf=pmf.detach())
 

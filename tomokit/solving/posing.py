@@ -20,10 +20,18 @@ SOLVER_SHIFTS: dict[str, Literal["auto", "none", "each"]] = {
     "each": "each",
 }
 
+MOST_NOISE = 2.0
+"""Pure noise has a σ of once its root mean square. One well above that was given in other units, such as counts."""
+
 
 def pose(prepared: Prepared, settings: Settings) -> Problem:
     """The problem of explaining `prepared` with the parts that `settings` names."""
     scale = unit_scale(prepared.layers[:, 0])
+    if (share := prepared.sigma * scale / (prepared.layers.shape[-1] / 4)) > MOST_NOISE:
+        raise InputError(
+            f"A noise level of {prepared.full_sigma:.4g} is {share:.3g} times the size of the data themselves. "
+            "Give --sigma in the units of the line integrals; `tomokit info` shows an estimate."
+        )
     angles = known_angles(prepared, settings) if settings.solver.needs_angles else None
     return assemble(
         settings,

@@ -1,5 +1,6 @@
 """Our dataset: a Data Exchange file, with the noise level and a simulation's truth in the group /tomokit."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,11 +9,26 @@ import numpy as np
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
+from tomokit.storage.places import check_folder
 
 if TYPE_CHECKING:
     from tomokit.simulation.truth import Truth
 
 TRUTH_FIELDS = ("image", "angles", "pmf", "shifts")
+SUFFIXES = (".h5", ".hdf5", ".hdf")
+
+
+def check_destination(output: Path, inputs: Iterable[str | Path], force: bool) -> None:
+    """Refuse a path for a new dataset that cannot be written, would mislead, or would destroy something."""
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Give -o the name of a file, such as scan.h5.")
+    check_folder(output.parent)
+    if output.exists() and any(Path(path).exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is the input. Choose another -o.")
+    if output.suffix.lower() not in SUFFIXES:
+        raise InputError(f"A dataset is an HDF5 file. Give -o a name such as {output.stem}.h5.")
+    if output.exists() and not force:
+        raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
 
 
 def write_dataset(path: str | Path, scan: Scan, truth: "Truth | None" = None) -> None:

@@ -36,6 +36,8 @@ def load_earlier(source: Any) -> Earlier:
     elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
         with opened(path, "result") as file:
             check_version(file.attrs.get("format_version", FORMAT_VERSION), path)
+            if "image" not in file:
+                raise InputError(f"{path} holds no image. Give a run's folder or its result.h5.")
             earlier = Earlier(file["image"][()], *(file[name][()] if name in file else None for name in FIELDS[1:]))
     else:
         earlier = Earlier(read_picture(path))

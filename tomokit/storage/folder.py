@@ -22,6 +22,7 @@ from tomokit.errors import InputError
 from tomokit.reading import split_member
 from tomokit.storage.atomic import flush
 from tomokit.storage.checkpoint import Checkpoint, Fingerprint, differences, load_checkpoint, save_checkpoint
+from tomokit.storage.places import check_folder
 from tomokit.storage.result_file import RESULT
 from tomokit.storage.slices import SlicesOnDisk
 
@@ -50,9 +51,7 @@ class RunFolder:
 
     def check(self, source: object = None) -> None:
         """Refuse, with nothing touched, a run on `source` that would overwrite something."""
-        nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, so {self.path} cannot be the output folder. Choose another -o.")
+        check_folder(self.path)
         taken = [self.path / name for name in (RESULT, *COMPANIONS) if (self.path / name).exists()]
         if isinstance(source, str | Path):
             file = split_member(source)[0].resolve()
