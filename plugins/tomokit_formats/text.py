@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tomokit
-from tomokit import Reader, Scan
+from tomokit import InputError, Reader, Scan
 from tomokit_formats.containers import AngleOptions
 from tomokit_formats.files import refuse_member
+
+ANGLE_HEADING = re.compile(r"((rotation|view|tilt|projection)[ _])?(angle|theta|θ|deg|rad)\D*")
 
 
 class TextOptions(AngleOptions):
@@ -19,7 +21,7 @@ class TextOptions(AngleOptions):
 
 
 class Text(Reader):
-    """A sinogram as CSV or other text, perhaps with headings and a first column of angles."""
+    """A sinogram as CSV or other text, perhaps with headings and a column of angles."""
 
     name = "text"
     options_type = TextOptions
@@ -31,14 +33,21 @@ class Text(Reader):
     def read(self, path: Path, member: str | None) -> Scan:
         refuse_member(path, member)
         table = tomokit.read_table(path, self.options.decimal)
-        values, heading, angles, notes = table.values, table.names[0], None, []
+        values, angles, notes = table.values, None, []
+        if 1 in values.shape:
+            raise InputError(
+                f"{path} holds one list of {values.size} numbers, and may be cut short. "
+                "Give a sinogram, with a line for each projection and a column for each pixel."
+            )
         if _is_ruler(values[0, 1:]):
             values = values[1:]
             notes.append("The first line numbers the columns, and is skipped.")
-        if re.match(r"(angle|theta|θ|deg|rad)[^\d]*$", heading):
-            angles, values = tomokit.as_radians(values[:, 0], self.options.angle_unit, heading), values[:, 1:]
-            notes.append("The first column holds the angles.")
-        elif _starts_with_labels(values):
+        headed = [column for column, name in enumerate(table.names) if ANGLE_HEADING.fullmatch(name)]
+        if len(headed) == 1:
+            angles = tomokit.as_radians(values[:, headed[0]], self.options.angle_unit, table.names[headed[0]])
+            values = np.delete(values, headed, 1)
+            notes.append(f"Column {headed[0] + 1} holds the angles.")
+        if _starts_with_labels(values):
             values = values[:, 1:]
             notes.append("The first column only labels the lines, and is skipped. Head it `angle` if it holds those.")
         return Scan(frames=values, angles=angles, notes=tuple(notes))

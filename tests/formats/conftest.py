@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from click.testing import CliRunner
 from PIL import Image
 
 from tomokit import reading
+from tomokit.cli import main
 from tomokit.simulation import simulate
 
 
@@ -112,6 +114,23 @@ def sinogram():
 @pytest.fixture(scope="session")
 def stack(sinogram):
     return np.stack([sinogram, 0.5 * sinogram[:, ::-1], 0.25 * sinogram], 1)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs a command in the test's folder. A refusal must be one message, with nothing written."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*words, status=(0,)):
+        before = set(tmp_path.rglob("*"))
+        outcome = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+        assert outcome.exit_code in status, outcome.output
+        if outcome.exit_code:
+            assert outcome.stderr.startswith("Error:") and outcome.stderr.count("\n") == 1
+            assert set(tmp_path.rglob("*")) == before
+        return outcome.output
+
+    return invoke
 
 
 @pytest.fixture(scope="session")

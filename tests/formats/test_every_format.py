@@ -1,9 +1,7 @@
-from contextlib import suppress
-
+import h5py
 import numpy as np
 import pytest
 
-from tomokit import InputError
 from tomokit.preparation import prepare
 
 
@@ -15,6 +13,13 @@ def test_values_come_back_exactly(dtype, save, read, sinogram, stack):
         expected = values.reshape(40, -1, 24)
         np.testing.assert_array_equal(frames[:], expected)
         np.testing.assert_array_equal(frames[3:30:4, -1, 5:], expected[3:30:4, -1, 5:])
+
+
+def test_convert_keeps_every_value(save, cli, stack):
+    path, values = save(stack)
+    cli("convert", path, "-o", "out.h5")
+    with h5py.File("out.h5") as file:
+        np.testing.assert_array_equal(file["exchange/data"], values.reshape(40, -1, 24))
 
 
 def test_preparation_does_not_depend_on_the_format_or_the_axes(save, read, sinogram):
@@ -35,21 +40,19 @@ def victim(path):
 
 
 @pytest.mark.parametrize("share", [0, 0.002, 0.02, 0.31, 0.91])
-def test_a_file_that_is_cut_short_is_refused(share, save, read, stack, capfd):
+def test_a_file_that_is_cut_short_is_refused(share, save, cli, stack, capfd):
     path, _ = save(stack)
     content = victim(path).read_bytes()
     victim(path).write_bytes(content[: int(share * len(content))])
-    with pytest.raises(InputError):
-        prepare(read(path))
-    assert "Traceback" not in capfd.readouterr().err
+    assert path.name in cli("convert", path, "-o", "out.h5", status=[2])
+    assert not capfd.readouterr().err
 
 
-def test_damaged_bytes_give_an_input_error_or_finite_values(save, read, stack):
+def test_damaged_bytes_give_a_clear_error_or_a_finite_result(save, cli, stack):
     path, _ = save(stack)
     content, rng = victim(path).read_bytes(), np.random.default_rng(0)
     for _ in range(12):
         damaged = np.frombuffer(content, np.uint8).copy()
         damaged[rng.integers(0, min(len(content), rng.choice([200, 2000, 20_000])), 6)] = rng.integers(0, 256, 6)
         victim(path).write_bytes(damaged.tobytes())
-        with suppress(InputError):
-            assert np.isfinite(prepare(read(path)).layers).all()
+        assert "σ = nan" not in cli("info", path, status=[0, 2])

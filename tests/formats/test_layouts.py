@@ -126,6 +126,67 @@ def test_a_text_sinogram_with_labels(heading, tmp_path, read, sinogram):
     assert scan.angles is None if not heading else np.allclose(scan.angles, np.radians(DEGREES))
 
 
+@pytest.mark.parametrize("layout", ["units below", "angles last", "empty column", "no headings"])
+def test_a_column_of_angles_is_never_taken_for_a_pixel(layout, tmp_path, read, sinogram):
+    degrees = np.random.default_rng(0).permutation(DEGREES)
+    rows = [["theta", *(f"px{i}" for i in range(24))], *np.column_stack([degrees, sinogram]).tolist()]
+    rows = {
+        "units below": [rows[0], ["deg", *"-" * 24], *rows[1:]],
+        "angles last": [[*row[1:], row[0]] for row in rows],
+        "empty column": [[*rows[0], "remark"], *([*row, ""] for row in rows[1:])],
+        "no headings": rows[1:],
+    }[layout]
+    (tmp_path / "a.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    scan = read(tmp_path / "a.csv")
+    np.testing.assert_array_equal(scan.frames[:, 0], sinogram)
+    assert scan.angles is None if layout == "no headings" else np.allclose(scan.angles, np.radians(degrees))
+
+
+def test_a_brightening_beam_is_no_column_of_labels(tmp_path, read, sinogram):
+    counts = np.exp(-np.pad(sinogram, ((0, 0), (3, 3))) / 10) * np.linspace(900, 1100, 40)[:, None]
+    np.savetxt(tmp_path / "a.txt", counts)
+    np.testing.assert_array_equal(read(tmp_path / "a.txt").frames[:, 0], counts)
+
+
+def test_a_word_in_every_name_marks_no_flat(tmp_path, read, stack):
+    names = ["white_oak_flat", "dark", *(f"white_oak_{number}" for number in range(38))]
+    for name, frame in zip(names, stack, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    scan = read(tmp_path)
+    assert (len(scan.flats), len(scan.darks)) == (1, 1)
+    np.testing.assert_array_equal(scan.frames[:], stack[2:])
+    tifffile.imwrite(tmp_path / "white_oak_9.tif", stack[:5], photometric="minisblack")
+    with pytest.raises(InputError, match=r"9\.tif is a stack"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(("unit", "metres"), [("micron", 2.5e-6), ("\\u00B5m", 2.5e-6), ("pixel", None)])
+def test_an_imagej_tiff_gives_its_pixel_size(unit, metres, tmp_path, read, stack):
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(0.4, 0.4), metadata={"unit": unit})
+    assert read(tmp_path / "a.tif").pixel_size == pytest.approx(metres)
+
+
+def test_old_mrc_bytes_have_no_sign(tmp_path, read, stack):
+    values = (250 * stack / stack.max()).clip(0).astype("u1")
+    with mrcfile.new(tmp_path / "a.mrc", values.view("i1")) as file:
+        file.header.dmin, file.header.dmax = values.min(), values.max()
+    np.testing.assert_array_equal(read(tmp_path / "a.mrc").frames[:], values)
+
+
+def test_a_virtual_dataset_needs_all_its_files(tmp_path, read, stack):
+    layout = h5py.VirtualLayout(stack.shape, stack.dtype)
+    for first in (0, 20):
+        with h5py.File(tmp_path / f"part{first}.h5", "w") as file:
+            file["frames"] = stack[first : first + 20]
+        layout[first : first + 20] = h5py.VirtualSource(f"part{first}.h5", "frames", (20, 3, 24))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("exchange/data", layout)
+    np.testing.assert_array_equal(read(tmp_path / "a.h5").frames[:], stack)
+    (tmp_path / "part20.h5").unlink()
+    with pytest.raises(InputError, match=r"part20\.h5, which is missing"):
+        read(tmp_path / "a.h5")
+
+
 def test_pickles_are_never_loaded(tmp_path, read):
     np.save(tmp_path / "a.npy", np.full((9, 9), None), allow_pickle=True)
     with pytest.raises(InputError, match="pickled"):

@@ -23,6 +23,19 @@ def test_counts_without_a_flat(flats, opacity, clean, prepared, rng):
     assert error(prepared(Scan(frames=counts, flats=flats)), opacity * clean) < 0.003
 
 
+@pytest.mark.parametrize("tilt", [-0.3, 0.05])
+def test_a_tilted_beam_without_a_flat(tilt, clean, prepared, rng):
+    counts = rng.poisson(1e6 * np.exp(-0.3 * clean + tilt * np.linspace(0, 1, 100)))
+    assert error(prepared(counts), 0.3 * clean) < 0.003
+
+
+def test_line_integrals_with_flats_are_not_taken_for_counts(clean, prepared):
+    scan = Scan(frames=np.pad(clean[:, 15:-15], ((0, 0), (4, 4))), flats=np.ones(78))
+    with pytest.raises(InputError, match="values=integrals"):
+        prepared(scan)
+    assert prepared(scan, values="integrals").line_integrals[:].max() == pytest.approx(clean.max())
+
+
 def test_the_kind_of_values_can_be_given(clean, prepared):
     counts = np.exp(-clean)
     np.testing.assert_allclose(prepared(counts, values="integrals", background=0).line_integrals[:, 0], counts, 1e-6)
@@ -73,6 +86,11 @@ def test_a_drifting_beam(radius, project, angles, prepared):
     assert error(prepared(counts, drift="off"), clean) > 0.1
 
 
+def test_a_drifting_level_in_strong_noise_with_little_air(project, angles, prepared, rng):
+    noisy = project(angles, 100, 47) + 0.3 * rng.normal(size=(400, 100))
+    assert error(prepared(noisy + np.linspace(-0.3, 0.3, 400)[:, None]), noisy) < 0.04
+
+
 def test_a_drifting_gain(clean, prepared):
     assert error(prepared(clean * np.linspace(0.85, 1.15, 400)[:, None]), clean) < 1e-3
 
@@ -87,6 +105,12 @@ def test_outliers_are_listed(as_counts, clean, prepared, rng):
     assert sorted([*result.kept, *result.left_out]) == list(range(400))
     assert error(result, clean) < 0.011
     assert list(prepared(data, outliers=False).left_out) == [3, 10]
+
+
+def test_frames_with_the_shutter_closed_are_left_out(clean, prepared, rng):
+    counts = rng.poisson(200 * np.exp(-clean))
+    counts[::20] = rng.poisson(2, (20, 100))
+    assert list(prepared(counts).left_out) == list(range(0, 400, 20))
 
 
 def test_rare_views_of_a_long_object_are_kept(project, prepared, rng):

@@ -1,10 +1,13 @@
 """Centring, the working frame, and stacks."""
 
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from tomokit import InputError, Scan
-from tomokit.preparation import holding, line_integrals
+from tomokit.preparation import holding, line_integrals, stacks
 
 
 def centroids(sinogram):
@@ -89,12 +92,14 @@ def test_bad_rows_are_refused(text, angles, prepared):
 
 
 class Watched:
-    """Frames that note the most that was asked of them at once."""
+    """Frames that note the most that was asked of them at once, and how much of their chunks that touched in all."""
 
-    def __init__(self, values):
-        self.values, self.shape, self.most = values, values.shape, 0
+    def __init__(self, values, chunks=None):
+        self.values, self.shape, self.chunks, self.most, self.unpacked = values, values.shape, chunks, 0, 0
 
     def __getitem__(self, index):
+        sides = zip(index, self.shape, self.chunks or (1, 1, 1), strict=True)
+        self.unpacked += np.prod([side * len(set(np.arange(length)[span] // side)) for span, length, side in sides])
         self.most = max(self.most, self.values[index].size)
         return self.values[index]
 
@@ -110,3 +115,37 @@ def test_streaming_reads_in_pieces_and_changes_nothing(angles, prepared, rng, mo
     np.testing.assert_allclose(streamed.layers, whole.layers, atol=1e-4)
     np.testing.assert_allclose(streamed.line_integrals[:, 5:9], whole.line_integrals[:, 5:9], atol=1e-5)
     assert frames.most <= 10_000
+
+
+@pytest.mark.parametrize("chunks", [(1, 40, 48), (100, 1, 48), (7, 6, 5)])
+@pytest.mark.parametrize("room", [True, False])
+def test_chunks_are_unpacked_once_if_there_is_room(room, chunks, angles, prepared, monkeypatch):
+    stack = balls(angles[:100])
+    whole = prepared(stack, rows="6:30")
+    monkeypatch.setattr(holding, "HELD_VALUES", 5000)
+    monkeypatch.setattr(holding, "TILE_VALUES", 5000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1e9 * room))
+    frames = Watched(stack, chunks)
+    streamed = prepared(Scan(frames=frames, sigma=0.0), rows="6:30")
+    for row in range(24):
+        np.testing.assert_array_equal(streamed.line_integrals[:, row], whole.line_integrals[:, row])
+    assert (frames.unpacked < 1.2 * stack.size) == room
+
+
+def test_a_long_scan_is_read_a_few_times_whatever_repeats_in_it(project, prepared, rng, monkeypatch):
+    data = project(rng.uniform(0, np.pi, 8000), 32, 13)[:, None]
+    data[::4] = np.nan
+    monkeypatch.setattr(holding, "HELD_VALUES", 0)
+    monkeypatch.setattr(line_integrals.LineIntegrals.sampled, "__defaults__", (32 * 500,))
+    frames = Watched(data)
+    result = prepared(Scan(frames=frames))
+    np.testing.assert_array_equal(result.layers, np.delete(data, np.s_[::4], 0).astype("f4"))
+    assert frames.unpacked < 4.5 * data.size
+
+
+def test_many_rows_are_mixed_in_bands_with_the_noise_unchanged(angles, prepared, rng, monkeypatch):
+    monkeypatch.setattr(stacks, "MOST_BANDS", 14)
+    clean = balls(angles[:150])
+    result = prepared(clean + 0.02 * rng.normal(size=clean.shape), shifts="none")
+    assert result.sigma == pytest.approx(0.02, rel=0.05)
+    assert np.square(result.layers).sum() == pytest.approx(np.square(clean).sum(), rel=0.06)

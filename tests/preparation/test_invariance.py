@@ -9,6 +9,9 @@ import tifffile
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from tomokit import InputError, Scan
+from tomokit.reading import read
+
 
 @settings(max_examples=20, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(seed=st.integers(0, 1000), exponent=st.floats(-20, 20), as_counts=st.booleans())
@@ -34,6 +37,25 @@ def test_a_transposed_sinogram_is_recognised(noise, clean, prepared, rng):
     np.testing.assert_array_equal(prepared(data.T).layers, prepared(data).layers)
 
 
+@pytest.mark.parametrize("as_counts", [False, True])
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("radius", [38, 70])
+def test_drift_never_turns_a_sinogram_the_wrong_way(radius, shuffled, as_counts, project, angles, rng):
+    data = project(np.sort(angles), 100, radius) + 0.02 * rng.normal(size=(400, 100))
+    data = (np.exp(-data) if as_counts else data) * np.linspace(0.8, 1.2, 400)[:, None]
+    data = rng.permutation(data) if shuffled else data
+    assert read(data).frames.shape == (400, 1, 100)
+    try:
+        assert read(data.T).frames.shape == (400, 1, 100)
+    except InputError as doubt:
+        assert "x:theta" in str(doubt) and not shuffled
+
+
+def test_recorded_angles_tell_the_axes_apart(rng):
+    scan = Scan(frames=rng.normal(size=(30, 50)), angles=np.zeros(50))
+    assert read(scan).frames.shape == (50, 1, 30)
+
+
 def test_the_tooth(shared, prepared):
     result = prepared(shared / "data/scans/tooth.h5")
     with h5py.File(shared / "data/scans/tooth.h5") as file:
@@ -56,7 +78,5 @@ def test_the_neutron_scan(shared, prepared):
 
 @pytest.mark.parametrize("order", list(permutations(range(3))))
 def test_the_cell_in_any_order_of_axes(order, shared):
-    from tomokit.reading import read
-
     cell = tifffile.imread(shared / "data/scans/cell.tif")
     np.testing.assert_array_equal(read(cell.transpose(order)).frames[:], cell)

@@ -51,6 +51,8 @@ def test_any_encoding(encoding, saved):
 def test_the_unit_of_angles(saved):
     np.testing.assert_allclose(read_angles(saved("1.83\n4.1\n8.11")), [1.83, 4.1, 8.11])
     np.testing.assert_allclose(read_angles(saved("# radians\n0\n200.1")), [0, 200.1])
+    np.testing.assert_allclose(read_angles(saved("# A 180° scan in 2 deg steps\n0\n3.1")), [0, 3.1])
+    np.testing.assert_allclose(read_angles(saved("error,angle\nrad,deg\n0.1,0\n0.1,3.1")), np.radians([0, 3.1]))
     with pytest.raises(InputError, match="angle_unit=degrees"):
         read_angles(saved("0.1\n30.3"))
     np.testing.assert_allclose(read_angles(saved("0.1\n30.3"), ReadOptions(angle_unit="radians")), [0.1, 30.3])
@@ -60,7 +62,10 @@ def test_angles_from_binary_files(tmp_path):
     np.save(tmp_path / "a.npy", DEGREES)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["exchange/theta"], file["other"] = DEGREES, np.radians(DEGREES)
-    for name in ("a.npy", "a.h5", "a.h5:/other"):
+    np.savez(tmp_path / "a.npz", sinogram=np.eye(4), theta=DEGREES)
+    with pytest.raises(InputError, match="sinogram, theta"):
+        read_angles(tmp_path / "a.npz")
+    for name in ("a.npy", "a.npz:theta", "a.h5", "a.h5:/other"):
         np.testing.assert_allclose(read_angles(f"{tmp_path}/{name}"), np.radians(DEGREES))
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tomokit.preparation.line_integrals import Block, LineIntegrals
 from tomokit.preparation.options import PrepareOptions
-from tomokit.preparation.statistics import edge_levels, edge_width, running_mean, scatter
+from tomokit.preparation.statistics import columns_from_centre, edge_levels, edge_width, running_mean, scatter
 from tomokit.preparation.survey import Survey
 
 FLAT = 0.015
@@ -23,6 +23,25 @@ CONTAINED = 0.05
 """The object stays within the detector if no view's edge is above this share of the peak."""
 
 LEAST_GAIN_DRIFT = 0.01
+
+
+def remove_tilt(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, list[str]]:
+    """Subtract a background that slopes across the detector, as an uneven beam with no flat gives."""
+    width = scan.shape[2]
+    edge, lever = edge_width(width), columns_from_centre(width)
+    if options.background != "auto" or width < 16 * edge:
+        return scan, []
+    inner = slice(2 * edge, -2 * edge)
+    outer_rise, inner_rise = (
+        np.diff(edge_levels(part))[:, 0] for part in (outline.profiles, outline.profiles[:, inner])
+    )
+    slope = outer_rise.mean() / (width - edge)
+    # An object that reaches an edge does so only in some views, and lifts that edge by no straight line.
+    misfit = np.abs([outer_rise - slope * (width - edge), inner_rise - slope * (width - 5 * edge)]).max()
+    stripes = 0 if scan.pattern is None else scan.pattern.std(dtype=np.float64)  # Their smooth part is still there.
+    if abs(slope) * width <= max(4 * misfit, 3 * stripes, FAINT * outline.contrast):
+        return scan, []
+    return scan.less(slope * lever), [f"Tilt: {slope * width:+.2g} across the detector, subtracted (background=0)."]
 
 
 def find_air(outline: Survey) -> NDArray[np.bool_]:
@@ -51,22 +70,21 @@ def remove_level_drift(
 
     def measure(block: Block) -> NDArray[np.float64]:
         means = block.mean((1, 2), dtype=np.float64)
-        levels = block[:, air].mean(1, dtype=np.float64) if air.any() else means
-        return np.column_stack([levels, means, edge_levels(block).mean((1, 2))])
+        beside = block[:, air].mean(1, dtype=np.float64) if air.any() else edge_levels(block).mean((1, 2))
+        return np.column_stack([beside, means])
 
-    levels, means, edges = scan.map(measure, scan.sampled()).T
-    noise = sigma / np.sqrt(air.sum() or rows * width)
+    beside, means = scan.map(measure, scan.sampled()).T
+    air_noise, mean_noise = sigma / np.sqrt([air.sum() or 1, rows * width])
     floor = FAINT * outline.contrast / (1 if scan.beam is None and rows == 1 else 20)
     # The object's faint rim can stray into the air too, but that leaves the mean of the whole unchanged.
-    drifts = levels.std() > max(2 * noise, floor) and means.std() > levels.std() / 2
-    if drifts and not air.any():
-        # With no air the mean level must serve, as mass is conserved. A true drift moves the edges with it.
-        slope = np.polyfit(levels / levels.std(), edges / levels.std(), 1)[0]
-        drifts = 0.75 < slope < 1.25
-    if options.drift == "auto" and not drifts:
+    in_air = air.any() and beside.std() > max(2 * air_noise, floor) and means.std() > beside.std() / 2
+    # With too little air the mean level must serve, as mass is conserved. A true drift moves the edges with it.
+    in_mean = means.std() > max(2 * mean_noise, floor) and 0.75 < np.cov(beside, means)[0, 1] / means.var(ddof=1) < 1.25
+    if options.drift == "auto" and not (in_air or in_mean):
         return scan
-    levels = scan.map(measure)[:, 0]
-    return replace(scan, levels=_denoised(levels, noise).astype(np.float32))
+    by_mean = not air.any() or (in_mean and air_noise > FAINT * outline.contrast)
+    levels = scan.map(measure)[:, int(by_mean)]
+    return replace(scan, levels=_denoised(levels, mean_noise if by_mean else air_noise).astype(np.float32))
 
 
 def remove_background(

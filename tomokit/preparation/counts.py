@@ -77,7 +77,10 @@ def _casts_a_shadow(counts: NDArray[np.float32]) -> bool:
     quarter = max(2, len(profile) // 8)
     bright, dim = (profile[:quarter], profile[-quarter:])[:: 1 if edges[0] > edges[1] else -1]
     lopsided = np.ptp(edges) > 0.25 * max(darkening, brightening) > 6 * error
-    shadow = np.ptp(bright) < np.ptp(dim) if lopsided else darker
+    # Or the beam is uneven, and the shadow is still darker than both edges.
+    dip, hump = edges.min() - profile.min(), profile.max() - edges.max()
+    sunken = dip > max(np.ptp(edges) / 4, 2 * hump, 6 * error)
+    shadow = sunken or np.ptp(bright) < np.ptp(dim) if lopsided else darker
     return bool(shadow and np.mean(counts > 0) > 0.6 and edges.max() > 0.2 * darkening)
 
 

@@ -121,20 +121,22 @@ def _correct(
 ) -> tuple[LineIntegrals, Survey, NDArray[np.bool_], list[str]]:
     """Each correction in turn. Returns the final outline and the air too."""
     groups = group_views(scan)
-    surveyed = [scan, survey(scan, groups, sigma)]
+    surveyed = scan, survey(scan, groups, sigma)
 
     def outline() -> Survey:
+        nonlocal surveyed
         if surveyed[0] is not scan:
-            surveyed[:] = scan, survey(scan, groups, sigma)
-        return surveyed[1]  # type: ignore[return-value]
+            surveyed = scan, survey(scan, groups, sigma)
+        return surveyed[1]
 
     scan, dead = repair_dead_pixels(scan, outline(), options)
     scan, stripes = remove_stripes(scan, outline(), options)
+    scan, tilt = background.remove_tilt(scan, outline(), options)
     air = background.find_air(outline())
     scan = background.remove_level_drift(scan, air, outline(), sigma, options)
     scan, level = background.remove_background(scan, air, outline(), options)
     scan = background.remove_gain_drift(scan, outline(), sigma, options)
-    decisions = [dead, stripes, level, background.describe_drift(scan, options)]
+    decisions = [dead, stripes, *tilt, level, background.describe_drift(scan, options)]
     final = outline()
     if scan.shape[1] > 1:
         scan, movement = steady_rows(scan, options)

@@ -23,6 +23,9 @@ WILD = 1000
 MASS_DEVIATIONS, MASS_SHARE = 6, 0.3
 """A foreign projection's mass is off by more than this many standard deviations, and by more than this share."""
 
+NO_BEAM = 0.05
+"""With less than this share of the usual counts, the shutter was closed or the beam was lost."""
+
 ROUGH_SHARE = 0.4
 """No view of an object jumps at this share of its pixels while the other views are smooth."""
 
@@ -77,8 +80,10 @@ def drop_foreign(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
 
     # A change of the beam moves the edges too, and is no reason to drop a projection.
     weighty = odd(mass, MASS_DEVIATIONS) & odd(above_edges, 1)
-    rough = (roughness > ROUGH_SHARE) & ~weighty
-    return _without(scan, {"Its total is far from the others'.": weighty, "It is far noisier than the others.": rough})
+    dark = (mass - np.median(mass) > -np.log(NO_BEAM)) & (scan.beam is not None)
+    reasons = {"It is blank: there was no beam.": dark, "Its total is far from the others'.": weighty & ~dark}
+    reasons["It is far noisier than the others."] = (roughness > ROUGH_SHARE) & ~weighty & ~dark
+    return _without(scan, reasons)
 
 
 def _without(scan: LineIntegrals, reasons: dict[str, NDArray[np.bool_]]) -> tuple[LineIntegrals, dict[int, str]]:

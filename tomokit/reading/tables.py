@@ -18,6 +18,7 @@ MISSING = re.compile(r"|nan|na|n/a|#n/a|#[a-z/0]+[!?]|null|none", re.IGNORECASE)
 NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 ALMOST_NUMBER = re.compile(r"[-+]?\d[\d.,]*[^\d\s][\d.,]+")
 UNIT = re.compile(r"(?<=\d) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
+UNIT_CELL = re.compile(r"[(\[].*[)\]]|\W*|deg(rees?)?|rad(ians?)?|counts?|a\.?u\.?|px|[cmμn]?m|units?")
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "º": "°", "’": "'", "\u200b": None})
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 
@@ -53,7 +54,8 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
     titles = [line for number, line in lines.items() if number < first and number in rows]
     body = _rectangle(path, {number: cells for number, cells in rows.items() if number >= first})
     values = _numbers(path, body, _decimal_mark(path, body, delimiter) if decimal == "auto" else decimal)
-    names = tuple(_without(labels, _names([*remarks[:20], *titles], delimiter, values.shape[1] + len(labels))))
+    widths = range(values.shape[1] + len(labels), len(rows[first]) + len(labels) + 1)
+    names = tuple(_without(labels, _names([*remarks[:20], *titles], delimiter, widths)))
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
     span = slice(used[0], used[-1] + 1)
@@ -211,11 +213,17 @@ def _number(path: str | Path, line: int, cell: str, decimal: DecimalMark) -> flo
         ) from None
 
 
-def _names(lines: list[str], delimiter: str, width: int) -> list[str]:
-    """The last line above the numbers that has a heading for each column."""
+def _names(lines: list[str], delimiter: str, widths: range) -> list[str]:
+    """The last line above the numbers that has a heading for each column, with any line of units below it.
+
+    `widths` runs from the number of filled columns to that of all.
+    """
+    width, units = widths[0], [""] * widths[0]
     for line in reversed(lines):
         line = re.sub(r"\s+(?=[(\[])", "", line.lower().strip(" "))
         cells = [line] if width == 1 and delimiter == " " else _cells(line, delimiter)
-        if len(cells) >= width and (width == 1 or not any(cells[width:])):
-            return cells[:width]
-    return [""] * width
+        if len(cells) >= width and (width == 1 or not any(cells[widths[-1] :])):
+            if any(units) or width == 1 or not all(map(UNIT_CELL.fullmatch, cells)):
+                return [f"{name} {unit}".strip() for name, unit in zip(cells, units, strict=False)]
+            units = cells[:width]
+    return units
