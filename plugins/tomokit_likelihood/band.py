@@ -91,13 +91,17 @@ class Band:
     def solve(self, sums: Tensor, counts: Tensor, start: Tensor | None = None, steps: int = SOLVE_STEPS) -> Tensor:
         """The M-step: the most probable coordinates for `sums` (S, H, D) of `counts` (S, H) rows each."""
         target = self.adjoint(sums) + self.centre / self.prior
+        return self.solve_for(target, counts, steps, self.centre.expand_as(target) if start is None else start)
+
+    def solve_for(self, target: Tensor, counts: Tensor, steps: int, start: Tensor | None = None) -> Tensor:
+        """(S, C, n): the coordinates that the M-step's normal matrix takes to `target`."""
         curvature = (counts.sum(1)[:, None, None] * self.information + 1 / self.prior).flatten(1)
 
         def normal(flat: Tensor) -> Tensor:
             coordinates = flat.view_as(target)
             return (self.adjoint(counts[..., None] * self.templates(coordinates)) + coordinates / self.prior).flatten(1)
 
-        start = self.centre.expand_as(target) if start is None else start
+        start = torch.zeros_like(target) if start is None else start
         solution = conjugate_gradients(normal, target.flatten(1), start.flatten(1), steps, lambda r: r / curvature)
         return solution.view_as(target)
 

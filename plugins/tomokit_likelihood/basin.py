@@ -27,7 +27,9 @@ SETTLING_STEPS = 20
 @dataclass(frozen=True)
 class Basin:
     data: Observations
+
     models: Models
+    """The answer and, after a given start, that start as it was."""
 
     rivals: Tensor
     """(S, L): other starts' angles. There are none after a given start."""
@@ -62,7 +64,7 @@ def _searched(data: Observations, model: AngleModel, effort: float, report: Repo
     basin, misfit = attempt(centred(data) if problem.shifts == "each" else data)
     if problem.shifts == "auto" and misfit.typical > 1.03 * noise + 1e-4 * data.spread:
         moved = centred(data)
-        if moved.centring is not None and moved.centring.std() > 4 * NEGLIGIBLE:
+        if _jitters(replace(misfit, data=moved.first(SURVEYED))):
             other, other_misfit = attempt(moved)
             # Centring fits away one mode's worth of noise even where nothing has moved.
             if other_misfit.typical + 1.5 * noise / misfit.freedom < 0.98 * misfit.typical and _jitters(other_misfit):
@@ -95,17 +97,17 @@ def _started(data: Observations, start: Estimate, model: AngleModel, effort: flo
         spectra[0, 0] = problem.representation.to_spectral(problem.representation.analyze(start.image))
         models = Models.of(spectra)
     pmf = start.pmf if start.angles is None else histogram(start.angles, band.bins) + 0.1
-    if pmf is not None:
-        models = replace(models, pmf=rebin_pmf(pmf / pmf.sum(), band.bins // 2, fold=True)[None])
+    pmf = models.pmf[0] if pmf is None else pmf / pmf.sum()
+    given = replace(models, pmf=rebin_pmf(pmf, band.bins // 2, fold=True)[None])
     marginal = Marginal(data.first(SURVEYED // 4), band, model)
-    models, _ = marginal.fit(models, math.ceil(SETTLING_STEPS * min(1, effort)))
-    return Basin(data, models, models.spectra.new_empty(0, len(problem.layers)))
+    settled, _ = marginal.fit(given, math.ceil(SETTLING_STEPS * min(1, effort)))
+    return Basin(data, Models.joined([settled, given]), given.spectra.new_empty(0, len(problem.layers)))
 
 
 def _turned(basin: Basin, model: AngleModel) -> Basin:
     """Rotated and reflected to where the given PMF best explains the angles."""
     data, bins = basin.data.first(SURVEYED), 360
-    angles = Misfit.of(data, basin.models, model).poses.angles
+    angles = Misfit.of(data, basin.models[:1], model).poses.angles
     given = torch.fft.rfft(_given_log_pmf(data.problem.angle_model, bins).clamp_min(-math.log(100 * bins)))
     seen = torch.fft.rfft(torch.stack([histogram(angles, bins), histogram(-angles, bins)]))
     reflected, turn = divmod(int(torch.fft.irfft(given * seen.conj(), bins).argmax()), bins)
@@ -115,7 +117,7 @@ def _turned(basin: Basin, model: AngleModel) -> Basin:
 
 def _refitted(models: Models, data: Observations, angles: Tensor) -> Models:
     band = coarse_band(data, schedule.FINAL_ROUND)
-    return replace(models, spectra=from_angles(data.first(SURVEYED), band, angles[:, :SURVEYED]).spectra)
+    return replace(models[:1], spectra=from_angles(data.first(SURVEYED), band, angles[:, :SURVEYED]).spectra)
 
 
 def _given_log_pmf(model: AngleModel, bins: int) -> Tensor:

@@ -1,12 +1,16 @@
 """Refinement when each projection's angle is all but certain."""
 
 import math
+from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import torch
 from torch import Tensor
 
+from tomokit.numerics import align_angles
 from tomokit_likelihood import schedule
 from tomokit_likelihood.band import Band
+from tomokit_likelihood.centring import NEGLIGIBLE
 from tomokit_likelihood.distribution import Distribution
 from tomokit_likelihood.marginal import Marginal, Penalty, Poses, gaussian_penalty
 from tomokit_likelihood.misfit import ROWS_AT_ONCE
@@ -17,36 +21,92 @@ from tomokit_likelihood.ordering import COARSE_BINS, follow
 from tomokit_likelihood.refinement import Refined, Report, residual_variance
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.sharp import Sharp
+from tomokit_likelihood.starts import NEIGHBOURS, from_angles, graph_angles
 from tomokit_likelihood.validation import choose_prior
 
 SAMPLES = 6  # For each period in angle, so that cubic interpolation is as good as exact.
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
+STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
 VISIBLE_NOISE = 0.003  # Of an image that peaks near 1. With less, and views enough, no prior can help.
 FEW_VIEWS = 3  # For each pixel of the width.
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """An image, and one angle for each of the first rows of `data`."""
+
+    data: Observations
+    models: Models
+    angles: Tensor
+
+    variance: Tensor
+    """(C, width): by how much the rows miss their templates."""
+
+    cost: float = math.inf
+
+
 def refine_clean(data: Observations, models: Models, shifting: bool, options: MarchOptions, report: Report) -> Refined:
-    """March on with one angle for each row and, if `shifting`, one shift."""
+    """March on with one angle for each row and, if `shifting`, one shift. Any `models` but the first are kept cold."""
+    some, cooled = data.first(COARSE_ROWS), models[:1]
     for stage in schedule.COOLING:
         variance = torch.full_like(data.mean, stage.heat * data.spread)
-        marginal = Marginal(data.first(COARSE_ROWS), _band(data, stage, variance), data.problem.angle_model)
-        models, _ = marginal.fit(models, stage.steps(options.effort))
+        marginal = Marginal(some, _band(data, stage, variance), data.problem.angle_model)
+        cooled, _ = marginal.fit(cooled, stage.steps(options.effort))
+    starts = [cooled, *(models[[index]] for index in range(1, len(models)))]
+    fits = [_Fit(data, start, place(some, marginal.band, start), variance) for start in starts]
+    fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.band, fits[0].angles)]
+
     for index, stage in enumerate(schedule.SHARP):
-        band = _band(data, stage, variance)
-        rows = data.first(FINE_ROWS if stage is schedule.SHARP[-1] else COARSE_ROWS)
-        coordinates, sharp = models.spectra[..., band.chosen], Sharp(rows, band)
-        angles = place(rows, band, models)[None]
-        poses = Poses(angles, torch.zeros_like(angles) if shifting else None)
-        coordinates, poses, cost = sharp.fit(coordinates, poses, stage.steps(options.effort), gaussian_penalty(band))
-        variance = residual_variance(band, sharp.residuals(coordinates, poses))
-        wanted = options.edges and stage is schedule.SHARP[-1]
-        if wanted and (prior := validated_prior(band, coordinates, *sharp.statistics(coordinates, poses))):
-            coordinates, poses, cost = sharp.fit(coordinates, poses, stage.steps(options.effort), prior)
-        models = Models(band.spectra(coordinates), models.pmf, models.sides)
-        data = data.moved(None if poses.shifts is None else poses.shifts[0])
-        report((index + 1) / len(schedule.SHARP), models, cost / len(rows))
-    return Refined.certain(data, models, poses.angles[0] if len(rows) == len(data) else place(data, band, models))
+        band = _band(data, stage, fits[0].variance)
+        best = min(
+            (_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits), key=attrgetter("cost")
+        )
+        fits, shifting = [best], shifting and best.data.centring is not None
+        report((index + 1) / (len(schedule.SHARP) + 1), best.models, torch.tensor([best.cost / len(some)]))
+
+    best = _extended(best, band, FINE_ROWS)
+    sharp, spectra = Sharp(best.data.first(FINE_ROWS), band), best.models.spectra
+    statistics = sharp.statistics(spectra, Poses(best.angles[None]))
+    prior = validated_prior(band, spectra, *statistics) if options.edges else None
+    if prior or len(best.angles) > len(some):
+        # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
+        for _ in range(3 if len(some) < FEW_VIEWS * data.width else 1):
+            best = _sharpened(best, band, shifting, stage.steps(options.effort), prior)
+    return Refined.certain(best.data, best.models, _extended(best, band, len(data)).angles)
+
+
+def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Penalty | None = None) -> _Fit:
+    """Image and poses fitted together in `band`, and then each stranded row moved."""
+    data, rows = fit.data, fit.data.first(len(fit.angles))
+    sharp, poses = Sharp(rows, band), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
+    start = fit.models.spectra[..., band.chosen]
+    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or gaussian_penalty(band))
+    models, residuals = replace(fit.models, spectra=band.spectra(coordinates)), sharp.residuals(coordinates, poses)
+    if poses.shifts is not None and (data.centring is not None or poses.shifts.std() > NEGLIGIBLE):
+        data = data.moved(poses.shifts[0])
+    elsewhere = place(rows, band, models)
+    misses = sharp.residuals(coordinates, Poses(elsewhere[None])).square().sum(1)
+    angles = torch.where(misses < STRANDED * residuals.square().sum(1), elsewhere, poses.angles[0])
+    return _Fit(data, models, angles, residual_variance(band, residuals), float(cost))
+
+
+def _extended(fit: _Fit, band: Band, count: int) -> _Fit:
+    """With angles for the first `count` rows."""
+    others = replace(fit.data, order=fit.data.order[len(fit.angles) : count])
+    return replace(fit, angles=torch.cat([fit.angles, place(others, band, fit.models)])) if len(others) else fit
+
+
+def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Models, Tensor]]:
+    """A graph's answer, turned to match the angles `frame`.
+
+    Heat blurs the two sides of a nearly symmetric object into one. Neighbours keep them apart, if they are never heated.
+    """
+    if (angles := graph_angles(data, NEIGHBOURS[-1])) is None:
+        return []
+    sign, offset = align_angles(angles, frame)
+    angles = sign * angles + offset
+    return [(from_angles(data, band, angles[None]), angles)]
 
 
 def place(data: Observations, band: Band, models: Models) -> Tensor:

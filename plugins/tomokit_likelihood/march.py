@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from tomokit import Estimate, Monitor, Problem, Solver
 from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.basin import Basin, find_basin
 from tomokit_likelihood.centring import offset_grid, slipping
+from tomokit_likelihood.chain import NOT_RIGID, refine_chained
 from tomokit_likelihood.clean import refine_clean
 from tomokit_likelihood.distribution import fitted_pmf
 from tomokit_likelihood.kernels import likelihood_kernels
@@ -21,6 +23,7 @@ from tomokit_likelihood.timeline import refine_in_time
 
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 SEARCH_SHARE = 0.4
+MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 
 
 class March(Solver):
@@ -32,13 +35,16 @@ class March(Solver):
     takes_start = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        layers, problem = problem.layers, replace(problem, layers=problem.layers[:, :MOST_LAYERS])
         if (state := monitor.resumed()) is not None:
             basin = Basin.restored(problem, state)
         else:
             report = _reporter(problem, monitor, "searching", 0, SEARCH_SHARE)
             basin = find_basin(problem, start, self.options.effort, report)
             monitor.checkpoint(basin.state)
-        refined = self._refine(basin, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
+        misfit = Misfit.of(basin.data, basin.models[:1], problem.angle_model)
+        chained = refine_chained(misfit, layers) if start is None else None
+        refined = chained or self._refine(basin, misfit, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
         data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
         angles = data.scatter(refined.poses.angles[0]) % (2 * math.pi)
         return Estimate(
@@ -46,18 +52,18 @@ class March(Solver):
             angles=angles,
             pmf=fitted_pmf(problem.angle_model, rebin_pmf(refined.counts, 2 * (problem.angle_model.bins // 2))),
             shifts=None if data.centring is None else data.centring + 0 * angles,
-            rivals=basin.rivals if len(basin.rivals) else None,
+            rivals=basin.rivals if len(basin.rivals) and not chained else None,
+            findings=(NOT_RIGID,) if chained else (),
         )
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)
 
-    def _refine(self, basin: Basin, report: Report) -> Refined:
-        problem, models = basin.data.problem, basin.models
-        misfit = Misfit.of(basin.data, models, problem.angle_model)
+    def _refine(self, basin: Basin, misfit: Misfit, report: Report) -> Refined:
+        problem, models = basin.data.problem, basin.models[:1]
         shifting = problem.shifts != "none" and (basin.data.centring is not None or slipping(misfit))
         if misfit.angle_error < CERTAIN:
-            refined = refine_clean(misfit.inliers(), models, shifting, self.options, report)
+            refined = refine_clean(misfit.inliers(), basin.models, shifting, self.options, report)
         else:
             data, offsets = offset_grid(basin.data, misfit) if shifting else (basin.data, None)
             if shifting:

@@ -76,7 +76,7 @@ class Observations:
     @cached_property
     def spread(self) -> float:
         """The variance, less the noise's, along the direction in which the views differ most."""
-        modes, noise = self._modes[..., :64], self.problem.sigma**2
+        modes, noise = self.modes[..., :64], self.problem.sigma**2
         even, odd = modes[..., ::2].flatten(1), modes[..., 1::2].flatten(1)
         top = max(float(torch.linalg.eigvalsh(part.T @ part)[-1]) for part in (even - even.mean(0), odd)) / len(modes)
         return max(top - noise, 0.1 * noise, 1e-6 * self.width**2)
@@ -84,14 +84,14 @@ class Observations:
     @cached_property
     def prior(self) -> Tensor:
         """(C, N): the expected square of each spectral coordinate's distance from `round_image`."""
-        deviations = self._modes - self.mean @ cosine_basis(self.width, self.problem.device)
+        deviations = self.modes - self.mean @ cosine_basis(self.width, self.problem.device)
         return prior_variance(deviations, self.problem.sigma, self.problem.representation.frequencies) + 1e-12
 
     @cached_property
     def round_image(self) -> Tensor:
         """(C, N): the spectral coordinates of the image that looks like `mean` from every side."""
         problem = self.problem
-        return round_image(problem.projector, self.mean, problem.sigma / math.sqrt(2 * len(self._modes)))
+        return round_image(problem.projector, self.mean, problem.sigma / math.sqrt(2 * len(self.modes)))
 
     @cached_property
     def mean(self) -> Tensor:
@@ -103,10 +103,11 @@ class Observations:
     def diameter(self) -> float:
         """Of the centred disk that holds the object, in pixels."""
         profile = self.mean[0].abs()
-        level = EDGE_LEVEL * profile.max() + 3 * self.problem.sigma / math.sqrt(2 * len(self._modes))
+        level = EDGE_LEVEL * profile.max() + 3 * self.problem.sigma / math.sqrt(2 * len(self.modes))
         empty = int((profile < level).cumprod(0).sum())
         return self.width if 2 * empty >= self.width else min(self.width, 1.1 * (self.width - 2 * empty))
 
     @cached_property
-    def _modes(self) -> Tensor:
+    def modes(self) -> Tensor:
+        """(rows, C, width): the first rows in the cosine basis."""
         return self.layers(slice(SURVEYED)) @ cosine_basis(self.width, self.problem.device)

@@ -24,6 +24,7 @@ FINAL_ROUND = Stage(20, 0.001, 30)
 STARTS = 15
 SURVIVORS = (10, 6, 4)
 ROUNDS = 3
+TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
 # A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.
 UNWARPING = Stage(14, 0.001, 60)

@@ -21,7 +21,6 @@ LEAST_ROWS = 600
 MOST_ROWS = 20_000
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
-TURNS = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Search:
     def _informed_starts(self, band: Band) -> list[Models]:
         starts = [graph_starts(self.data, band)]
         if self.data.problem.ordered:
-            starts.append(steady_starts(self.data, band, torch.tensor(TURNS, device=band.prior.device)))
+            starts.append(steady_starts(self.data, band, torch.tensor(schedule.TURNS, device=band.prior.device)))
         bins = self.marginals[0].band.bins // 2
         return [Models.of(start.spectra, start.pmf.expand(-1, bins) / bins) for start in starts if start is not None]
 

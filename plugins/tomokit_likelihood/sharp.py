@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
-from tomokit.numerics import shift
+from tomokit.numerics import histogram, shift
 from tomokit_likelihood.band import Band
 from tomokit_likelihood.lbfgs import minimise
 from tomokit_likelihood.marginal import Penalty, Poses
 from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.warps import soft_directions, warp_waves
 
 # Catmull-Rom weights of the four nearest templates, as polynomials in the fraction of a bin.
 CUBIC = ((0, 1, 0, 0), (-0.5, 0, 0.5, 0), (1, -2.5, 2, -0.5), (-0.5, 1.5, -1.5, 0.5))
@@ -73,9 +74,14 @@ class Sharp:
             starts.append(poses.shifts)
             curvatures.append(self._information(self.slope(table), poses))
         origin, scale = torch.cat(starts, dim=1), torch.cat(curvatures).rsqrt()
+        counts = histogram(poses.angles, len(table)).view(2, -1).sum(0)
+        images, mixtures = soft_directions(self.band, self.speed(table)[: len(counts)], counts)
+        soft = torch.cat([images.flatten(1), mixtures @ warp_waves(poses.angles[0])], dim=1)
+        soft = pad(soft, (0, len(scale) - soft.shape[1]))
 
         def unpack(point: Tensor) -> tuple[Tensor, Poses]:
-            image, *placement = (origin + point * scale).split([part.shape[1] for part in starts], dim=1)
+            plain, warp = point.split([len(scale), len(soft)], dim=1)
+            image, *placement = (origin + plain * scale + warp @ soft).split([part.shape[1] for part in starts], dim=1)
             return image.view_as(coordinates), Poses(*placement)
 
         @torch.enable_grad()
@@ -85,7 +91,7 @@ class Sharp:
             cost = self.residuals(image, placed).square().sum(1).sum(dtype=torch.float64) / 2 + penalty(image)
             return cost.detach(), torch.autograd.grad(cost, point)[0]
 
-        point, cost = minimise(objective, torch.zeros_like(origin), evaluations)
+        point, cost = minimise(objective, origin.new_zeros(1, len(scale) + len(soft)), evaluations)
         return *unpack(point), cost
 
     def statistics(self, coordinates: Tensor, poses: Poses) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from tomokit import InputError, Solver
 from tomokit_likelihood.band import Band
 from tomokit_likelihood.models import Models
+from tomokit_likelihood.moments import consistent_angles
 from tomokit_likelihood.observations import Observations
 
 ASYMMETRY = 0.2  # The random part's size, against the prior's: small, so that the data choose how it grows.
@@ -30,17 +31,19 @@ def from_angles(data: Observations, band: Band, angles: Tensor) -> Models:
     return Models.of(band.spectra(band.solve(sums, counts)))
 
 
-def graph_starts(data: Observations, band: Band) -> Models | None:
-    """Images from the orders in which a neighbour graph puts the rows, if a graph solver is installed."""
-    data = data.first(GRAPH_ROWS)
+def graph_angles(data: Observations, neighbours: int) -> Tensor | None:
+    """(rows,): the order in which a neighbour graph puts the rows, spaced by their moments. It needs a graph solver."""
     problem = replace(data.problem, layers=data.layers(), ordered=False)
-    orderings = []
-    for neighbours in NEIGHBOURS:
-        try:
-            orderings.append(problem.registry.get(Solver, GRAPH_SOLVER)(neighbours=neighbours).solve(problem).angles)
-        except InputError:
-            continue
-    found = [angles for angles in orderings if angles is not None]
+    try:
+        angles = problem.registry.get(Solver, GRAPH_SOLVER)(neighbours=neighbours).solve(problem).angles
+    except InputError:
+        return None
+    return None if angles is None or angles.isnan().any() else consistent_angles(data, angles)
+
+
+def graph_starts(data: Observations, band: Band) -> Models | None:
+    data = data.first(GRAPH_ROWS)
+    found = [angles for count in NEIGHBOURS if (angles := graph_angles(data, count)) is not None]
     return from_angles(data, band, torch.stack(found)) if found else None
 
 

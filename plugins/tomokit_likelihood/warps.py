@@ -1,0 +1,30 @@
+"""The softest directions of the likelihood: the angles warp smoothly, and the image follows them."""
+
+import torch
+from torch import Tensor
+
+from tomokit_likelihood.band import Band
+
+HARMONICS = 5
+FOLLOWING_STEPS = 10
+
+
+def warp_waves(angles: Tensor, harmonics: int = HARMONICS) -> Tensor:
+    """(2·harmonics, ...): smooth changes of `angles` that keep opposite views opposite."""
+    orders = torch.arange(1, harmonics + 1, device=angles.device).view(-1, *[1] * angles.ndim)
+    return torch.cat([(2 * orders * angles).cos() / orders, (2 * orders * angles).sin() / orders])
+
+
+def soft_directions(band: Band, speed: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Changes of the coordinates (W, C, n), and the mixtures (W, W) of `warp_waves` that go with them.
+
+    `speed` (H, D) is ∂templates/∂θ and `counts` (H,) their rows. The cost has unit curvature along each direction.
+    """
+    waves = warp_waves(band.angles)
+    moved = waves[..., None] * speed
+    following = band.solve_for(band.adjoint(-counts[:, None] * moved), counts.expand(len(waves), -1), FOLLOWING_STEPS)
+    left = (counts[:, None].sqrt() * (moved + band.templates(following))).flatten(1)
+    strain = torch.cat([left, (following / band.prior.sqrt()).flatten(1)], dim=1).double()
+    factor = torch.linalg.cholesky_ex(strain @ strain.T + 10 * torch.eye(len(waves), device=speed.device)).L
+    mixtures = torch.linalg.inv_ex(factor).inverse.float()
+    return (mixtures @ following.flatten(1)).view_as(following), mixtures
