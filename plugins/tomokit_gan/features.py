@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 STRATA_LEVELS = 7  # 2⁷ strata: about one for each projection of a batch.
-LEAST_SPREAD = 1e-3  # Of the largest: a frequency that never varies must not be amplified without bound.
+# A component's gain falls with this power of the share of its variance that is signal. The least share keeps pure
+# noise in sight, or else the image could vary there unseen.
+DAMPING, LEAST_SHARE = 0.4, 0.02
 
 
 def hartley_matrix(size: int, cycles: float, device: torch.device) -> Tensor:
@@ -21,17 +23,24 @@ def hartley_matrix(size: int, cycles: float, device: torch.device) -> Tensor:
 
 
 class RealProjections:
-    """The data in one band of frequencies. The critic's input is (projection @ hartley − centre)·gains."""
+    """The data in one band of frequencies. The critic's input is (projection @ axes − centre)·gains.
 
-    def __init__(self, projections: Tensor, cycles: float, whitening: float | None) -> None:
-        self.hartley = hartley_matrix(projections.shape[-1], cycles, projections.device)
-        spectra = projections @ self.hartley
+    The axes are orthonormal, so white noise stays white until the gains are applied.
+    """
+
+    def __init__(self, projections: Tensor, sigma: float, cycles: float, whitening: float, least_spread: float) -> None:
+        """Spreads below `least_spread` times the largest are whitened no further. A `whitening` of 0 does nothing."""
+        self.axes = hartley_matrix(projections.shape[-1], cycles, projections.device)
+        spectra = projections @ self.axes
         self.centre, self.gains = torch.zeros_like(spectra[0]), torch.ones_like(spectra[0])
-        if whitening is not None:
-            spread = spectra.std(0, correction=0)
-            spread = spread + LEAST_SPREAD * spread.max() + 1e-6
-            self.centre, self.gains = spectra.mean(0), spread**-whitening
-            self.gains /= (spread * self.gains).norm()
+        if whitening:
+            deviations = (spectra - spectra.mean(0)).double()
+            variances, components = torch.linalg.eigh(deviations.T @ deviations / len(spectra))
+            self.axes, spectra = self.axes @ components.float(), spectra @ components.float()
+            spread = variances.clamp_min(1e-12).sqrt().float()
+            signal_share = (1 - (sigma / spread) ** 2).clamp_min(0) + LEAST_SHARE
+            gains = spread.clamp_min(least_spread * spread.max()) ** -whitening * signal_share**DAMPING
+            self.centre, self.gains = spectra.mean(0), gains / (spread * gains).norm()
         features = (spectra - self.centre) * self.gains
         self.features = features[_similar_together(features)]
 

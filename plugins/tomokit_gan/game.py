@@ -1,5 +1,7 @@
 """Algorithm 1 of the paper, for a batch of independent starts."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,9 +30,9 @@ class Game:
         self.options, self.stage, self.generator = options, stage, problem.generator
         if options.flips:
             projections = torch.cat([projections, projections.flip(1)])
-        self.real = RealProjections(projections, stage.cycles, stage.whitening)
+        self.real = RealProjections(projections, problem.sigma, stage.cycles, options.whitening, stage.least_spread)
         self.band = Band(problem.projector, stage.cycles)
-        self.templates = self.band.tabulated_templates(stage.bins, self.real.hartley * self.real.gains)
+        self.templates = self.band.tabulated_templates(stage.bins, self.real.axes * self.real.gains)
         self._offset = self.real.centre * self.real.gains
         self._noise = problem.sigma * self.real.gains if problem.sigma else None
 
@@ -42,31 +44,40 @@ class Game:
         self.critic.randomise(PAPER_SPREAD if options.optimiser == "sgd" else None, self.generator)
         self.optimisers = self._optimisers()
         self.pmf = self._over_full_turn(model.log_pmf(self.logits).exp())
+        self.average_pmf = self.pmf.clone()
+        self._scores = torch.zeros_like(self.pmf)
         self._penalty_gradient = torch.zeros_like(self.spectrum)
         self.count = 0
+        self.period = math.lcm(options.pmf_interval, options.penalty_interval)
+        """Steps after which the pattern of work repeats."""
 
     def step(self, factor: float, critic_steps: int) -> None:
         """Update the critic `critic_steps` times and then the generator, at `factor` times their rates."""
         self.count += 1
         templates = self.templates(self.spectrum).sub_(self._offset)
         for _ in range(critic_steps):
-            self._update_critic(self._noisy(templates), factor)
+            # While the generator settles, a critic that slowed down too would lose sight of what is still wrong.
+            self._update_critic(self._noisy(templates), factor if self.options.schedule == "steps" else 1.0)
         scores, slopes = self.critic.judge(self._noisy(templates))
+        if self.stage.draws > 1:
+            scores, slopes = (values.unflatten(1, (self.stage.draws, -1)).mean(1) for values in (scores, slopes))
+        self._scores.lerp_(scores, 1 / self.options.pmf_interval)
 
         if self.options.optimiser == "adam":
             factor *= min(1, self.count / HEAD_START)
-        slow_count, overdue = divmod(self.count - 1, self.options.slow_interval)
-        delay = int(self.stage.pmf_delay * self.stage.steps) // self.options.slow_interval
+        slow_count, overdue = divmod(self.count - 1, self.options.pmf_interval)
+        delay = int(self.stage.pmf_delay * self.stage.steps) // self.options.pmf_interval
         if not overdue and slow_count >= delay and self.logits.numel():
-            drawn = self._update_pmf(scores, factor * self.stage.pmf_pace, 1 + slow_count - delay)
+            drawn = self._update_pmf(self._scores, factor * self.stage.pmf_pace, 1 + slow_count - delay)
         elif not self.options.expected_counts:
             drawn = self._relaxed_counts(self.logits)
         counts = self.stage.batch * self.pmf if self.options.expected_counts else drawn
-        if not overdue and self.stage.penalties is not None:
+        if (self.count - 1) % self.options.penalty_interval == 0 and self.stage.penalties is not None:
             self._apply_priors()
         ascent = self.templates.T(slopes.mul_(counts[..., None]))
         self.optimisers["image"].step(self._penalty_gradient - ascent, factor * self.stage.image_pace, self.count)
         self.average.lerp_(self.spectrum, max(1 - self.options.averaging, 1 / self.count))
+        self.average_pmf.lerp_(self.pmf, max(1 - self.options.averaging, 1 / self.count))
 
     def coefficients(self) -> Tensor:
         """(S, N): each start's answer so far."""
@@ -80,6 +91,8 @@ class Game:
             "average": self.average,
             "logits": self.logits,
             "pmf": self.pmf,
+            "average_pmf": self.average_pmf,
+            "scores": self._scores,
             "critic": self.critic.parameters,
             "singular_vectors": self.critic.singular_vectors,
             "penalty_gradient": self._penalty_gradient,
@@ -89,8 +102,11 @@ class Game:
         if self._noise is None:
             return templates
         # Starts never meet, so one draw serves them all.
-        noise = torch.randn(templates.shape[1:], generator=self.generator, device=templates.device)
-        return templates + noise.mul_(self._noise)
+        shape = (-(-self.stage.draws // 2), *templates.shape[1:])
+        noise = torch.randn(shape, generator=self.generator, device=templates.device).mul_(self._noise)
+        if self.stage.draws > 1:
+            noise = torch.cat([noise, -noise])
+        return (templates[:, None] + noise).flatten(1, 2)
 
     def _update_critic(self, fake: Tensor, factor: float) -> None:
         batch, options = self.stage.batch, self.options
@@ -100,6 +116,8 @@ class Game:
             drawn = self.model.sample(self.logits, batch, self.generator)
             tally = fake.new_zeros(len(fake), self.model.bins).scatter_add_(1, drawn, torch.ones_like(real[..., 0]))
             counts = self._over_full_turn(tally)
+        if self.stage.draws > 1:
+            counts = counts.repeat(1, self.stage.draws) / self.stage.draws
         points = -(-batch // PENALISED_SHARE) if options.gradient_penalty else 0
         draws = torch.rand(3, points, generator=self.generator, device=fake.device)
         between = real.index_select(1, (draws[0] * batch).long())

@@ -22,11 +22,12 @@ PAPER = {
     "optimiser": "sgd",
     "critic_rate": 0.008,
     "image_rate": 0.008,
-    "pmf_rate": 0.0008,
+    "pmf_rate": 0.008,
     "free_pmf": True,
     "averaging": 0.0,
     "positivity": 0.0,
-    "slow_interval": 1,
+    "pmf_interval": 1,
+    "penalty_interval": 1,
 }
 
 
@@ -34,14 +35,14 @@ class GanOptions(Options):
     preset: Literal["tuned", "paper"] = "tuned"
     """`paper` sets every option that is not given to its value in the printed recipe."""
 
-    starts: int = Field(24, ge=1, le=1024)
+    starts: int = Field(16, ge=1, le=1024)
     """Random starts. They are trained as one batch, and the worse ones dropped after each stage."""
 
     coarse_to_fine: bool = True
     """Begin with the low frequencies, and end where the data hold only noise."""
 
-    steps: int = Field(6000, ge=1)
-    """The most generator steps in the last stage. Below 6000, the earlier stages shrink in proportion."""
+    steps: int = Field(4000, ge=1)
+    """The most generator steps in the last stage. Below 4000, the earlier stages shrink in proportion."""
 
     schedule: Literal["plateau", "steps"] = "plateau"
     """Halve the rates when the fit stops improving, and stop by itself; or after each quarter of `steps`."""
@@ -73,8 +74,8 @@ class GanOptions(Options):
     two_sided: bool = False
     """Penalise slopes below 1 as well as those above."""
 
-    whitening: float = Field(0.25, ge=0, le=1)
-    """The critic sees each frequency centred, and divided by this power of its spread. With 0, as it is."""
+    whitening: float = Field(0.7, ge=0, le=1)
+    """The critic sees principal components, each divided by this power of its spread. With 0, Hartley spectra."""
 
     optimiser: Literal["adam", "sgd"] = "adam"
     """Adam, with smaller steps at higher frequencies; or gradient descent with clipping."""
@@ -97,8 +98,8 @@ class GanOptions(Options):
     free_pmf: bool = False
     """Learn one logit for each bin, whatever the angle model's `harmonics`, and return the PMF as trained."""
 
-    averaging: float = Field(0.99, ge=0, lt=1)
-    """The decay of the moving average of the image, which is the answer."""
+    averaging: float = Field(0.996, ge=0, lt=1)
+    """The decay of the moving averages of the image and the PMF, which are the answer."""
 
     image_tv: float | None = Field(None, ge=0)
     """γ₁, the weight of the image's total variation. Unless given, it follows the noise."""
@@ -109,8 +110,11 @@ class GanOptions(Options):
     positivity: float | None = Field(None, ge=0)
     """The weight of the squared negative part of the image. Unless given, it follows the noise."""
 
-    slow_interval: int = Field(4, ge=1)
-    """Steps between updates of the PMF and of the image's penalties, which change slowly and cost much."""
+    pmf_interval: int = Field(4, ge=1)
+    """Steps between updates of the PMF, which follow the critic's mean scores over those steps."""
+
+    penalty_interval: int = Field(16, ge=1)
+    """Steps between evaluations of the image's penalties and constraints, which cost more than a step."""
 
     @model_validator(mode="before")
     @classmethod

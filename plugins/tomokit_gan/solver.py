@@ -8,6 +8,8 @@ from torch import Tensor
 
 from tomokit import Estimate, InputError, Monitor, Problem, Solver
 from tomokit.numerics import rebin_pmf, shift
+from tomokit_gan.game import Game
+from tomokit_gan.kernels import Work, step_and_products
 from tomokit_gan.matching import Matcher
 from tomokit_gan.options import GanOptions
 from tomokit_gan.stages import Stage, plan
@@ -54,6 +56,16 @@ class Gan(Solver):
 
         estimate = self._estimate(problem, projections, candidates, matcher)
         return replace(estimate, shifts=start.shifts, rivals=trainer.rivals if len(trainer.rivals) else None)
+
+    def kernels(self, problem: Problem) -> dict[str, tuple[Work, Work]]:
+        """A step of the last stage beside its bare matrix products, with these options and with the paper's."""
+        kernels = {}
+        for name, options in ("step", self.options), ("step of preset=paper", GanOptions(preset="paper")):
+            stage = plan(options, problem.projections, problem.sigma, problem.angle_model.bins)[-1]
+            start = self._random(problem, problem.projections, stage.starts)
+            game = Game(problem, options, stage, problem.projections, start.coefficients, start.pmfs)
+            kernels[name] = step_and_products(game)
+        return kernels
 
     def _random(self, problem: Problem, projections: Tensor, count: int) -> Candidates:
         model = problem.angle_model

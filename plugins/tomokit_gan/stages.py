@@ -28,11 +28,13 @@ class Stage:
     steps: int
     width: int
     batch: int
-    whitening: float | None = 0.0
-    """None leaves the critic's input as it is; 0 only centres and scales it."""
+    least_spread: float
+    """Principal components with less than this share of the largest one's spread are whitened no further."""
     image_pace: float = 1.0
     critic_pace: float = 1.0
     pmf_pace: float = 1.0
+    draws: int = 1
+    """Noisy copies of each template in a step: 1, or an even number."""
     pmf_delay: float = 0.0
     """The share of the steps for which the PMF stays as it is."""
     harmonics: int | None = None
@@ -46,10 +48,10 @@ class Stage:
 # detailed, bends to fit a wrong image.
 # fmt: off
 COARSE_STAGES = (
-    Stage(name="search", cycles=7, bins=48, starts=1, steps=1200, width=48, batch=48,
-          image_pace=8, critic_pace=3, pmf_pace=2.5, pmf_delay=0.25, harmonics=3),
-    Stage(name="refine", cycles=12, bins=72, starts=4, steps=1000, width=64, batch=64,
-          image_pace=3, critic_pace=2, pmf_pace=2.5, harmonics=5),
+    Stage(name="search", cycles=7, bins=48, starts=1, steps=1500, width=48, batch=48, least_spread=0.22,
+          image_pace=10, critic_pace=2, pmf_pace=3, pmf_delay=0.2, harmonics=3),
+    Stage(name="refine", cycles=10, bins=64, starts=3, steps=1500, width=64, batch=64, least_spread=0.12,
+          image_pace=5, critic_pace=1.3, pmf_pace=2, harmonics=4),
 )
 # fmt: on
 
@@ -67,18 +69,21 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
         steps=options.steps,
         width=options.critic_width or (paper_width if options.preset == "paper" else 128),
         batch=options.batch,
-        whitening=options.whitening or None,
+        least_spread=0.07,
         harmonics=None if options.free_pmf else 10,
         penalties=_penalties(options, sigma / size, len(projections), noisy),
     )
     if not options.coarse_to_fine:
         return [last]
-    cycles = max(COARSE_STAGES[-1].cycles, _highest_signal(projections, sigma))
+    cycles = max(12, _highest_signal(projections, sigma))
     fine_bins = 2 * round(BINS_PER_CYCLE * min(cycles, size // 2) / 2)
     last = replace(last, cycles=math.inf if cycles >= size // 2 else cycles, bins=max(fine_bins, 72), starts=1)
     share = min(1, options.steps / FULL_STEPS)
     search, refine = (replace(stage, steps=math.ceil(stage.steps * share)) for stage in COARSE_STAGES)
-    return [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
+    stages = [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
+    if noisy:
+        stages = [replace(s, draws=d, batch=s.batch * d) for s, d in zip(stages, (2, 6, 4))]
+    return stages
 
 
 def _highest_signal(projections: Tensor, sigma: float) -> int:

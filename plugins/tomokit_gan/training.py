@@ -13,9 +13,9 @@ from tomokit_gan.schedule import Schedule
 from tomokit_gan.stages import Stage
 
 REPORT_INTERVAL = 25
-ROUND = 300  # Steps between measurements of the fit: three lifetimes of the moving average.
+ROUND = 500  # Steps between measurements of the fit: two lifetimes of the moving average.
 TRAINED_PROJECTIONS = 100_000  # A run draws no projection of a larger set more than a few times.
-SCORED_PROJECTIONS = 4000
+SCORED_PROJECTIONS = 10_000
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class Trainer:
             game.step(factor, options.critic_steps if factor == 1 else -(-options.critic_steps // 2))
             misfit = None
             if game.count % ROUND == 0:
-                misfit = self.misfits(Candidates(game.coefficients(), game.pmf), matcher).min()
+                misfit = self.misfits(Candidates(game.coefficients(), game.average_pmf), matcher).min()
                 schedule.observe(float(misfit), matcher.noise)
             if game.count % REPORT_INTERVAL == 0 or schedule.done(game.count) >= 1:
                 self._report(index, game, schedule, matcher, misfit)
-        return Candidates(game.coefficients(), game.pmf)
+        return Candidates(game.coefficients(), game.average_pmf)
 
     def misfits(self, candidates: Candidates, matcher: Matcher) -> Tensor:
         """(S,); infinite for a start that has diverged."""
@@ -73,7 +73,7 @@ class Trainer:
 
     def _report(self, index: int, game: Game, schedule: Schedule, matcher: Matcher, misfit: Tensor | None) -> None:
         def image() -> Tensor:
-            candidates = Candidates(game.coefficients(), game.pmf)
+            candidates = Candidates(game.coefficients(), game.average_pmf)
             if len(candidates) > 1:
                 candidates = candidates[self.misfits(candidates, matcher).argmin()[None]]
             return self.problem.representation.synthesize(candidates.coefficients[0])
