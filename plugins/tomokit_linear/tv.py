@@ -48,7 +48,10 @@ class TotalVariation(Solver):
 
 
 def _release_note(representation: str) -> Finding:
-    reason = f"The data contradict the constraints of {representation!r}, such as its sign, so they were dropped."
+    reason = (
+        f"The data contradict the constraints of {representation!r}, such as its sign, so they were dropped. "
+        "Phase contrast, a wrong background or wrong angles do this."
+    )
     return Finding("reliable", reason, "Impose them anyway with --set constraints=always.")
 
 
