@@ -30,9 +30,9 @@ class Gridding:
 
         position = torch.arange(size, dtype=torch.float64, device=down.device)
         taper = _kernel_transform((position - size // 2) / length)
-        self.weighting = (_turns(margin * position / length) / (taper[:, None] * taper)).cfloat()
+        self.weighting = (_turns(margin * position / length) / (taper[:, None] * taper)).to(torch.complex64)
         cell = torch.arange(length, dtype=torch.float64, device=down.device)
-        self.centring = _turns((cell[: self.columns, None] - margin + cell) * (size // 2 / length)).cfloat()
+        self.centring = _turns((cell[: self.columns, None] - margin + cell) * (size // 2 / length)).to(torch.complex64)
 
         rows, row_weights = _taps(down * length)
         columns, column_weights = _taps(across * length + margin)

@@ -30,7 +30,7 @@ class SliceProjector(ImageProjector):
         gridding = Gridding(size, torch.where(opposite, -down, down).flatten(), across.abs().flatten())
         # From the gridding's origin to the image's centre, and from the detector's centre to its first sample.
         centre = (size - 1) / 2
-        phase = torch.exp(-2j * math.pi * ((across + down) * (size // 2 - centre) + radii * centre)).cfloat()
+        phase = torch.exp(-2j * math.pi * ((across + down) * (size // 2 - centre) + radii * centre)).to(torch.complex64)
         # Each frequency but zero stands for its negative too.
         adjoint_phase = phase.conj() * ((radii > 0) + 1.0) / period
 
