@@ -1,14 +1,17 @@
 """What binary formats share: a signature, and arrays that stay on disk until they are sliced."""
 
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit import InputError, check_memory
+
+WINDOW_BYTES = 2**26
 
 
 def head(path: Path, length: int) -> bytes:
@@ -31,7 +34,7 @@ def check_fits(path: Path, size: int) -> None:
 
 @dataclass(frozen=True)
 class RawFrames:
-    """An uncompressed array in a file. It is mapped anew for each slice, so that no pages stay resident."""
+    """An uncompressed array in a file. It is mapped a window at a time, so it may be larger than memory."""
 
     path: Path
     offset: int
@@ -39,10 +42,14 @@ class RawFrames:
     dtype: np.dtype[Any]
     order: Literal["C", "F"] = "C"
 
+    unpacked: IO[bytes] | None = None
+    """A temporary file that stands in for `path`."""
+
     def __post_init__(self) -> None:
         if self.dtype.hasobject:
             raise InputError(f"{self.path} holds pickled Python objects, which are never loaded. Save plain numbers.")
-        needed, present = self.offset + math.prod(self.shape) * self.dtype.itemsize, self.path.stat().st_size
+        needed = self.offset + math.prod(self.shape) * self.dtype.itemsize
+        present = (os.fstat(self.unpacked.fileno()) if self.unpacked else self.path.stat()).st_size
         if needed > present or min(self.shape, default=0) < 0:
             raise InputError(
                 f"{self.path} is cut short or damaged: its header promises shape {self.shape} in {needed:,} bytes, "
@@ -50,4 +57,18 @@ class RawFrames:
             )
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[index])
+        """`index` holds forward slices only."""
+        spans = [*(index if isinstance(index, tuple) else [index]), *[slice(None)] * len(self.shape)][: len(self.shape)]
+        way = 1 if self.order == "C" else -1
+        (outer, *inner), (length, *layer) = spans[::way], self.shape[::way]
+        values = np.empty(
+            [len(range(side)[span]) for side, span in zip(self.shape, spans, strict=True)][::way], self.dtype
+        )
+        wanted, layer_bytes = range(length)[outer], math.prod(layer) * self.dtype.itemsize
+        count = max(1, WINDOW_BYTES // (layer_bytes * wanted.step or 1))
+        for first in range(0, len(wanted) if values.size else 0, count):
+            part = wanted[first : first + count]
+            start, shape = self.offset + part[0] * layer_bytes, (part[-1] + 1 - part[0], *layer)
+            window = np.memmap(self.unpacked or self.path, self.dtype, "r", start, shape)
+            values[first : first + count] = window[:: part.step, *inner]
+        return values if way == 1 else values.T

@@ -8,9 +8,9 @@ import tempfile
 import warnings
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain, filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,16 +58,15 @@ class _Decoded:
         self.paths, self.shape = paths, shape
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        return np.array(self._values()[index])
+        return self._values[index]
 
     @cached_property
-    def _values(self) -> Callable[[], NDArray[Any]]:
+    def _values(self) -> Any:
         pages = self._checked(page for path in self.paths for page in _pages(path))
         first = next(pages)
         size = math.prod(self.shape) * first.itemsize
         if size <= IN_MEMORY:
-            values = np.stack([first, *pages]).reshape(self.shape)
-            return lambda: values
+            return np.stack([first, *pages]).reshape(self.shape)
         folder = tempfile.gettempdir()
         no_room = f"Unpacking {self.paths[0]} takes {size / 1e9:,.1f} GB in {folder}. Set TMPDIR to a folder with room."
         if size > shutil.disk_usage(folder).free:
@@ -80,7 +79,7 @@ class _Decoded:
                 page.tofile(stream)
         except OSError:
             raise InputError(no_room) from None
-        return partial(np.memmap, stream, first.dtype, "r", 0, self.shape)
+        return RawFrames(self.paths[0], 0, self.shape, first.dtype, unpacked=stream)
 
     def _checked(self, pages: Iterable[tuple[Path, NDArray[Any]]]) -> Iterator[NDArray[Any]]:
         expected, previous = None, None

@@ -3,10 +3,12 @@ import numpy as np
 import pytest
 
 from tomokit.preparation import prepare
+from tomokit_formats import files
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f4", "f2", ">u2", "i2"])
-def test_values_come_back_exactly(dtype, save, read, sinogram, stack):
+def test_values_come_back_exactly(dtype, save, read, sinogram, stack, monkeypatch):
+    monkeypatch.setattr(files, "WINDOW_BYTES", 2500)
     for original in (sinogram, stack):
         path, values = save((100 * original).astype(dtype))
         frames = read(path).frames
@@ -29,10 +31,10 @@ def test_preparation_does_not_depend_on_the_format_or_the_axes(save, read, sinog
 
 def test_a_read_only_input_is_left_as_it_was(save, read, stack):
     path, _ = save(stack)
-    files = sorted(path.iterdir()) if path.is_dir() else [path]
-    before = [(file.read_bytes(), file.chmod(0o444), file.stat().st_mtime_ns) for file in files]
+    parts = sorted(path.iterdir()) if path.is_dir() else [path]
+    before = [(file.read_bytes(), file.chmod(0o444), file.stat().st_mtime_ns) for file in parts]
     prepare(read(path))
-    assert [(file.read_bytes(), None, file.stat().st_mtime_ns) for file in files] == before
+    assert [(file.read_bytes(), None, file.stat().st_mtime_ns) for file in parts] == before
 
 
 def victim(path):

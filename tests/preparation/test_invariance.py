@@ -51,6 +51,13 @@ def test_drift_never_turns_a_sinogram_the_wrong_way(radius, shuffled, as_counts,
         assert "x:theta" in str(doubt) and not shuffled
 
 
+def test_a_long_chunked_sinogram_is_recognised_when_transposed(project, rng, tmp_path):
+    data = project(rng.uniform(0, np.pi, 6000), 32, 13)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("values", data=data.T, chunks=(32, 1))
+    np.testing.assert_array_equal(read(tmp_path / "a.h5").frames[:, 0], data)
+
+
 def test_recorded_angles_tell_the_axes_apart(rng):
     scan = Scan(frames=rng.normal(size=(30, 50)), angles=np.zeros(50))
     assert read(scan).frames.shape == (50, 1, 30)

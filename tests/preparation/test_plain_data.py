@@ -85,7 +85,10 @@ class Unreadable:
         return np.zeros((1, 1, 1))
 
 
-@pytest.mark.parametrize(("shape", "message"), [((10**8, 1, 101), "limits"), ((10**7, 10**4, 10**4), "GB")])
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [((10**8, 1, 101), "limits"), ((10**5, 10**4, 10**4), "limits"), ((2 * 10**7, 3, 16_000), "GB")],
+)
 def test_too_large_a_scan_is_refused_from_its_header(shape, message, prepared):
     with pytest.raises(InputError, match=message):
         prepared(Scan(frames=Unreadable(*shape), sigma=1.0))

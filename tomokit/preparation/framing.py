@@ -51,14 +51,15 @@ class Frame:
         spectra = np.fft.rfft(block, period)[..., : len(omega)]
         if self.offsets is not None:
             spectra *= np.exp(1j * self.offsets[projections, None, None] * omega).astype(np.complex64)
-        return (spectra.reshape(-1, len(omega)) @ synthesis).real.reshape(*block.shape[:2], self.width)
+        lines = (spectra.reshape(-1, len(omega)) @ synthesis).real.astype(np.float32)
+        return lines.reshape(*block.shape[:2], self.width)
 
     @cached_property
     def _fourier(self) -> tuple[int, NDArray[np.float64], NDArray[np.complex64]]:
         length = self.detector + 2 * self.fade
         reach = self.width * self.step / 2 + (0 if self.offsets is None else np.abs(self.offsets).max())
         period = 64 * math.ceil((max(length, length / 2 + reach) + 8 * self.step) / 64)  # So that nothing wraps round.
-        omega = 2 * np.pi / period * np.arange(math.ceil(period / 2 / self.step))
+        omega = 2 * np.pi / period * np.arange(math.ceil(period / 2 / self.step), dtype=np.float64)
         places = (length - 1) / 2 + self.step * columns_from_centre(self.width)
         synthesis = np.exp(1j * np.outer(omega, places)) * np.where(omega > 0, 2, 1)[:, None] / period
         return period, omega, synthesis.astype(np.complex64)

@@ -4,6 +4,7 @@ import math
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -68,10 +69,20 @@ class _Unpacked:
         length = min(length, max(1, 4 * HELD_VALUES // (height * width)))
         for first, top in product(range(0, count, length), range(0, rows, height)):
             tile = np.ascontiguousarray(source[first : first + length, top : top + height])
-            for number, run in enumerate([tile] if height == rows else tile, first):
-                self.file.seek((number * rows + top) * width * dtype.itemsize)
-                self.file.write(run.data)
+            for run in self._runs(tile, first, top):
+                self.file.write(run)
         self.file.flush()
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray[Any]:
-        return np.array(np.memmap(self.file, self.dtype, "r", 0, self.shape)[index])
+        projections, rows = (range(length)[span] for length, span in zip(self.shape, index, strict=False))
+        values = np.empty((len(projections), len(rows), self.shape[2]), self.dtype)
+        for run in self._runs(values, projections.start, rows.start):
+            self.file.readinto(run)
+        return values
+
+    def _runs(self, tile: NDArray[Any], first: int, top: int) -> Iterator[memoryview]:
+        """Each part of `tile` that is in one piece in the file, which is moved to its place meanwhile."""
+        _, rows, width = self.shape
+        for number, run in enumerate([tile] if tile.shape[1] == rows else tile, first):
+            self.file.seek((number * rows + top) * width * self.dtype.itemsize)
+            yield run.data

@@ -30,7 +30,7 @@ class PrepareOptions(Options):
     rows: Annotated[str, BeforeValidator(str)] = ":"
     """The rows of a stack to use: A:B for A up to but not including B, counted from 0, or one number."""
 
-    layers: int = Field(8, ge=1, le=64)
+    layers: int = Field(24, ge=1, le=64)
     """The most mixtures of a stack's rows from which the angles are found."""
 
     values: Literal["auto", "counts", "integrals"] = "auto"

@@ -41,4 +41,4 @@ def edge_levels(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def columns_from_centre(width: int) -> NDArray[np.float64]:
-    return np.arange(width) - (width - 1) / 2
+    return np.arange(width, dtype=np.float64) - (width - 1) / 2

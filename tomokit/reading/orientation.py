@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.interfaces import Frames
+from tomokit.reading.arranged import Arranged
 
 Order = tuple[int, ...]
 """The axes that count projections, rows and columns."""
@@ -19,6 +19,9 @@ NAMES = ("theta", "y", "x")
 
 SINOGRAM_SAMPLES, STACK_SAMPLES = 500, 80
 """The most samples along each axis that are looked at."""
+
+MANY_CHUNKS, CHUNKED_SAMPLES = 5000, 32
+"""From a file in more chunks than this, a stack gives fewer samples, as each may cost a chunk of its own."""
 
 SHORTEST = 8
 """An axis with fewer entries can only be that of the rows."""
@@ -46,7 +49,7 @@ class _Evidence:
         return self.imbalance > 0.01 and self.mass_change > 3 * self.noise / self.width
 
 
-def likeliest_order(frames: Frames, possible: list[Order]) -> Order | None:
+def likeliest_order(frames: Arranged, possible: list[Order]) -> Order | None:
     """The stored order, unless the values plainly show another of the `possible` ones. None if they leave it open."""
     orders = [order for order in possible if min(frames.shape[order[i]] for i in (0, 2)) >= SHORTEST]
     if len(orders) < 2:
@@ -78,11 +81,19 @@ def likeliest_order(frames: Frames, possible: list[Order]) -> Order | None:
     return None if in_doubt and _bulge(sample, 0) > 2 * _bulge(sample, 2) else STORED
 
 
-def _sample(frames: Frames) -> NDArray[np.float64]:
+def _sample(frames: Arranged) -> NDArray[np.float64]:
     most = SINOGRAM_SAMPLES if min(frames.shape) < SHORTEST else STACK_SAMPLES
-    strides = tuple(slice(None, None, -(-length // most)) for length in frames.shape)
+    chunks = np.divide(frames.shape, frames.chunks or frames.shape)
+    if chunks.prod() > MANY_CHUNKS and most == STACK_SAMPLES:
+        most = CHUNKED_SAMPLES
+    strides = [slice(0, length, -(-length // most)) for length in frames.shape]
+    # One read would visit every chunk between the samples too, and keep a record of each.
+    axis = int(chunks.argmax())
+    places = range(frames.shape[axis])[strides[axis]]
+    spans = [slice(place, place + 1) for place in places] if chunks.prod() > MANY_CHUNKS else [strides[axis]]
     with np.errstate(invalid="ignore"):
-        sample = np.array(frames[strides], np.float64)
+        pieces = [frames[(*strides[:axis], span, *strides[axis + 1 :])] for span in spans]
+        sample = np.concatenate(pieces, axis, dtype=np.float64)
     finite = np.isfinite(sample)
     sample[~finite] = np.median(sample[finite]) if finite.any() else 0
     return sample / (np.abs(sample).max() or 1)

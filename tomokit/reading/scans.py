@@ -1,5 +1,6 @@
 """From a path or an array to a Scan whose frames are (projections, rows, columns)."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,8 +19,8 @@ from tomokit.reading.options import ReadOptions
 from tomokit.reading.orientation import NAMES, STORED, Order, likeliest_order
 from tomokit.registry import Registry
 
-MOST_PROJECTIONS, MOST_PIXELS = 20_000_000, 16_384
-"""The limits of size: projections in a scan, and rows or columns in a frame."""
+MOST_PROJECTIONS, MOST_PIXELS, MOST_VALUES = 20_000_000, 16_384, 10**12
+"""The limits of size: projections in a scan, rows or columns in a frame, and values in all."""
 
 
 def read(
@@ -82,7 +83,7 @@ def _array(source: Any) -> Any:
     if hasattr(source, "detach"):
         source = source.detach().cpu()
     elif isinstance(source, np.ma.MaskedArray):
-        source = source.astype(np.float64).filled(np.nan)
+        source = np.where(source.mask, np.nan, source.data)
     elif hasattr(source, "chunks"):  # HDF5, Zarr and Dask arrays may be larger than memory.
         return source
     try:
@@ -123,21 +124,22 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
 
 
 def _within_limits(lengths: Sequence[int]) -> bool:
-    return lengths[0] <= MOST_PROJECTIONS and max(lengths[1:]) <= MOST_PIXELS
+    return lengths[0] <= MOST_PROJECTIONS and max(lengths[1:]) <= MOST_PIXELS and math.prod(lengths) <= MOST_VALUES
 
 
 def _check_limits(lengths: Sequence[int], origin: str, shape: tuple[int, ...]) -> None:
     if not _within_limits(lengths):
         raise InputError(
             f"{origin} has shape {shape}, and the limits are {MOST_PROJECTIONS:,} projections of "
-            f"{MOST_PIXELS:,} × {MOST_PIXELS:,} pixels. Give a part of it, or bin it."
+            f"{MOST_PIXELS:,} × {MOST_PIXELS:,} pixels, and {MOST_VALUES:,} values in all. "
+            "Give a part of it, or bin it."
         )
 
 
 def _possible_orders(scan: Scan, shape: tuple[int, ...]) -> list[Order]:
     """The orders of the axes that the limits and the rest of the file allow."""
-    has_flats = scan.flats is not None and np.size(scan.flats) > 0
-    if scan.sigma is not None or (has_flats and np.shape(scan.flats)[-1:] == shape[-1:] and _counted(scan, shape[0])):
+    flats = np.empty(0) if scan.flats is None else np.asarray(scan.flats)
+    if scan.sigma is not None or (flats.size and flats.shape[-1:] == shape[-1:] and _counted(scan, shape[0])):
         return [STORED]
     orders = [order for order in permutations(STORED) if _within_limits([shape[axis] for axis in order])]
     return [order for order in orders if _counted(scan, shape[order[0]])] or orders
@@ -163,7 +165,8 @@ def _with_companions(scan: Scan) -> Scan:
     frames = cast(Arranged, scan.frames)
     angles, notes = None if scan.angles is None else np.asarray(scan.angles, np.float64).ravel(), scan.notes
     if angles is not None and len(angles) != frames.shape[0]:
-        angles, notes = None, (*notes, f"The {len(angles)} recorded angles are ignored: not one per projection.")
+        notes += (f"The {len(angles)} recorded angles are ignored: not one per projection.",)
+        angles = None
     flats, darks = _fields(scan.flats, frames, "flats"), _fields(scan.darks, frames, "darks")
     return replace(scan, flats=flats, darks=darks, angles=angles, notes=notes)
 
