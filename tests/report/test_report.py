@@ -112,7 +112,7 @@ def test_the_page_holds_the_image_and_a_sinogram_that_sorting_makes_smooth(tmp_p
 
 def test_markup_in_names_stays_text_and_nothing_is_fetched(tmp_path):
     page = Page(report_with_markup(tmp_path))
-    assert page.text.count(MARKUP) == 10
+    assert page.text.count(MARKUP) == 11
     for tag, attributes in page.elements:
         assert tag not in ("b", "script", "link") and "href" not in attributes
         assert attributes.get("src", "data:").startswith("data:")
@@ -127,7 +127,7 @@ def test_a_browser_shows_markup_in_names_as_text(tmp_path):
         command.append("--no-sandbox")  # Chromium will not start as root without it.
     command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "report.html").as_uri()]
     page = Page(subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout)
-    assert page.text.count(MARKUP) == 10
+    assert page.text.count(MARKUP) == 11
     assert [tag for tag, _ in page.elements].count("svg") == 5
 
 

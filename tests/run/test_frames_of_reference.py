@@ -48,6 +48,28 @@ def test_known_angles_reveal_the_axis_in_noise_and_invent_none(blobs, axis):
     assert (shifts is None) if axis == 0 else shifts == pytest.approx(axis, abs=0.15)
 
 
+@pytest.mark.parametrize(("hardening", "wobble"), [(0.2, 0), (0, 1)])
+def test_beam_hardening_is_not_taken_for_a_wobbling_axis(blobs, hardening, wobble):
+    wide = replace(blobs, size=256, count=400)
+    shifts = 5 + wobble * np.sin(3 * wide.angles)
+    sinogram = wide.sinogram(shifts)
+    sinogram *= 1 - hardening * sinogram / sinogram.max()
+    found = reconstruct(sinogram, "fbp", angles=wide.angles, assess=False).shifts
+    np.testing.assert_allclose(found, shifts, atol=0.15)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_the_finishers_findings_reach_the_result_once(blobs, echo, registry, rows):
+    finding = tomokit.Finding("failed", "It went wrong.")
+
+    class Complainer(registry.get(tomokit.Solver, "fbp")):
+        def run(self, *arguments):
+            return replace(super().run(*arguments), findings=(finding,) if arguments[0].layers.shape[1] == rows else ())
+
+    result = reconstruct(blobs.stack(rows), echo, angles=blobs.angles, assess=False, options={"finisher": Complainer})
+    assert result.verdict == "failed" and result.findings.count(finding) == 1
+
+
 def test_a_known_angle_solver_takes_the_shifts_of_an_earlier_result(blobs):
     shifts = np.random.default_rng(0).uniform(-1.5, 1.5, blobs.count)
     noisy = blobs.sinogram(shifts) + np.random.default_rng(0).normal(0, 1.5, (blobs.count, blobs.size))

@@ -1,5 +1,6 @@
 """What there is to show of a result: figures, pictures and charts."""
 
+import textwrap
 from itertools import groupby
 
 import numpy as np
@@ -80,7 +81,8 @@ def convergence_chart(result: Result) -> Chart:
     for stage, steps in groupby(history, key=lambda step: step[1]):
         seconds, _, objectives = zip(*steps, strict=True)
         series.append(Series("line", seconds, objectives, stage))
-    caption = "The solver's objective, with a line for each stage. Stages need not be comparable."
+    stages = textwrap.shorten(", ".join(dict.fromkeys(line.name for line in series)), 120, placeholder=" …")
+    caption = f"The solver's objective, with a line for each stage: {stages}. Stages need not be comparable."
     across = Axis.covering("seconds", [step[0] for step in history])
     upwards = Axis.covering("objective", [step[2] for step in history], from_zero=False)
     return Chart("Convergence", caption if series else "This solver reports no objective.", across, upwards, (*series,))

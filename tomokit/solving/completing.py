@@ -31,7 +31,8 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
         raise InputError(f"Solver {solver.name!r} could place no projection.{reasons} Try another --solver.")
     if image is None:
         relay = Relay(monitor, "image from the angles")
-        image = _from_angles(settings.finisher, problem, angles, estimate.shifts, None, relay).image
+        finished = _from_angles(settings.finisher, problem, angles, estimate.shifts, None, relay)
+        image, estimate = finished.image, replace(estimate, findings=(*estimate.findings, *finished.findings))
     if image is None:
         raise RuntimeError(f"Solver {settings.finisher.name!r} broke its contract: it must return an image.")
     if not image.isfinite().all():

@@ -1,6 +1,7 @@
 """From an estimate, in the problem's frame and units, to a result in the input's."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.posing import input_count, unit_scale
-from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, total_shifts
+from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
 from tomokit.solving.slabs import fill_slices
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
@@ -39,7 +40,8 @@ def finish(
     shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts))
 
     volume: Frames | None = None
-    on_axis = None if shifts is None else about_the_axis(prepared, angles, shifts)
+    exact_angles = settings.solver.needs_angles and settings.earlier is None
+    on_axis = None if shifts is None else about_the_axis(prepared, angles, shifts, exact_angles)
     moves = shifts is not None and on_axis is not None and np.nanmax(np.abs(on_axis - shifts)) > NEGLIGIBLE_SHIFT
     # From known angles, users expect the image about the axis, as every other program gives it.
     must_move = moves and (prepared.shifts == "axis" or settings.solver.needs_angles)
@@ -48,7 +50,8 @@ def finish(
     else:
         shifts = on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
-        fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
+        findings = fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
+        assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 
     pitch = prepared.pixel_size or 1.0
@@ -80,7 +83,7 @@ def finish(
         frc=assessment.frc,
         resolution=float(assessment.resolution * zoom),
         left_out=dict(sorted((prepared.left_out | rejected).items())),
-        notes=(*prepared.decisions, *_comparison(prepared, angles, settings)),
+        notes=(*prepared.decisions, *_motion(angles, shifts), *_comparison(prepared, angles, settings)),
     )
 
 
@@ -103,17 +106,32 @@ def _relative(residuals: NDArray[np.float32]) -> NDArray[np.float32]:
     return residuals / (np.median(finite) or 1) if len(finite) else residuals
 
 
+def _worst_first(*findings: Finding) -> tuple[Finding, ...]:
+    order = ("failed", "doubtful", "reliable")
+    return tuple(sorted(dict.fromkeys(findings), key=lambda finding: order.index(finding.verdict)))
+
+
 def _unassessed(estimate: Estimate, count: int) -> Assessment:
     skipped = Finding("doubtful", "The result was not assessed.", "Run again with assess=true.")
-    order = ("failed", "doubtful", "reliable")
     unknown, empty = np.full(count, np.nan, np.float32), np.empty(0, np.float32)
     return Assessment(
-        findings=tuple(sorted((*estimate.findings, skipped), key=lambda finding: order.index(finding.verdict))),
+        findings=_worst_first(*estimate.findings, skipped),
         residuals=unknown,
         angle_uncertainty=unknown,
         frc_frequencies=empty,
         frc=empty,
         resolution=math.nan,
+    )
+
+
+def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> tuple[str, ...]:
+    if shifts is None:
+        return ()
+    orbit = fit_orbit(angles, shifts)
+    straying = np.nanstd(shifts - orbit.wave(angles))
+    return (
+        f"Axis: {orbit.axis:+.2f} pixels from the detector's centre. Projections are moved by a further "
+        f"{straying:.2f} pixels, root mean square (shifts=none|axis|each).",
     )
 
 

@@ -20,6 +20,9 @@ NEGLIGIBLE_SHIFT = 0.05
 LEAST_MOTION = 0.2
 """In pixels. Centroids stray this far from their orbit through small faults of a detector alone."""
 
+REACH = 3.0
+"""The farthest that an object's mass lies from its centroid, in root-mean-square distances."""
+
 EDGE = 3
 """The samples that are averaged to find a projection's level at the detector's edge."""
 
@@ -89,13 +92,35 @@ def total_shifts(prepared: Prepared, found: NDArray[np.float64] | None) -> NDArr
     return prepared.step * found + (0 if prepared.offsets is None else prepared.offsets)
 
 
-def about_the_axis(prepared: Prepared, angles: NDArray[np.float64], shifts: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The shifts of an image centred on the rotation axis, or on the object if it keeps to no axis."""
+def about_the_axis(
+    prepared: Prepared, angles: NDArray[np.float64], shifts: NDArray[np.float64], exact_angles: bool
+) -> NDArray[np.float64]:
+    """The shifts of an image centred on the rotation axis, or on the object if it keeps to no axis.
+
+    Angles that were found have errors, which the shifts found with them make up for. So those are all kept.
+    """
     orbit, width = fit_orbit(angles, shifts), prepared.line_integrals.shape[2]
-    if prepared.shifts == "axis":
-        return np.full(len(shifts), orbit.axis)
     rest = shifts - orbit.wave(angles)
+    doubted = exact_angles and prepared.shifts == "auto"
+    if prepared.shifts == "axis" or (doubted and _only_apparent(prepared, angles, rest)):
+        return np.full(len(shifts), orbit.axis)
     wanders = np.nanstd(rest) > max(1, WANDERING * width)
     # Over a narrow range of angles the fit can put the axis anywhere, and the object out of view.
     astray = max(np.hypot(orbit.x, orbit.y), abs(orbit.axis)) > width / 2
     return shifts if wanders or astray else rest
+
+
+def _only_apparent(prepared: Prepared, angles: NDArray[np.float64], motion: NDArray[np.float64]) -> bool:
+    """Whether beam hardening or scatter can account for the centroids' `motion` (kept,), in detector pixels.
+
+    They take from each view a share of its mass that varies smoothly with the angle. That moves its centroid by
+    that share of the distance to where it was lost. Real motion leaves the mass alone.
+    """
+    projections = prepared.layers[:, 0]
+    masses, profile = projections.sum(1, dtype=np.float64), projections.mean(0, dtype=np.float64)
+    lever = prepared.step * (np.arange(len(profile)) - (len(profile) - 1) / 2)
+    mass_variance = masses.var() - len(profile) * prepared.sigma**2
+    explained = REACH**2 * mass_variance * (profile @ lever**2) / (masses.mean() ** 3 or np.inf)
+    in_turn = motion[np.argsort(angles)]
+    rough = np.nanmean(np.square(np.diff(in_turn))) / 2
+    return bool(2 * rough < np.nanvar(motion) < explained)

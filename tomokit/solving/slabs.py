@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomokit.interfaces import Monitor, Representation
+from tomokit.interfaces import Finding, Monitor, Representation
 from tomokit.numerics import resample, shift
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Choice, Settings
@@ -22,6 +22,8 @@ from tomokit.workers import Workers
 SLAB_VALUES, SLAB_ROWS = 2**23, 16
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
 
+Solved = tuple[NDArray[np.float32], tuple[Finding, ...]]
+
 
 def fill_slices(
     slices: Slices,
@@ -31,8 +33,11 @@ def fill_slices(
     settings: Settings,
     monitor: Monitor,
     workers: Workers,
-) -> None:
-    """Reconstruct each row that `slices` lacks. `angles` and `shifts` are (kept,); NaN angles are skipped."""
+) -> tuple[Finding, ...]:
+    """Reconstruct each row that `slices` lacks, and return what the finisher had to say of them.
+
+    `angles` and `shifts` are (kept,); NaN angles are skipped.
+    """
     count, rows, width = prepared.line_integrals.shape
     known = np.isfinite(angles)
     method = _SlabSolver.of(prepared, angles[known], None if shifts is None else shifts[known], settings)
@@ -43,14 +48,18 @@ def fill_slices(
         for first in range(slices.done, rows, height):
             yield np.asarray(prepared.line_integrals[:, first : first + height], np.float32)[known]
 
+    findings: dict[Finding, None] = {}
+    solved: Iterator[Solved]
     if rows <= height:
-        for slab in slabs():
-            slices.append(method(slab, Relay(monitor, "final image")))
-        return
-    monitor.progress(slices.done / rows, "volume")
-    for images in workers.map(method, slabs()):
-        slices.append(images)
+        solved = (method(slab, Relay(monitor, "final image")) for slab in slabs())
+    else:
         monitor.progress(slices.done / rows, "volume")
+        solved = workers.map(method, slabs())
+    for images, found in solved:
+        slices.append(images)
+        findings |= dict.fromkeys(found)
+        monitor.progress(slices.done / rows, "volume" if rows > height else "final image")
+    return tuple(findings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,17 +92,18 @@ class _SlabSolver:
             sigma=prepared.full_sigma * scale * math.sqrt(min(1, zoom)),
         )
 
-    def __call__(self, slab: NDArray[np.float32], monitor: Monitor | None = None) -> NDArray[np.float32]:
+    def __call__(self, slab: NDArray[np.float32], monitor: Monitor | None = None) -> Solved:
         """(L, C, detector width) → (C, size, size)."""
         layers = resample(torch.from_numpy(slab * np.float32(self.scale)), self.size)
         layers = centred(layers, None if self.shifts is None else torch.from_numpy(self.shifts), self.margin)
         problem = assemble(self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none")
-        images = self.settings.finisher.solve(problem, None, monitor).image
-        width = layers.shape[-1]
+        estimate = self.settings.finisher.solve(problem, None, monitor)
+        images, width = estimate.image, layers.shape[-1]
         if images is None or images.numel() != slab.shape[1] * width**2:
             raise RuntimeError(f"Solver {self.settings.finisher.name!r} must return one image for each layer.")
         inner = slice(self.margin, self.margin + self.size)
-        return images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy() / np.float32(self.scale)
+        cropped = images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy()
+        return cropped / np.float32(self.scale), estimate.findings
 
 
 def centred(layers: Tensor, shifts: Tensor | None, margin: int) -> Tensor:
