@@ -15,6 +15,9 @@ Answer = TypeVar("Answer")
 
 CONNECT_SECONDS = 10
 
+IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""A terminal sends it to local workers too, and each would print a traceback. This process ends them in good order."""
+
 
 class Workers:
     """Where independent pieces of work run. Use it in a `with` block; it connects on first use.
@@ -77,6 +80,7 @@ class Workers:
                     n_workers=self.count,
                     threads_per_worker=1,
                     memory_limit=0,
+                    preload=[IGNORE_CTRL_C],
                     silence_logs=logging.ERROR,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",

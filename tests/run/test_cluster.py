@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -39,10 +40,8 @@ def cluster(tmp_path_factory):
             stack.callback(process.kill)
             return psutil.Process(process.pid)
 
-        processes, deadline = (
-            [dask("scheduler", "--port", 0, "--scheduler-file", record)],
-            time.time() + PATIENCE_SECONDS,
-        )
+        processes = [dask("scheduler", "--port", 0, "--scheduler-file", record)]
+        deadline = time.time() + PATIENCE_SECONDS
         while not (record.exists() and record.read_text().endswith("}")):
             assert time.time() < deadline, "The scheduler did not start."
             time.sleep(0.1)
@@ -97,6 +96,7 @@ def test_local_workers_are_other_processes_that_keep_the_order_and_end_with_the_
         answers = list(workers.map(lambda item: (item, os.getpid()), [(number, "x") for number in range(9)]))
         pids = {pid for _, pid in answers}
         assert listening_on(psutil.Process(), *map(psutil.Process, pids)) == {"127.0.0.1"}
+        assert list(workers.map(signal.getsignal, [signal.SIGINT])) == [signal.SIG_IGN]
     assert [item for item, _ in answers] == [(number, "x") for number in range(9)]
     assert os.getpid() not in pids and not any(map(psutil.pid_exists, pids))
 

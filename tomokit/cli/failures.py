@@ -18,7 +18,7 @@ def failure(error: Exception) -> click.ClickException:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"{error.strerror}. Nothing was damaged. Make room and try again; a run takes --resume."
+        return f"{error.strerror}. Nothing was damaged. Make room and try again; a run goes on with --resume."
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError) or "out of memory" in str(error) or "can't allocate memory" in str(error):

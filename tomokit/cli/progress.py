@@ -40,7 +40,8 @@ class ProgressBar(Monitor):
         self, fraction: float, stage: str, objective: Tensor | None = None, image: Callable[[], Tensor] | None = None
     ) -> None:
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=fraction, description=stage)
+            # rich stops the clock of a task that reaches its total, but other stages follow the solver's.
+            self._bar.update(self._bar.task_ids[0], completed=min(fraction, 0.999), description=stage)
         elif not self._quiet and (stage != self._stage or time.monotonic() > self._printed_at + LINE_SECONDS):
             self._stage, self._printed_at = stage, time.monotonic()
             click.echo(f"{fraction:4.0%} {stage}", err=True)

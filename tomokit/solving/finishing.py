@@ -130,7 +130,7 @@ def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> 
     orbit = fit_orbit(angles, shifts)
     straying = np.nanstd(shifts - orbit.wave(angles))
     return (
-        f"Axis: {orbit.axis:+.2f} pixels from the detector's centre. Projections are moved by a further "
+        f"Axis: {orbit.axis:+z.2f} pixels from the detector's centre. Projections are moved by a further "
         f"{straying:.2f} pixels, root mean square (shifts=none|axis|each).",
     )
 
