@@ -100,7 +100,7 @@ def _extended(fit: _Fit, band: Band, count: int) -> _Fit:
 def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Models, Tensor]]:
     """A graph's answer, turned to match the angles `frame`.
 
-    Heat blurs the two sides of a nearly symmetric object into one. Neighbours keep them apart, if they are never heated.
+    Heat blurs the two sides of a nearly symmetric object into one. Neighbours that are never heated keep them apart.
     """
     if (angles := graph_angles(data, NEIGHBOURS[-1])) is None:
         return []

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from tomokit import Estimate, Monitor, Problem, Solver
+from tomokit import Estimate, Finding, Monitor, Problem, Solver
 from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.basin import Basin, find_basin
 from tomokit_likelihood.centring import offset_grid, slipping
@@ -24,6 +24,9 @@ from tomokit_likelihood.timeline import refine_in_time
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 SEARCH_SHARE = 0.4
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
+
+CONVERGING_EFFORT = 0.25
+HURRIED = Finding("doubtful", "With so little effort, march stops before it converges.", "Leave out --set effort.")
 
 
 class March(Solver):
@@ -47,13 +50,14 @@ class March(Solver):
         refined = chained or self._refine(basin, misfit, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
         data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
         angles = data.scatter(refined.poses.angles[0]) % (2 * math.pi)
+        hurried = self.options.effort < CONVERGING_EFFORT and misfit.angle_error >= CERTAIN
         return Estimate(
             image=_image(problem, refined.models),
             angles=angles,
             pmf=fitted_pmf(problem.angle_model, rebin_pmf(refined.counts, 2 * (problem.angle_model.bins // 2))),
             shifts=None if data.centring is None else data.centring + 0 * angles,
             rivals=basin.rivals if len(basin.rivals) and not chained else None,
-            findings=(NOT_RIGID,) if chained else (),
+            findings=(NOT_RIGID,) * bool(chained) + (HURRIED,) * hurried,
         )
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:

@@ -18,6 +18,10 @@ from tomokit_likelihood.schedule import Stage
 BIN_WIDTH = 1.0  # In standard deviations of an angle: a sum over so fine a grid is as good as the integral.
 COARSE_ROWS = 100_000  # More would sharpen only the finest detail, so only the last stage sees them.
 
+# Uncertain angles err together, and so say less about fine ripples in their distribution than their number suggests.
+HALVING_ERROR = math.radians(0.4)  # With this error, two rows are worth one certain angle.
+LEAST_WORTH = 1000
+
 
 def refine_noisy(
     data: Observations, models: Models, misfit: Misfit, offsets: Tensor | None, options: MarchOptions, report: Report
@@ -54,4 +58,6 @@ def refine_noisy(
             ImagePrior(final.band, math.sqrt(least_variance / len(data)), priors.weights[best]),
         )
     models = march(final, schedule.FINISH, models, 1.0, prior)
-    return Refined(data, models, final.poses(models), final.expect(models).counts.view(final.band.bins, -1).sum(1))
+    counts = final.expect(models).counts.view(final.band.bins, -1).sum(1)
+    worth = max(1 / (1 + misfit.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))
+    return Refined(data, models, final.poses(models), worth * counts)

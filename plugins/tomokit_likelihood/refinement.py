@@ -26,7 +26,7 @@ class Refined:
     poses: Poses
 
     counts: Tensor
-    """(any bins,): the rows' posterior weights over the whole turn."""
+    """(any bins,): the rows' posterior weights over the whole turn, as so many independent, certain angles."""
 
     @classmethod
     def certain(cls, data: Observations, models: Models, angles: Tensor) -> Self:

@@ -58,7 +58,7 @@ def data_curvature(frequencies: Tensor, width: int) -> Tensor:
 
 
 def round_image(projector: Projector, profile: Tensor, noise: float) -> Tensor:
-    """(C, N): the spectral coordinates of the image whose every projection is `profile` (C, width), less its `noise`."""
+    """(C, N): the spectral coordinates of the image whose every view is `profile` (C, width), less its `noise`."""
     representation, width = projector.representation, profile.shape[-1]
     basis = cosine_basis(width, profile.device)
     modes = profile @ basis

@@ -1,0 +1,125 @@
+"""From measurements to plain words. The limits were set with `tomokit bench trust`."""
+
+import math
+from collections.abc import Iterator
+
+from tomokit.assessment.measurements import Variation
+from tomokit.interfaces import Finding
+
+LEAST_CONTRAST = 1.08
+LEAST_VARIATION = 1e-5
+
+NOISE_SLACK = 1.1  # An estimated noise variance may be this far out.
+DOUBTFUL_MISFIT, FAILED_MISFIT = 0.03, 0.25
+MOST_LEFT_OUT = 0.15
+
+CONFIRMING_SHARE = 0.85
+DOUBTFUL_DISAGREEMENT, FAILED_DISAGREEMENT = 0.16, 0.7
+UNCONFIRMED_DISAGREEMENT = 0.03
+MOST_SHORTFALL, UNCONFIRMED_SHORTFALL = 2.2, 1.2
+MOST_UNCERTAINTY = math.radians(35)
+
+NOTABLE_GAP, DOUBTFUL_GAP = math.radians(20), math.radians(50)
+LOST_IN_GAP = 0.02  # The share of a missing direction's energy that its neighbours cannot make up for.
+
+SIGNIFICANT_ASYMMETRY = 2.0
+LEAST_ASYMMETRY = 1e-4
+SLIGHT_ASYMMETRY = 0.1
+LEAST_DETERMINANT = 1e-4
+
+MORE_DATA = "More projections or less noise would help."
+
+
+def on_variation(variation: Variation) -> Iterator[Finding]:
+    if variation.contrast < LEAST_CONTRAST or variation.share < LEAST_VARIATION:
+        yield Finding(
+            "failed",
+            "The projections differ by no more than their noise, so their angles cannot be identified. "
+            "Either the object is round, or there is too little signal.",
+            "The image of a round object is right all the same. Otherwise check the input with `tomokit info`.",
+        )
+
+
+def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float) -> Iterator[Finding]:
+    """`misfit` is the median projection's root-mean-square residual."""
+    excess = (misfit**2 - NOISE_SLACK * sigma**2) / variation.variance
+    if excess > DOUBTFUL_MISFIT:
+        yield Finding(
+            "failed" if excess > FAILED_MISFIT else "doubtful",
+            f"Beyond their noise, the image leaves {min(excess, 1):.0%} of the differences between the projections "
+            "unexplained.",
+            "The angles may be wrong, or the projections may not be line integrals of one rigid object. "
+            "Look at the sorted sinogram, and at the decisions of `tomokit info`.",
+        )
+    elif misfit**2 <= NOISE_SLACK * sigma**2:
+        yield Finding("reliable", "The image explains the projections down to their noise.")
+    else:
+        yield Finding("reliable", f"The image explains {1 - excess:.1%} of the differences between the projections.")
+    if left_out > MOST_LEFT_OUT:
+        reason = f"{left_out:.0%} of the projections fit no view of the image, and were left out."
+        yield Finding("doubtful", reason, "The input may show more than one object.")
+
+
+def on_halves(disagreement: float, confirmed: bool, cycles: int) -> Iterator[Finding]:
+    """Unless other starts have `confirmed` the angles, one half was a fresh start, and has to do that too."""
+    if disagreement > (DOUBTFUL_DISAGREEMENT if confirmed else UNCONFIRMED_DISAGREEMENT):
+        verdict = "failed" if disagreement > FAILED_DISAGREEMENT else "doubtful"
+        if confirmed:
+            yield Finding(verdict, "Two halves of the data give different images: much of it is noise.", MORE_DATA)
+        else:
+            reason = "Independent starts disagree: none finds these angles, nor this image from half of the data."
+            yield Finding(verdict, reason, f"Try --solver march --set effort=4. {MORE_DATA}")
+    else:
+        start = "" if confirmed else ", one of them from a fresh start,"
+        yield Finding("reliable", f"Two halves of the data{start} agree up to {cycles} cycles across the image.")
+
+
+def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:
+    if shortfall > (MOST_SHORTFALL if confirmed else UNCONFIRMED_SHORTFALL):
+        yield Finding(
+            "doubtful",
+            "The data hold a better image: refining this one changes it by more than its noise.",
+            "Go on from it with --solver march --init RESULT.",
+        )
+
+
+def on_angles(agreement: float, uncertainty: float) -> Iterator[Finding]:
+    if uncertainty > MOST_UNCERTAINTY:
+        reason = (
+            f"A typical projection's angle is uncertain by {math.degrees(uncertainty):.0f}°, and the image with it."
+        )
+        yield Finding("doubtful", reason, "Less noise in each projection would help most.")
+    if agreement >= CONFIRMING_SHARE:
+        yield Finding("reliable", f"An independent start agrees on {agreement:.0%} of the angles.")
+
+
+def on_gap(first: float, width: float, disagreement: float, angles_known: bool) -> Iterator[Finding]:
+    """A gap is only noted while noise does more harm than it does."""
+    if width > NOTABLE_GAP:
+        harmful = width > DOUBTFUL_GAP or LOST_IN_GAP * width / math.pi > disagreement
+        symmetric = "" if angles_known or width < DOUBTFUL_GAP else " A symmetric object looks the same way."
+        yield Finding(
+            "doubtful" if harmful else "reliable",
+            f"There is a gap in the angles: no views from {math.degrees(first):.0f}° to "
+            f"{math.degrees(first + width):.0f}°, nor opposite. Edges along those rays are guessed.{symmetric}",
+            "Add projections from the missing wedge.",
+        )
+
+
+def on_symmetry(asymmetries: dict[int, tuple[float, float]], determinant: float) -> Iterator[Finding]:
+    for order, (significance, share) in sorted(asymmetries.items()):
+        if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
+            kind = "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
+            yield Finding(
+                "doubtful",
+                f"As far as the data show, the object has {kind}. Symmetric views look alike, so the angles and "
+                "their distribution cannot be identified beyond that.",
+                "A marker off the object's axes would settle it, and so would --ordered for frames in time order.",
+            )
+            return
+    if determinant < LEAST_DETERMINANT and asymmetries[1][1] < SLIGHT_ASYMMETRY:
+        yield Finding(
+            "reliable",
+            "The object is nearly mirror-symmetric, and fails the determinant condition on its first two moments. "
+            "Only finer detail tells each view from its mirror view.",
+        )

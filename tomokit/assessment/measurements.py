@@ -1,0 +1,92 @@
+"""The numbers that a verdict rests on."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tomokit.assessment.halves import Halves
+from tomokit.assessment.views import Views, centred_chunks
+from tomokit.interfaces import Estimate, Problem
+from tomokit.numerics import align_angles, wrap
+
+SURVEYED_CHUNKS = 5
+SAME_ANGLE = math.radians(10)  # Rivals are coarse, and may still be warped by this much.
+SYMMETRIES = (2, 3, 5, 7)  # Any other order is a multiple of one of these, or nearly round.
+STRAYS = 0.002  # So small a share of the angles does not fill a gap.
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How much the projections differ from one another."""
+
+    contrast: float
+    """The variance in the direction where they differ most, against the most that noise would give any direction."""
+
+    variance: float
+    """For each detector pixel, less the noise's."""
+
+    share: float
+    """`variance` against the mean projection's mean square."""
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate) -> "Variation":
+        chunks = zip(range(SURVEYED_CHUNKS), centred_chunks(problem, estimate), strict=False)
+        rows = torch.cat([rows[angles.isfinite()] for _, (rows, angles) in chunks])
+        count, width = rows.shape
+        deviations, noise = rows - rows.mean(0), problem.sigma**2
+        variances = torch.linalg.eigvalsh((deviations.T @ deviations).double()) / max(1, count - 1)
+        edge = noise * (1 + math.sqrt(width / max(1, count))) ** 2  # Marchenko and Pastur's.
+        # The second estimate holds up where the noise level is a little too high.
+        variance = max(float(variances.mean()) - noise, float((variances - edge).clamp_min(0).mean()), 1e-30)
+        return cls(float(variances[-1]) / (edge + 1e-30), variance, variance / float(rows.mean(0).square().mean()))
+
+
+def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
+    """The share of the angles, modulo π, on which the closest of the independent starts agrees."""
+    assert estimate.angles is not None
+    shares = [0.0]
+    for rival in () if estimate.rivals is None else estimate.rivals:
+        both = (rival + estimate.angles).isfinite()
+        if both.any():
+            theirs, ours = 2 * rival[both], 2 * estimate.angles[both]
+            sign, offset = align_angles(theirs, ours)
+            gaps = wrap(sign * theirs + offset - ours).abs() / 2
+            shares.append(float((gaps < uncertainty[both].clamp(SAME_ANGLE, 2 * SAME_ANGLE)).float().mean()))
+    return max(shares)
+
+
+def widest_gap(angles: Tensor) -> tuple[float, float]:
+    """Where the widest range of directions with no views begins, and its width, in radians modulo π."""
+    directions = (angles[angles.isfinite()] % math.pi).sort().values
+    reach = 1 + int(STRAYS * len(directions))
+    widths = torch.cat([directions[reach:], directions[:reach] + math.pi]) - directions
+    return float(directions[widths.argmax()]), float(widths.max())
+
+
+def asymmetries(halves: Halves) -> dict[int, tuple[float, float]]:
+    """For a mirror (1) and each order of rotation: the energy that breaks that symmetry, against the noise's in the
+    same part of the image, and against all that differs from a round image."""
+    mean, noise = halves.mean, halves.noise
+    angular = mean.within(mean.orders != 0).rings.sum()
+    parts = {
+        order: [each.within(mean.orders % order != 0).rings.sum() for each in (mean, noise)] for order in SYMMETRIES
+    }
+    parts[1] = [(mean - mean.mirrored().turned_to(mean)).rings.sum() / 4, noise.rings.sum() / 2]
+    return {
+        order: (float(broken / (error + 1e-30)), float(broken / (angular + 1e-30)))
+        for order, (broken, error) in parts.items()
+    }
+
+
+def moment_determinant(views: Views) -> float:
+    """Basu and Bresler's determinant, in units of the object's size.
+
+    It vanishes when the centre of mass lies on a principal axis. Then moments up to the second cannot tell θ from −θ.
+    """
+    count, width = views.table.shape
+    positions = torch.arange(width, device=views.table.device) - (width - 1) / 2
+    moments = torch.fft.rfft(views.table.double() @ torch.linalg.vander(positions.double(), N=3), dim=0) / count
+    mass, first, second, size = moments[0, 0].real, moments[1, 1], moments[2, 2], moments[0, 2].real
+    return float((8 * first.square() * second.conj()).imag.abs() / (mass * size.square()).abs().clamp_min(1e-30))
