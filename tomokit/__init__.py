@@ -29,7 +29,7 @@ _HOMES = {
     "Simulation": "tomokit.simulation",
     "Solver": "tomokit.interfaces",
     "State": "tomokit.interfaces",
-    "Truth": "tomokit.simulation",
+    "Truth": "tomokit.truth",
     "Workers": "tomokit.workers",
     "as_radians": "tomokit.reading",
     "assess": "tomokit.assessment",

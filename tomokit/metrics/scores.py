@@ -12,10 +12,10 @@ from tomokit.metrics.angles import angle_errors, pmf_distance
 from tomokit.metrics.images import align_image, correlation, psnr
 from tomokit.numerics import resample
 from tomokit.result import Result
-from tomokit.simulation.truth import Truth
 from tomokit.storage.dataset import read_truth
 from tomokit.storage.earlier import load_earlier
 from tomokit.storage.result_file import result_path
+from tomokit.truth import Truth
 
 
 @dataclass(frozen=True)

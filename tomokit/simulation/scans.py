@@ -15,8 +15,8 @@ from tomokit.simulation.forward import SAMPLES_PER_CHUNK, project
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
-from tomokit.simulation.truth import Truth
 from tomokit.storage.dataset import check_destination, write_dataset
+from tomokit.truth import Truth
 
 
 class Simulation(NamedTuple):

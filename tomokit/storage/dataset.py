@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
 from tomokit.storage.places import check_folder
-
-if TYPE_CHECKING:
-    from tomokit.simulation.truth import Truth
+from tomokit.truth import Truth
 
 TRUTH_FIELDS = ("image", "angles", "pmf", "shifts")
 SUFFIXES = (".h5", ".hdf5", ".hdf")
@@ -31,7 +28,7 @@ def check_destination(output: Path, inputs: Iterable[str | Path], force: bool) -
         raise InputError(f"{output} exists. Choose another -o, or replace it with --force.")
 
 
-def write_dataset(path: str | Path, scan: Scan, truth: "Truth | None" = None) -> None:
+def write_dataset(path: str | Path, scan: Scan, truth: Truth | None = None) -> None:
     """Store `scan`, and the truth behind it if it is simulated. An existing file is replaced."""
     with created(path) as file:
         file["implements"] = "exchange"
@@ -52,10 +49,8 @@ def write_dataset(path: str | Path, scan: Scan, truth: "Truth | None" = None) ->
                 ours[f"truth/{name}"] = values
 
 
-def read_truth(path: str | Path) -> "Truth":
+def read_truth(path: str | Path) -> Truth:
     """The truth stored in a simulated dataset."""
-    from tomokit.simulation.truth import Truth
-
     with opened(Path(path), "dataset") as file:
         if "tomokit/truth" not in file:
             raise InputError(f"{path} holds no truth. Only a dataset made by `tomokit simulate` does.")
