@@ -5,6 +5,7 @@ bookkeeping costs more than the arithmetic.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,15 @@ Layer = tuple[Tensor, Tensor]
 
 # gate(values, activations, 0) is values·(activations > 0) in one pass.
 gate = torch.ops.aten.threshold_backward
+
+
+class Bounds(NamedTuple):
+    """The penalties slope·Σ (‖∇D(between)‖ − 1)² and score·Σ D²/2, the second over real and simulated samples."""
+
+    slope: float
+    two_sided: bool
+    """Whether a slope below 1 is penalised too."""
+    score: float
 
 
 class Critic:
@@ -41,17 +51,13 @@ class Critic:
         """(S, B, inputs) → the scores D(x), (S, B), and their gradients ∇D(x), (S, B, inputs)."""
         layers = self._normalised()[0] if self.spectral_norm else self._stored
         activations = _forward(layers, samples)
-        weights, biases = layers[-1]
-        scores = torch.baddbmm(biases.mT, weights.mT, activations[-1].mT)[:, 0]
-        return scores, _backward(layers, activations, weights.mT)[0].bmm(layers[0][0].mT)
+        slopes = _backward(layers, activations, layers[-1][0].mT)[0].bmm(layers[0][0].mT)
+        return _scores(layers, activations), slopes
 
-    def gradient(
-        self, real: Tensor, fake: Tensor, counts: Tensor, between: Tensor, penalty: float, two_sided: bool
-    ) -> Tensor:
-        """(S, P): the gradient by `parameters` of Σ counts·D(fake) − Σ D(real) + penalty·Σ (‖∇D(between)‖ − 1)².
+    def gradient(self, real: Tensor, fake: Tensor, counts: Tensor, between: Tensor, bounds: Bounds) -> Tensor:
+        """(S, P): the gradient by `parameters` of Σ counts·D(fake) − Σ D(real), plus the penalties of `bounds`.
 
-        Samples are (S, any, inputs), and `counts` is (S, fakes). `between` may be empty. Unless
-        `two_sided`, a slope below 1 is not penalised.
+        Samples are (S, any, inputs), and `counts` is (S, fakes). `between` may be empty.
         """
         layers, singular = self._normalised() if self.spectral_norm else (self._stored, [])
         batch = real.shape[1]
@@ -60,14 +66,18 @@ class Critic:
         signs = real.new_ones(*activations[0].shape[:2], 1)
         signs[:, :batch] = -1
         signs[:, batch:scored, 0] = counts
+        if bounds.score:
+            signs[:, :scored].addcmul_(
+                signs[:, :scored].abs(), _scores(layers, activations)[:, :scored, None], value=bounds.score
+            )
         deltas = [*_backward(layers, activations, signs * layers[-1][0].mT), signs]
 
         if between.shape[1]:
             # With the ReLU gates held, ∇D is linear in each weight matrix. So the penalty's gradient is the usual
             # activationsᵀ·deltas, with ∂penalty/∂∇D sent forward through the gates in place of the activations.
             slopes = deltas[0][:, scored:].bmm(layers[0][0].mT)
-            excess = 1 - slopes.norm(dim=-1, keepdim=True).clamp_min_(1e-12 if two_sided else 1).reciprocal_()
-            tangent = torch.mul(slopes, excess.mul_(2 * penalty), out=activations[0][:, scored:])
+            excess = 1 - slopes.norm(dim=-1, keepdim=True).clamp_min_(1e-12 if bounds.two_sided else 1).reciprocal_()
+            tangent = torch.mul(slopes, excess.mul_(2 * bounds.slope), out=activations[0][:, scored:])
             for (weights, _), hidden in zip(layers, activations[1:], strict=False):
                 rows = hidden[:, scored:]
                 tangent = gate.grad_input(tangent.bmm(weights), rows, 0, grad_input=rows)
@@ -102,6 +112,11 @@ def _forward(layers: list[Layer], samples: Tensor) -> list[Tensor]:
     for weights, biases in layers[:-1]:
         activations.append(activations[-1].bmm(weights).add_(biases).relu_())
     return activations
+
+
+def _scores(layers: list[Layer], activations: list[Tensor]) -> Tensor:
+    weights, biases = layers[-1]
+    return torch.baddbmm(biases.mT, weights.mT, activations[-1].mT)[:, 0]
 
 
 def _backward(layers: list[Layer], activations: list[Tensor], top: Tensor) -> list[Tensor]:

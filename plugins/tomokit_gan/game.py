@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tomokit import AngleModel, Problem
 from tomokit.numerics import rebin_pmf
-from tomokit_gan.critic import Critic
+from tomokit_gan.critic import Bounds, Critic
 from tomokit_gan.features import RealProjections
 from tomokit_gan.generator import Band
 from tomokit_gan.optimisers import Adam, ClippedDescent
@@ -17,6 +17,8 @@ from tomokit_gan.stages import Stage
 PAPER_SPREAD = 0.05  # Of the critic's first weights.
 PMF_GRADIENT_NORM = 0.1
 PENALISED_SHARE = 4  # One real projection in this many gives a point for the gradient penalty.
+# A smooth log-PMF moves 1/h² as fast in its h-th harmonic. Up to this one, the scores make up for that.
+PROMPT_HARMONICS = 3
 HEAD_START = 50  # Steps in which the generator's rate rises from zero, while a new critic learns.
 
 
@@ -35,6 +37,9 @@ class Game:
         self.templates = self.band.tabulated_templates(stage.bins, self.real.axes * self.real.gains)
         self._offset = self.real.centre * self.real.gains
         self._noise = problem.sigma * self.real.gains if problem.sigma else None
+        # Noisy copies of each template: enough to match the batch, in pairs whose noise cancels.
+        self._draws = max(1, stage.batch // stage.bins // 2 * 2) if problem.sigma else 1
+        self._score_filter = None if stage.harmonics is None else _score_filter(stage, problem.device)
 
         self.model = model = _stage_model(problem.angle_model, stage.bins, options)
         self.logits = logits = model.initial(rebin_pmf(pmfs, model.bins, fold=options.flips)).clone()
@@ -59,8 +64,8 @@ class Game:
             # While the generator settles, a critic that slowed down too would lose sight of what is still wrong.
             self._update_critic(self._noisy(templates), factor if self.options.schedule == "steps" else 1.0)
         scores, slopes = self.critic.judge(self._noisy(templates))
-        if self.stage.draws > 1:
-            scores, slopes = (values.unflatten(1, (self.stage.draws, -1)).mean(1) for values in (scores, slopes))
+        if self._draws > 1:
+            scores, slopes = (values.unflatten(1, (self._draws, -1)).mean(1) for values in (scores, slopes))
         self._scores.lerp_(scores, 1 / self.options.pmf_interval)
 
         if self.options.optimiser == "adam":
@@ -102,9 +107,9 @@ class Game:
         if self._noise is None:
             return templates
         # Starts never meet, so one draw serves them all.
-        shape = (-(-self.stage.draws // 2), *templates.shape[1:])
+        shape = (-(-self._draws // 2), *templates.shape[1:])
         noise = torch.randn(shape, generator=self.generator, device=templates.device).mul_(self._noise)
-        if self.stage.draws > 1:
+        if self._draws > 1:
             noise = torch.cat([noise, -noise])
         return (templates[:, None] + noise).flatten(1, 2)
 
@@ -116,21 +121,20 @@ class Game:
             drawn = self.model.sample(self.logits, batch, self.generator)
             tally = fake.new_zeros(len(fake), self.model.bins).scatter_add_(1, drawn, torch.ones_like(real[..., 0]))
             counts = self._over_full_turn(tally)
-        if self.stage.draws > 1:
-            counts = counts.repeat(1, self.stage.draws) / self.stage.draws
-        points = -(-batch // PENALISED_SHARE) if options.gradient_penalty else 0
+        if self._draws > 1:
+            counts = counts.repeat(1, self._draws) / self._draws
+        points = -(-batch // PENALISED_SHARE) if self.stage.gradient_penalty else 0
         draws = torch.rand(3, points, generator=self.generator, device=fake.device)
         between = real.index_select(1, (draws[0] * batch).long())
         between.lerp_(fake.index_select(1, (draws[1] * self.stage.bins).long()), draws[2, :, None])
-        weight = options.gradient_penalty * batch / max(points, 1)
-        gradient = self.critic.gradient(real, fake, counts, between, weight, options.two_sided)
+        bounds = Bounds(self.stage.gradient_penalty * batch / max(points, 1), options.two_sided, options.score_penalty)
+        gradient = self.critic.gradient(real, fake, counts, between, bounds)
         self.optimisers["critic"].step(gradient, factor * self.stage.critic_pace, self.count)
 
     def _update_pmf(self, scores: Tensor, factor: float, count: int) -> Tensor:
         """Descend on −Σ_b Σ_j r_bj(p)·D(template_j + noise) + penalty(p), and return Σ_b r_bj: (S, bins)."""
-        if self.stage.harmonics is not None:
-            kept = self.stage.harmonics * 2 + 1
-            scores = torch.fft.irfft(torch.fft.rfft(scores)[:, :kept], self.stage.bins)
+        if self._score_filter is not None:
+            scores = scores @ self._score_filter
         with torch.enable_grad():
             logits = self.logits.detach().requires_grad_()
             counts = self._relaxed_counts(logits)
@@ -166,6 +170,13 @@ class Game:
             "image": Adam(self.spectrum, options.image_rate, scales),
             "pmf": Adam(self.logits, options.pmf_rate, pooled=True),
         }
+
+
+def _score_filter(stage: Stage, device: torch.device) -> Tensor:
+    """(bins, bins): keeps the stage's harmonics of the half turn."""
+    harmonics = torch.arange(stage.bins // 2 + 1, device=device) / 2
+    gains = harmonics.clamp_max(PROMPT_HARMONICS).square() * (harmonics <= (stage.harmonics or 0))
+    return torch.fft.irfft(torch.fft.rfft(torch.eye(stage.bins, device=device)) * gains, stage.bins)
 
 
 def _stage_model(model: AngleModel, bins: int, options: GanOptions) -> AngleModel:

@@ -57,7 +57,9 @@ class Matcher:
         templates = templates - centre
         norms = templates.square().sum(1)
         variance = self._sigma**2 + LEAST_VARIANCE * (norms.mean() + 1)
-        scaled, bias = templates.T / variance, rebin_pmf(pmf, self.bins).clamp_min(1e-20).log() - norms / (2 * variance)
+        steps = rebin_pmf(pmf, self.bins)
+        ramps = (steps.roll(1) + steps + steps.roll(-1)) / 3  # Noisy angles would gather at the edge of each step.
+        scaled, bias = templates.T / variance, ramps.clamp_min(1e-20).log() - norms / (2 * variance)
         for chunk in projections.split(max(1, CHUNK_ENTRIES // self.bins)):
             centred = chunk @ self._hartley - centre
             logits = torch.addmm(bias, centred, scaled)

@@ -1,6 +1,5 @@
 """Descent steps on a batch of parameter vectors (S, P), in place."""
 
-import torch
 from torch import Tensor
 
 MEMORY = 0.99  # Adam's β₂. Its β₁ is 0: momentum makes the two players circle each other.

@@ -18,6 +18,7 @@ PAPER = {
     "spectral_norm": True,
     "gradient_penalty": 0.0,
     "two_sided": True,
+    "score_penalty": 0.0,
     "whitening": 0.0,
     "optimiser": "sgd",
     "critic_rate": 0.008,
@@ -53,8 +54,8 @@ class GanOptions(Options):
     flips: bool = True
     """Add each projection's mirror image, the view from θ + π. The PMF then has period π."""
 
-    batch: int = Field(128, ge=2, le=65536)
-    """B, the number of real and of simulated projections in a step. Losses are sums over it."""
+    batch: int | None = Field(None, ge=2, le=65536)
+    """B, the number of real and of simulated projections in a step. Unless given, 128, or 512 in noise."""
 
     expected_counts: bool = True
     """Weigh template j by B·p_j, not by how often it was drawn, except in the gradient for the PMF."""
@@ -68,13 +69,16 @@ class GanOptions(Options):
     spectral_norm: bool = False
     """Divide each of the critic's layers by its largest singular value."""
 
-    gradient_penalty: float = Field(1.0, ge=0)
-    """λ, the weight of the penalty on the critic's slope between real and simulated projections."""
+    gradient_penalty: float | None = Field(None, ge=0)
+    """λ, the weight of the penalty on the critic's slope. Unless given, 1, or 0.01 in noise."""
 
     two_sided: bool = False
     """Penalise slopes below 1 as well as those above."""
 
-    whitening: float = Field(0.7, ge=0, le=1)
+    score_penalty: float = Field(1.0, ge=0)
+    """μ, the weight of the critic's squared scores. It damps the swings of the two players about each other."""
+
+    whitening: float = Field(0.8, ge=0, le=1)
     """The critic sees principal components, each divided by this power of its spread. With 0, Hartley spectra."""
 
     optimiser: Literal["adam", "sgd"] = "adam"
@@ -98,7 +102,7 @@ class GanOptions(Options):
     free_pmf: bool = False
     """Learn one logit for each bin, whatever the angle model's `harmonics`, and return the PMF as trained."""
 
-    averaging: float = Field(0.996, ge=0, lt=1)
+    averaging: float = Field(0.997, ge=0, lt=1)
     """The decay of the moving averages of the image and the PMF, which are the answer."""
 
     image_tv: float | None = Field(None, ge=0)
@@ -123,6 +127,6 @@ class GanOptions(Options):
 
     @model_validator(mode="after")
     def _check_critic_is_bounded(self) -> "GanOptions":
-        if not self.spectral_norm and not self.gradient_penalty:
+        if not self.spectral_norm and self.gradient_penalty == 0:
             raise ValueError("the critic needs spectral_norm=true or a gradient_penalty above 0")
         return self

@@ -5,7 +5,7 @@ from typing import Literal
 
 LEAST_FACTOR = 0.03
 LEAST_GAIN = 0.03  # Of the misfit that noise does not explain.
-HALVINGS = 6
+HALVINGS = 4
 
 
 @dataclass

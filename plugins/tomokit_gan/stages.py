@@ -12,7 +12,8 @@ from tomokit_gan.penalties import Penalties
 BINS_PER_CYCLE = 4.8  # The paper's 240 bins at a width of 101.
 FULL_STEPS = GanOptions.model_fields["steps"].default
 LEAST_SIGNAL = 0.02  # A frequency is trained while views differ in it by this share of the noise's variance.
-NOISY = 0.01  # The ratio of noise to signal variance above which the paper's settings for noise apply.
+NOISY = 0.01  # The ratio of noise to signal variance above which the settings for noise apply.
+BEYOND_SIGNAL = 1.35  # The image's penalties recover edges from this far past the last frequency with clear signal.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +31,10 @@ class Stage:
     batch: int
     least_spread: float
     """Principal components with less than this share of the largest one's spread are whitened no further."""
+    gradient_penalty: float = 1.0
     image_pace: float = 1.0
     critic_pace: float = 1.0
     pmf_pace: float = 1.0
-    draws: int = 1
-    """Noisy copies of each template in a step: 1, or an even number."""
     pmf_delay: float = 0.0
     """The share of the steps for which the PMF stays as it is."""
     harmonics: int | None = None
@@ -44,15 +44,15 @@ class Stage:
 
 
 # Large steps on low frequencies shake a start out of folded and warped images, where small ones leave it stuck.
-# Whitening would hide the lowest frequencies, which say most about a warp. A PMF that is free too soon, or too
-# detailed, bends to fit a wrong image.
+# Full whitening would hide the largest components, which say most about a warp. A PMF that is free too soon, or too
+# detailed, bends to fit a wrong image. In noise, only large batches show which way a nearly symmetric object faces.
 # fmt: off
-COARSE_STAGES = (
-    Stage(name="search", cycles=7, bins=48, starts=1, steps=1500, width=48, batch=48, least_spread=0.22,
-          image_pace=10, critic_pace=2, pmf_pace=3, pmf_delay=0.2, harmonics=3),
-    Stage(name="refine", cycles=10, bins=64, starts=3, steps=1500, width=64, batch=64, least_spread=0.12,
-          image_pace=5, critic_pace=1.3, pmf_pace=2, harmonics=4),
-)
+SEARCH = Stage(name="search", cycles=7, bins=48, starts=1, steps=1500, width=48, batch=48, least_spread=0.25,
+               image_pace=10, critic_pace=2, pmf_pace=3, pmf_delay=0.2, harmonics=3)
+REFINE = Stage(name="refine", cycles=12, bins=72, starts=4, steps=1000, width=64, batch=64, least_spread=0.15,
+               image_pace=4, critic_pace=1.5, pmf_pace=2, harmonics=5)
+NOISY_SEARCH = replace(SEARCH, batch=96)
+NOISY_REFINE = replace(REFINE, cycles=8, bins=48, steps=4000, batch=288, image_pace=7, harmonics=3)
 # fmt: on
 
 
@@ -60,30 +60,50 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
     """The stages for `projections` (L, size) with noise `sigma`. `bins` is the angle model's own count."""
     size = projections.shape[1]
     noisy = sigma**2 > NOISY * float(projections.var())
-    paper_width = 256 if noisy else 512
-    last = Stage(
+    whole = _whole_band(options, noisy, bins + bins % 2)
+    if not options.coarse_to_fine:
+        return [whole]
+
+    cycles = max(REFINE.cycles, round(BEYOND_SIGNAL * _highest_signal(projections, sigma)))
+    last = replace(
+        whole,
+        cycles=math.inf if cycles >= size // 2 else cycles,
+        bins=max(REFINE.bins, 2 * round(BINS_PER_CYCLE * min(cycles, size // 2) / 2)),
+        starts=1,
+        # In noise the image's penalties would bend a PMF that moved freely.
+        image_pace=2 if noisy else 1,
+        pmf_pace=0.3 if noisy else 1,
+    )
+    share = min(1, options.steps / FULL_STEPS)
+    search, refine = (
+        replace(stage, steps=math.ceil(stage.steps * share), gradient_penalty=whole.gradient_penalty)
+        for stage in ((NOISY_SEARCH, NOISY_REFINE) if noisy else (SEARCH, REFINE))
+    )
+    return [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
+
+
+def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
+    """The stage that the options describe. What they leave open follows the noise."""
+    if options.preset == "paper":
+        width, penalties = (256, Penalties(1e-3, 5e-3)) if noisy else (512, Penalties(1e-5, 5e-5))
+    else:
+        width, penalties = 128, Penalties(0.04 if noisy else 0.003, positivity=0.1)
+    given = {"tv": options.image_tv, "l2": options.image_l2, "positivity": options.positivity}
+    # Noise makes real and simulated projections overlap, and a tight bound on the slope then only blunts the critic.
+    slope_weight = 0.01 if noisy else 1.0
+    return Stage(
         name="train",
         cycles=math.inf,
-        bins=bins + bins % 2,
+        bins=bins,
         starts=options.starts,
         steps=options.steps,
-        width=options.critic_width or (paper_width if options.preset == "paper" else 128),
-        batch=options.batch,
-        least_spread=0.07,
+        width=options.critic_width or width,
+        batch=options.batch or (512 if noisy else 128),
+        least_spread=0.08,
+        gradient_penalty=slope_weight if options.gradient_penalty is None else options.gradient_penalty,
         harmonics=None if options.free_pmf else 10,
-        penalties=_penalties(options, sigma / size, len(projections), noisy),
+        penalties=replace(penalties, **{name: weight for name, weight in given.items() if weight is not None}),
     )
-    if not options.coarse_to_fine:
-        return [last]
-    cycles = max(12, _highest_signal(projections, sigma))
-    fine_bins = 2 * round(BINS_PER_CYCLE * min(cycles, size // 2) / 2)
-    last = replace(last, cycles=math.inf if cycles >= size // 2 else cycles, bins=max(fine_bins, 72), starts=1)
-    share = min(1, options.steps / FULL_STEPS)
-    search, refine = (replace(stage, steps=math.ceil(stage.steps * share)) for stage in COARSE_STAGES)
-    stages = [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
-    if noisy:
-        stages = [replace(s, draws=d, batch=s.batch * d) for s, d in zip(stages, (2, 6, 4))]
-    return stages
 
 
 def _highest_signal(projections: Tensor, sigma: float) -> int:
@@ -94,12 +114,3 @@ def _highest_signal(projections: Tensor, sigma: float) -> int:
     chance = 2 / math.sqrt(len(projections))  # Twice the standard error of a variance from 2L values.
     clear = int((per_cycle > sigma**2 * (1 + LEAST_SIGNAL + chance)).sum())
     return size // 2 if clear == len(per_cycle) else clear
-
-
-def _penalties(options: GanOptions, noise: float, count: int, noisy: bool) -> Penalties:
-    if options.preset == "paper":
-        usual = Penalties(1e-3, 5e-3) if noisy else Penalties(1e-5, 5e-5)
-    else:
-        usual = Penalties(0.003, 0.0, 0.1)
-    given = {"tv": options.image_tv, "l2": options.image_l2, "positivity": options.positivity}
-    return replace(usual, **{name: weight for name, weight in given.items() if weight is not None})

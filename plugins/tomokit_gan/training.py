@@ -13,9 +13,10 @@ from tomokit_gan.schedule import Schedule
 from tomokit_gan.stages import Stage
 
 REPORT_INTERVAL = 25
-ROUND = 500  # Steps between measurements of the fit: two lifetimes of the moving average.
+ROUND = 400  # Steps between measurements of the fit: longer than the memory of the moving average.
 TRAINED_PROJECTIONS = 100_000  # A run draws no projection of a larger set more than a few times.
-SCORED_PROJECTIONS = 10_000
+SCORED_PROJECTIONS = 20_000  # In noise, a folded image fits only a little worse than the right one.
+WATCHED_PROJECTIONS = 4000
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Trainer:
         self.problem, self.options, self.stages, self.monitor = problem, options, stages, monitor
         self.projections = at_most(TRAINED_PROJECTIONS, projections)
         self._scored = at_most(SCORED_PROJECTIONS, projections)
+        self._watched = at_most(WATCHED_PROJECTIONS, projections)
         self._saved = monitor.resumed() or {}
         self.first_stage = int(self._saved["stage"]) if self._saved else 0
         self.rivals = self._saved.get("rivals", projections.new_zeros(0, len(projections))).to(problem.device)
@@ -60,22 +62,23 @@ class Trainer:
             game.step(factor, options.critic_steps if factor == 1 else -(-options.critic_steps // 2))
             misfit = None
             if game.count % ROUND == 0:
-                misfit = self.misfits(Candidates(game.coefficients(), game.average_pmf), matcher).min()
+                misfit = self.misfits(Candidates(game.coefficients(), game.average_pmf), matcher, self._watched).min()
                 schedule.observe(float(misfit), matcher.noise)
             if game.count % REPORT_INTERVAL == 0 or schedule.done(game.count) >= 1:
                 self._report(index, game, schedule, matcher, misfit)
         return Candidates(game.coefficients(), game.average_pmf)
 
-    def misfits(self, candidates: Candidates, matcher: Matcher) -> Tensor:
+    def misfits(self, candidates: Candidates, matcher: Matcher, projections: Tensor | None = None) -> Tensor:
         """(S,); infinite for a start that has diverged."""
+        projections = self._scored if projections is None else projections
         pairs = zip(candidates.coefficients, candidates.pmfs, strict=True)
-        return torch.stack([matcher.misfit(*pair, self._scored) for pair in pairs]).nan_to_num(nan=torch.inf)
+        return torch.stack([matcher.misfit(*pair, projections) for pair in pairs]).nan_to_num(nan=torch.inf)
 
     def _report(self, index: int, game: Game, schedule: Schedule, matcher: Matcher, misfit: Tensor | None) -> None:
         def image() -> Tensor:
             candidates = Candidates(game.coefficients(), game.average_pmf)
             if len(candidates) > 1:
-                candidates = candidates[self.misfits(candidates, matcher).argmin()[None]]
+                candidates = candidates[self.misfits(candidates, matcher, self._watched).argmin()[None]]
             return self.problem.representation.synthesize(candidates.coefficients[0])
 
         def state() -> dict[str, Tensor]:

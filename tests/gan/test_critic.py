@@ -1,0 +1,71 @@
+"""The critic's gradients, which are written by hand, against autograd."""
+
+import pytest
+import torch
+
+from tomokit_gan.critic import Bounds, Critic
+
+STARTS, INPUTS, WIDTH = 2, 7, 16
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+def make_critic(spectral_norm, generator):
+    critic = Critic(STARTS, INPUTS, WIDTH, spectral_norm, torch.device("cpu"))
+    critic.parameters.normal_(0, 0.55, generator=generator)
+    for _ in range(300 * spectral_norm):  # Each call is one power iteration.
+        critic.judge(torch.zeros(STARTS, 1, INPUTS))
+    return critic
+
+
+def reference(parameters, samples, spectral_norm):
+    """The network in plain torch, with the exact largest singular values."""
+    sizes, used = (INPUTS, WIDTH, WIDTH // 2, WIDTH // 4, 1), 0
+    for depth in range(4):
+        rows, columns = sizes[depth] + 1, sizes[depth + 1]
+        layer = parameters[:, used : used + rows * columns].view(STARTS, rows, columns)
+        weights, biases, used = layer[:, :-1], layer[:, -1:], used + rows * columns
+        if spectral_norm:
+            weights = weights / torch.linalg.matrix_norm(weights, 2, keepdim=True)
+        samples = (samples.relu() if depth else samples) @ weights + biases
+    return samples[..., 0]
+
+
+@pytest.mark.parametrize("spectral_norm", [False, True])
+def test_scores_and_slopes(spectral_norm, generator):
+    critic = make_critic(spectral_norm, generator)
+    samples = torch.randn(STARTS, 30, INPUTS, generator=generator, requires_grad=True)
+    wanted = reference(critic.parameters, samples, spectral_norm)
+    scores, slopes = critic.judge(samples.detach())
+    torch.testing.assert_close(scores, wanted, rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(slopes, torch.autograd.grad(wanted.sum(), samples)[0], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spectral_norm", "points", "two_sided"), [(False, 40, False), (False, 40, True), (True, 0, True), (True, 40, True)]
+)
+def test_gradient_of_the_wasserstein_loss(spectral_norm, points, two_sided, generator):
+    critic = make_critic(spectral_norm, generator)
+    real, fake, between = (torch.randn(STARTS, count, INPUTS, generator=generator) for count in (9, 12, points))
+    counts = torch.rand(STARTS, 12, generator=generator)
+    found = critic.gradient(real, fake, counts, between, Bounds(0.7, two_sided, 0.3))
+
+    parameters = critic.parameters.clone().requires_grad_()
+    scores = [reference(parameters, samples, spectral_norm) for samples in (real, fake, between.requires_grad_())]
+    excess = torch.autograd.grad(scores[2].sum(), between, create_graph=True)[0].norm(dim=-1) - 1
+    if not spectral_norm:
+        assert excess.min() < 0 < excess.max()
+    penalty = (excess if two_sided else excess.relu()).square().sum()
+    squares = (counts * scores[1].square()).sum() + scores[0].square().sum()
+    loss = (counts * scores[1]).sum() - scores[0].sum() + 0.7 * penalty + 0.3 * squares / 2
+    torch.testing.assert_close(found, torch.autograd.grad(loss, parameters)[0], rtol=2e-3, atol=2e-3)
+
+
+def test_spectral_normalisation_bounds_the_slope(generator):
+    critic = make_critic(True, generator)
+    critic.parameters.mul_(100)
+    slopes = critic.judge(torch.randn(STARTS, 500, INPUTS, generator=generator))[1].norm(dim=-1)
+    assert 0.01 < slopes.max() <= 1.001
