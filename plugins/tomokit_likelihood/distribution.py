@@ -11,7 +11,8 @@ from tomokit_likelihood.lbfgs import minimise
 from tomokit_likelihood.models import SIDE_TERMS, Models
 
 SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the ends of a half-turn scan.
-DEVIATION = 0.7  # Of the normal prior on every parameter.
+SCALE, DEVIATION = 0.15, 0.7  # Of the priors on the angle model's parameters, and on the others.
+FREEDOM = 6
 PROBE = 0.01
 SIDE_STEPS = 40
 
@@ -30,6 +31,8 @@ class Distribution:
         self.model = model.over(band.bins // 2, half_turn=True)
         self.offsets = 1 if band.offsets is None else len(band.offsets)
         self.waves = _side_waves(band.angles) * (sided and learns(model))
+        own, others = len(self.model.initial()), SIDE_TERMS + self.offsets
+        self.scales = band.angles.new_tensor([SCALE] * own + [DEVIATION] * others)
         self.given = None
         if sided and not learns(model):
             whole = model.over(band.bins)
@@ -59,11 +62,11 @@ class Distribution:
         """(P,): the prior's precision plus the Fisher information of `count` known angles, about the first model."""
         size = parameters.shape[1]
         logs = self.log_pmf(parameters[:1] + PROBE * torch.eye(size + 1, size, device=parameters.device)).flatten(1)
-        return count * ((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp() + DEVIATION**-2
+        return count * ((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp() + self.scales**-2
 
-    @staticmethod
-    def penalty(parameters: Tensor) -> Tensor:
-        return parameters.square().sum(1) / (2 * DEVIATION**2)
+    def penalty(self, parameters: Tensor) -> Tensor:
+        """Student's t: it holds a PMF smooth where noise would warp it, yet gives way to real peaks."""
+        return (FREEDOM + 1) / 2 * ((parameters / self.scales).square() / FREEDOM).log1p().sum(1)
 
     def _split(self, parameters: Tensor) -> list[Tensor]:
         return parameters.split([parameters.shape[1] - SIDE_TERMS - self.offsets, SIDE_TERMS, self.offsets], dim=1)
@@ -81,7 +84,7 @@ def fitted_pmf(model: AngleModel, counts: Tensor) -> Tensor:
         sides = point * scale
         logs = _log_sides(sides @ waves)
         slope = (counts.sum(0) * logs[:, 0].exp() - counts[0]) @ waves.T + sides / DEVIATION**2
-        return Distribution.penalty(sides) - (counts * logs).sum((1, 2)), slope * scale
+        return sides.square().sum(1) / (2 * DEVIATION**2) - (counts * logs).sum((1, 2)), slope * scale
 
     sides = minimise(objective, counts.new_zeros(1, SIDE_TERMS), SIDE_STEPS)[0] * scale
     return (half.log_pmf(half.update(half.initial(), counts.sum(0))) + _log_sides(sides @ waves)).exp().flatten()

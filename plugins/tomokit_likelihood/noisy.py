@@ -1,6 +1,7 @@
 """Refinement when noise blurs each angle over several bins."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from tomokit_likelihood.refinement import Refined, Report
 from tomokit_likelihood.schedule import Stage
 
 BIN_WIDTH = 1.0  # In standard deviations of an angle: a sum over so fine a grid is as good as the integral.
+SLACK_ERROR = math.radians(5)  # Beyond this the data barely resist a warp, and the edge prior has to undo it.
 COARSE_ROWS = 100_000  # More would sharpen only the finest detail, so only the last stage sees them.
 
 # Uncertain angles err together, and so say less about fine ripples in their distribution than their number suggests.
@@ -57,6 +59,9 @@ def refine_noisy(
             models[best],
             ImagePrior(final.band, math.sqrt(least_variance / len(data)), priors.weights[best]),
         )
+        if misfit.angle_error > SLACK_ERROR:
+            coarse = marginal_for(some, schedule.STRAIGHTENING)
+            models = march(coarse, schedule.STRAIGHTENING, models, 0.8, replace(prior, band=coarse.band))
     models = march(final, schedule.FINISH, models, 1.0, prior)
     counts = final.expect(models).counts.view(final.band.bins, -1).sum(1)
     worth = max(1 / (1 + misfit.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))

@@ -30,6 +30,7 @@ TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far
 UNWARPING = Stage(14, 0.001, 60)
 TRAINING = Stage(24, 3e-4, 25)
 VALIDATION = Stage(math.inf, 0, 20)
+STRAIGHTENING = Stage(20, 0, 100)
 FINISH = Stage(math.inf, 0, 35)
 # The two sides of a nearly symmetric object part only in the cold, and must do so before angles are made certain.
 COOLING = (Stage(14, 5e-4, 30), Stage(14, 1.5e-4, 30), Stage(14, 5e-5, 30))

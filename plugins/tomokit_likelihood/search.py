@@ -21,6 +21,7 @@ LEAST_ROWS = 600
 MOST_ROWS = 20_000
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
+TIE = 8.0
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,10 @@ class Search:
         finished: list[tuple[Models, Tensor]] = []
         for attempt in range(math.ceil(schedule.ROUNDS * min(1, self.effort))):
             finished.append(self._round(attempt, report))
-            costs = torch.cat([costs for _, costs in finished])
-            models = Models.joined([models for models, _ in finished])[costs.argsort()[: schedule.SURVIVORS[-1]]]
+            costs, ranking = torch.cat([costs for _, costs in finished]).sort()
+            models = Models.joined([models for models, _ in finished])[ranking[: schedule.SURVIVORS[-1]]]
             best, *others = self.marginals[-1].poses(models).angles
-            if any(agree(best, other) for other in others):
+            if any(agree(best, other, float(cost - costs[0])) for other, cost in zip(others, costs[1:], strict=False)):
                 break
         models, costs = self.final.fit(models, schedule.FINAL_ROUND.steps(self.effort))
         models = models[costs.argsort()]
@@ -84,6 +85,8 @@ def coarse_band(data: Observations, stage: Stage, offsets: Tensor | None = None)
     return Band(data, stage.cycles, schedule.grid_bins(stage.cycles), variance, offsets)
 
 
-def agree(angles: Tensor, other: Tensor) -> bool:
+def agree(angles: Tensor, other: Tensor, lead: float) -> bool:
+    """In noise many angles hang in the balance, so less is asked of a start whose log-likelihood is as good."""
     sign, offset = align_angles(2 * other, 2 * angles)
-    return bool(wrap(2 * (sign * other - angles) + offset).abs().quantile(0.9) < 2 * AGREEMENT)
+    share, tolerance = (0.6, 2 * AGREEMENT) if lead < TIE else (0.9, AGREEMENT)
+    return bool(wrap(2 * (sign * other - angles) + offset).abs().quantile(share) < 2 * tolerance)
