@@ -33,7 +33,7 @@ class Game:
         if options.flips:
             projections = torch.cat([projections, projections.flip(1)])
         self.real = RealProjections(projections, problem.sigma, stage.cycles, options.whitening, stage.least_spread)
-        self.band = Band(problem.projector, stage.cycles)
+        self.band = Band(problem.projector, stage.cycles, confined=stage.penalties is None)
         self.templates = self.band.tabulated_templates(stage.bins, self.real.axes * self.real.gains)
         self._offset = self.real.centre * self.real.gains
         self._noise = problem.sigma * self.real.gains if problem.sigma else None
@@ -81,8 +81,8 @@ class Game:
             self._apply_priors()
         ascent = self.templates.T(slopes.mul_(counts[..., None]))
         self.optimisers["image"].step(self._penalty_gradient - ascent, factor * self.stage.image_pace, self.count)
-        self.average.lerp_(self.spectrum, max(1 - self.options.averaging, 1 / self.count))
-        self.average_pmf.lerp_(self.pmf, max(1 - self.options.averaging, 1 / self.count))
+        self.average.lerp_(self.spectrum, max(1 - self.stage.averaging, 1 / self.count))
+        self.average_pmf.lerp_(self.pmf, max(1 - self.stage.averaging, 1 / self.count))
 
     def coefficients(self) -> Tensor:
         """(S, N): each start's answer so far."""

@@ -70,7 +70,7 @@ class GanOptions(Options):
     """Divide each of the critic's layers by its largest singular value."""
 
     gradient_penalty: float | None = Field(None, ge=0)
-    """λ, the weight of the penalty on the critic's slope. Unless given, 1, or 0.01 in noise."""
+    """λ, the weight of the penalty on the critic's slope. Unless given, 1, or 0.003 in noise."""
 
     two_sided: bool = False
     """Penalise slopes below 1 as well as those above."""
@@ -78,7 +78,7 @@ class GanOptions(Options):
     score_penalty: float = Field(1.0, ge=0)
     """μ, the weight of the critic's squared scores. It damps the swings of the two players about each other."""
 
-    whitening: float = Field(0.8, ge=0, le=1)
+    whitening: float = Field(0.85, ge=0, le=1)
     """The critic sees principal components, each divided by this power of its spread. With 0, Hartley spectra."""
 
     optimiser: Literal["adam", "sgd"] = "adam"

@@ -32,6 +32,7 @@ class Stage:
     least_spread: float
     """Principal components with less than this share of the largest one's spread are whitened no further."""
     gradient_penalty: float = 1.0
+    averaging: float = 0.0
     image_pace: float = 1.0
     critic_pace: float = 1.0
     pmf_pace: float = 1.0
@@ -52,7 +53,8 @@ SEARCH = Stage(name="search", cycles=7, bins=48, starts=1, steps=1500, width=48,
 REFINE = Stage(name="refine", cycles=12, bins=72, starts=4, steps=1000, width=64, batch=64, least_spread=0.15,
                image_pace=4, critic_pace=1.5, pmf_pace=2, harmonics=5)
 NOISY_SEARCH = replace(SEARCH, batch=96)
-NOISY_REFINE = replace(REFINE, cycles=8, bins=48, steps=4000, batch=288, image_pace=7, harmonics=3)
+NOISY_REFINE = replace(REFINE, cycles=8, bins=48, steps=4000, width=96, batch=288,
+                       image_pace=7, critic_pace=0.9, harmonics=3)
 # fmt: on
 
 
@@ -70,16 +72,21 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
         cycles=math.inf if cycles >= size // 2 else cycles,
         bins=max(REFINE.bins, 2 * round(BINS_PER_CYCLE * min(cycles, size // 2) / 2)),
         starts=1,
-        # In noise the image's penalties would bend a PMF that moved freely.
         image_pace=2 if noisy else 1,
-        pmf_pace=0.3 if noisy else 1,
+        # The PMF has been found by now, and the image's penalties would only bend it.
+        pmf_pace=0.3,
     )
-    share = min(1, options.steps / FULL_STEPS)
     search, refine = (
-        replace(stage, steps=math.ceil(stage.steps * share), gradient_penalty=whole.gradient_penalty)
+        _fitted(stage, min(1, options.steps / FULL_STEPS), whole.gradient_penalty)
         for stage in ((NOISY_SEARCH, NOISY_REFINE) if noisy else (SEARCH, REFINE))
     )
     return [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
+
+
+def _fitted(stage: Stage, share: float, gradient_penalty: float) -> Stage:
+    """A coarse stage, with `share` of its steps. Its answer is the average over about the last quarter of them."""
+    steps = math.ceil(stage.steps * share)
+    return replace(stage, steps=steps, averaging=max(0, 1 - 4 / steps), gradient_penalty=gradient_penalty)
 
 
 def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
@@ -90,7 +97,7 @@ def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
         width, penalties = 128, Penalties(0.04 if noisy else 0.003, positivity=0.1)
     given = {"tv": options.image_tv, "l2": options.image_l2, "positivity": options.positivity}
     # Noise makes real and simulated projections overlap, and a tight bound on the slope then only blunts the critic.
-    slope_weight = 0.01 if noisy else 1.0
+    slope_weight = 0.003 if noisy else 1.0
     return Stage(
         name="train",
         cycles=math.inf,
@@ -100,6 +107,7 @@ def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
         width=options.critic_width or width,
         batch=options.batch or (512 if noisy else 128),
         least_spread=0.08,
+        averaging=options.averaging,
         gradient_penalty=slope_weight if options.gradient_penalty is None else options.gradient_penalty,
         harmonics=None if options.free_pmf else 10,
         penalties=replace(penalties, **{name: weight for name, weight in given.items() if weight is not None}),
