@@ -47,7 +47,9 @@ def refine_noisy(
 
     some = data.first(COARSE_ROWS)
     training, held_out = some.parts((len(some) + 1) // 2)
-    models = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, models, 0.25)
+    found, slack = models, misfit.angle_error > SLACK_ERROR
+    if not slack:
+        models = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, models, 0.25)
     models = march(marginal_for(training, schedule.TRAINING), schedule.TRAINING, models, 0.35)
     final, prior = marginal_for(data, schedule.FINISH), None
     if options.edges and len(final.band.prior) == 1:
@@ -55,13 +57,11 @@ def refine_noisy(
         priors = ImagePrior.candidates(trial.band, models.spectra, math.sqrt(least_variance / len(training)))
         models = march(trial, schedule.VALIDATION, models[[0] * len(priors.weights)], 0.65, priors)
         best = Marginal(held_out, final.band, problem.angle_model).expect(models).costs.double().sum(1).argmin()[None]
-        models, prior = (
-            models[best],
-            ImagePrior(final.band, math.sqrt(least_variance / len(data)), priors.weights[best]),
-        )
-        if misfit.angle_error > SLACK_ERROR:
-            coarse = marginal_for(some, schedule.STRAIGHTENING)
-            models = march(coarse, schedule.STRAIGHTENING, models, 0.8, replace(prior, band=coarse.band))
+        models = models[best]
+        prior = ImagePrior(final.band, math.sqrt(least_variance / len(data)), priors.weights[best])
+    if slack:  # From before the training, since half of such data may lead into another basin.
+        coarse = marginal_for(some, schedule.STRAIGHTENING)
+        models = march(coarse, schedule.STRAIGHTENING, found, 0.8, prior and replace(prior, band=coarse.band))
     models = march(final, schedule.FINISH, models, 1.0, prior)
     counts = final.expect(models).counts.view(final.band.bins, -1).sum(1)
     worth = max(1 / (1 + misfit.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))
