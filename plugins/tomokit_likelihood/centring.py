@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from tomokit_likelihood.misfit import ROWS_AT_ONCE, Misfit
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.observations import SURVEYED, Observations
 
 PRECISE = 0.25  # Pixels. A centroid with less noise than this is the best guess, as it has no bias.
 UPSAMPLING = 4
 MATCHING_PASSES = 2
 NEGLIGIBLE = 0.05  # Pixels.
-MOST_OFFSETS = 5  # On each side of zero.
+MOST_OFFSETS = 7  # On each side of zero.
 
 
 def centred(data: Observations) -> Observations:
@@ -61,7 +61,8 @@ def offset_grid(data: Observations, misfit: Misfit) -> tuple[Observations, Tenso
     guesses = torch.zeros(len(data.problem.layers), device=device) if data.centring is None else data.centring
     shifts, axis = guesses[data.order] + misfit.slips, guesses.median()
     step = min(2.0, max(0.3, 1.5 * error))
-    steps = min(MOST_OFFSETS, math.ceil(2.2 * float(shifts.std()) / step))
-    covered = max(0.0, steps * step - 2.5 * error)
+    needed = math.ceil(max(1.0, float((shifts - axis)[:SURVEYED].abs().quantile(0.995)) / step))
+    steps = min(MOST_OFFSETS, needed)
+    covered = max(0.0, steps * step + (2.5 if steps == needed else -2.5) * error)
     offsets = step * torch.arange(-steps, steps + 1, device=device)
     return replace(data, centring=guesses - (guesses - axis).clamp(-covered, covered)), offsets

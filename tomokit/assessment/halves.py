@@ -40,8 +40,9 @@ class Halves:
 
     @property
     def frc(self) -> Tensor:
-        """(rings,): the Fourier ring correlation."""
-        correlations = self.first.overlap(self.second) / (self.first.rings * self.second.rings + 1e-60).sqrt()
+        """(rings,): the Fourier ring correlation, without the round part, on which even wrong angles agree."""
+        first, second = (half.within(half.orders != 0) for half in (self.first, self.second))
+        correlations = first.overlap(second) / (first.rings * second.rings + 1e-60).sqrt()
         return torch.cat([correlations.new_ones(1), correlations[1:]])
 
     @property
