@@ -70,10 +70,10 @@ class Game:
 
         if self.options.optimiser == "adam":
             factor *= min(1, self.count / HEAD_START)
-        slow_count, overdue = divmod(self.count - 1, self.options.pmf_interval)
+        pmf_steps, overdue = divmod(self.count - 1, self.options.pmf_interval)
         delay = int(self.stage.pmf_delay * self.stage.steps) // self.options.pmf_interval
-        if not overdue and slow_count >= delay and self.logits.numel():
-            drawn = self._update_pmf(self._scores, factor * self.stage.pmf_pace, 1 + slow_count - delay)
+        if not overdue and pmf_steps >= delay and self.logits.numel():
+            drawn = self._update_pmf(self._scores, factor * self.stage.pmf_pace, 1 + pmf_steps - delay)
         elif not self.options.expected_counts:
             drawn = self._relaxed_counts(self.logits)
         counts = self.stage.batch * self.pmf if self.options.expected_counts else drawn
@@ -124,9 +124,9 @@ class Game:
         if self._draws > 1:
             counts = counts.repeat(1, self._draws) / self._draws
         points = -(-batch // PENALISED_SHARE) if self.stage.gradient_penalty else 0
-        draws = torch.rand(3, points, generator=self.generator, device=fake.device)
-        between = real.index_select(1, (draws[0] * batch).long())
-        between.lerp_(fake.index_select(1, (draws[1] * self.stage.bins).long()), draws[2, :, None])
+        reals, fakes, shares = torch.rand(3, points, generator=self.generator, device=fake.device)
+        between = real.index_select(1, (reals * batch).long())
+        between.lerp_(fake.index_select(1, (fakes * self.stage.bins).long()), shares[:, None])
         bounds = Bounds(self.stage.gradient_penalty * batch / max(points, 1), options.two_sided, options.score_penalty)
         gradient = self.critic.gradient(real, fake, counts, between, bounds)
         self.optimisers["critic"].step(gradient, factor * self.stage.critic_pace, self.count)

@@ -64,7 +64,7 @@ class GanOptions(Options):
     """ℓ, for layers of ℓ, ℓ/2, ℓ/4 and 1 units. Unless given, 128; in the paper 512, or 256 in noise."""
 
     critic_steps: int = Field(1, ge=1)
-    """n_disc, the critic's updates for each of the generator's. It halves with the first decay of the rates."""
+    """n_disc, the critic's updates for each of the generator's. It halves once the rates decay."""
 
     spectral_norm: bool = False
     """Divide each of the critic's layers by its largest singular value."""
@@ -106,13 +106,13 @@ class GanOptions(Options):
     """The decay of the moving averages of the image and the PMF, which are the answer."""
 
     image_tv: float | None = Field(None, ge=0)
-    """γ₁, the weight of the image's total variation. Unless given, it follows the noise."""
+    """γ₁, the weight of the image's total variation. Unless given, it follows the noise and the count."""
 
     image_l2: float | None = Field(None, ge=0)
     """γ₂, the weight of the coefficients' squared norm. Unless given, 0; in the paper it follows the noise."""
 
-    positivity: float | None = Field(None, ge=0)
-    """The weight of the squared negative part of the image. Unless given, it follows the noise."""
+    positivity: float = Field(0.1, ge=0)
+    """The weight of the squared negative part of the image."""
 
     pmf_interval: int = Field(4, ge=1)
     """Steps between updates of the PMF, which follow the critic's mean scores over those steps."""

@@ -17,6 +17,7 @@ from tomokit_gan.starts import given_start, random_starts
 from tomokit_gan.training import TRAINED_PROJECTIONS, Candidates, Trainer, at_most
 
 RIVALS = 3
+PMF_FITS = 8  # In noise the posteriors lean on the PMF that is fitted to them, so the two settle in turn.
 
 
 class Gan(Solver):
@@ -85,12 +86,16 @@ class Gan(Solver):
     def _estimate(self, problem: Problem, projections: Tensor, ranked: Candidates, matcher: Matcher) -> Estimate:
         basis, model = problem.representation, problem.angle_model
         coefficients, pmf = basis.constrain(ranked.coefficients[0]), ranked.pmfs[0]
-        image, angles = basis.synthesize(coefficients), matcher.angles(coefficients, pmf, projections)
+        image = basis.synthesize(coefficients)
         if not image.isfinite().all():
             raise InputError("The GAN diverged. Lower image_rate and critic_rate with --set.")
-        if model.initial().numel():
-            if not self.options.free_pmf:
-                pmf = self._fitted_pmf(problem, matcher.counts(coefficients, pmf, projections))
+        learned = model.initial().numel() > 0
+        if learned and not self.options.free_pmf:
+            sample = at_most(TRAINED_PROJECTIONS, projections)
+            for _ in range(PMF_FITS):
+                pmf = self._fitted_pmf(problem, matcher.counts(coefficients, pmf, sample))
+        angles = matcher.angles(coefficients, pmf, projections)
+        if learned:
             return Estimate(image=image, angles=angles, pmf=rebin_pmf(pmf, model.bins))
         # Flips hide which half turn a given PMF means. Turn the answer round if that suits the PMF better.
         log_pmf = model.log_pmf(model.initial())

@@ -11,8 +11,11 @@ from tomokit_gan.penalties import Penalties
 
 BINS_PER_CYCLE = 4.8  # The paper's 240 bins at a width of 101.
 FULL_STEPS = GanOptions.model_fields["steps"].default
-LEAST_SIGNAL = 0.02  # A frequency is trained while views differ in it by this share of the noise's variance.
+LEAST_SIGNAL = 0.02  # A frequency has clear signal if views differ in it by this share of the noise's variance.
 NOISY = 0.01  # The ratio of noise to signal variance above which the settings for noise apply.
+# In noise a prior is weighed against all the projections, so its weight in one batch is NOISY_TV / their count.
+# Above MOST_TV, a gradient that is used for many steps overshoots.
+CLEAN_TV, NOISY_TV, MOST_TV = 0.003, 800.0, 0.25
 BEYOND_SIGNAL = 1.35  # The image's penalties recover edges from this far past the last frequency with clear signal.
 
 
@@ -50,11 +53,11 @@ class Stage:
 # fmt: off
 SEARCH = Stage(name="search", cycles=7, bins=48, starts=1, steps=1500, width=48, batch=48, least_spread=0.25,
                image_pace=10, critic_pace=2, pmf_pace=3, pmf_delay=0.2, harmonics=3)
-REFINE = Stage(name="refine", cycles=12, bins=72, starts=4, steps=1000, width=64, batch=64, least_spread=0.15,
-               image_pace=4, critic_pace=1.5, pmf_pace=2, harmonics=5)
+REFINE = Stage(name="refine", cycles=12, bins=72, starts=4, steps=1000, width=64, batch=64, least_spread=0.35,
+               image_pace=3, critic_pace=2.5, pmf_pace=1, harmonics=5)
 NOISY_SEARCH = replace(SEARCH, batch=96)
 NOISY_REFINE = replace(REFINE, cycles=8, bins=48, steps=4000, width=96, batch=288,
-                       image_pace=7, critic_pace=0.9, harmonics=3)
+                       least_spread=0.15, image_pace=7, critic_pace=0.9, pmf_pace=2, harmonics=3)
 # fmt: on
 
 
@@ -62,7 +65,7 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
     """The stages for `projections` (L, size) with noise `sigma`. `bins` is the angle model's own count."""
     size = projections.shape[1]
     noisy = sigma**2 > NOISY * float(projections.var())
-    whole = _whole_band(options, noisy, bins + bins % 2)
+    whole = _whole_band(options, noisy, len(projections), bins + bins % 2)
     if not options.coarse_to_fine:
         return [whole]
 
@@ -73,6 +76,7 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
         bins=max(REFINE.bins, 2 * round(BINS_PER_CYCLE * min(cycles, size // 2) / 2)),
         starts=1,
         image_pace=2 if noisy else 1,
+        critic_pace=1 if noisy else 2,
         # The PMF has been found by now, and the image's penalties would only bend it.
         pmf_pace=0.3,
     )
@@ -89,12 +93,12 @@ def _fitted(stage: Stage, share: float, gradient_penalty: float) -> Stage:
     return replace(stage, steps=steps, averaging=max(0, 1 - 4 / steps), gradient_penalty=gradient_penalty)
 
 
-def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
+def _whole_band(options: GanOptions, noisy: bool, count: int, bins: int) -> Stage:
     """The stage that the options describe. What they leave open follows the noise."""
     if options.preset == "paper":
         width, penalties = (256, Penalties(1e-3, 5e-3)) if noisy else (512, Penalties(1e-5, 5e-5))
     else:
-        width, penalties = 128, Penalties(0.04 if noisy else 0.003, positivity=0.1)
+        width, penalties = 128, Penalties(min(NOISY_TV / count, MOST_TV) if noisy else CLEAN_TV)
     given = {"tv": options.image_tv, "l2": options.image_l2, "positivity": options.positivity}
     # Noise makes real and simulated projections overlap, and a tight bound on the slope then only blunts the critic.
     slope_weight = 0.003 if noisy else 1.0
@@ -106,7 +110,7 @@ def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
         steps=options.steps,
         width=options.critic_width or width,
         batch=options.batch or (512 if noisy else 128),
-        least_spread=0.08,
+        least_spread=0.08 if noisy else 0.2,
         averaging=options.averaging,
         gradient_penalty=slope_weight if options.gradient_penalty is None else options.gradient_penalty,
         harmonics=None if options.free_pmf else 10,
@@ -115,7 +119,7 @@ def _whole_band(options: GanOptions, noisy: bool, bins: int) -> Stage:
 
 
 def _highest_signal(projections: Tensor, sigma: float) -> int:
-    """The highest frequency, in cycles, that together with its neighbours holds more than noise."""
+    """How many frequencies hold more than noise. They are the lowest, so this is the highest, in cycles."""
     size = projections.shape[1]
     power = (projections @ hartley_matrix(size, math.inf, projections.device)).square().mean(0)
     per_cycle = power[1 : size - 1 + size % 2].view(-1, 2).mean(1)

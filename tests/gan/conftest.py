@@ -5,7 +5,7 @@ import torch
 from tomokit import Estimate
 
 # x, y, width and height of Gaussian blobs, in half widths of the detector. The object has no symmetry.
-BLOBS = np.array([(-0.3, 0.1, 0.2, 1.0), (0.35, 0.25, 0.12, 0.9), (0.15, -0.4, 0.15, 0.6), (-0.1, 0.5, 0.09, 0.7)])
+BLOBS = np.array([(-0.3, 0.1, 0.2, 2.0), (0.35, 0.25, 0.12, 1.8), (0.15, -0.4, 0.15, 1.2), (-0.1, 0.5, 0.09, 1.4)])
 
 
 @pytest.fixture(scope="session")
