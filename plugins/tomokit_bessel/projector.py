@@ -27,7 +27,7 @@ class SteerableProjector(Projector):
     def at(self, angles: Tensor, band_limit: float | None = None) -> Operator:
         basis = self.representation
         size, length = basis.size, len(basis)
-        passed = basis.host_frequencies <= max(band_limit or math.inf, basis.host_frequencies.min())
+        passed = basis.host_frequencies <= max(band_limit or math.inf, float(basis.host_frequencies.min()))
         radial, orders = basis.radial_sum(basis.profiles, passed)
         chosen = None if passed.all() else passed.nonzero()[:, 0].to(basis.device)
         paired = _in_opposite_pairs(angles)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import fft, special
 from scipy.interpolate import CubicHermiteSpline
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 SPLINE_STEP = 0.1  # A cubic Hermite spline of J_a is then good to step⁴/384 < 1e-6.
 NEAR_ZERO = 1e-2  # Closer to Z than this, spread(w) is 0/0 within the spline's error.

@@ -1,44 +1,74 @@
 """The sum over the radial index, which has fewer terms at each higher order."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
+
+SMALL_TABLE = 2**18  # Values. Below this, padding costs less than another call.
+STEPS = 4  # The adjoint covers a larger triangle with so many rectangles.
 
 
 class RadialSum:
     """For each angular index, Σ_q coefficient(k, q) · table[row(|k|, q)], and the adjoint of that.
 
     The table is triangular, and ±k share its rows. An embedding bag reads just those rows, and is
-    several times faster than a matrix product padded to a rectangle.
+    several times faster than a batch of matrix products with two columns each.
     """
 
     def __init__(self, table: Tensor, rows: Tensor, bags: Tensor, bag_count: int) -> None:
-        """Coefficient i weighs `table[rows[i]]` and is added to the sum `bags[i]`; `bags` is ascending."""
-        self.table = table
-        self.rows = rows
-        self.bags = bags
-        self.bag_count = bag_count
-        self._indices: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        """Coefficient i weighs `table[rows[i]]` and is added to the sum `bags[i]`.
+
+        `bags` is ascending, and each bag's rows are consecutive.
+        """
+        self.table, self.rows, self.bags, self.bag_count = table, rows, bags, bag_count
+        self.lengths = bags.bincount(minlength=bag_count)
+        self._sum = _Bags(table, rows, self.lengths)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """(B, N) → (B, bags, columns)."""
-        rows, starts, _ = self._batched(len(coefficients))
-        sums = torch.embedding_bag(self.table, rows, starts, False, 0, False, coefficients.reshape(-1))[0]
-        return sums.view(len(coefficients), self.bag_count, -1)
+        return self._sum(coefficients)
 
     def adjoint(self, sums: Tensor) -> Tensor:
         """(B, bags, columns) → (B, N)."""
-        rows, starts, bags = self._batched(len(sums))
-        # The bag's gradient with respect to its weights, without the cost of a forward pass and a graph.
-        products = torch.ops.aten._embedding_bag_per_sample_weights_backward.default(
-            sums.reshape(-1, sums.shape[-1]), self.table, rows, starts, bags, 0
-        )
-        return products.view(len(sums), -1)
+        rectangles, places = self._transposed
+        parts = [bags(sums.index_select(1, members)).flatten(1) for members, bags in rectangles]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).gather(1, places.expand(len(sums), -1))
 
-    def _batched(self, batch: int) -> tuple[Tensor, Tensor, Tensor]:
+    @cached_property
+    def _transposed(self) -> tuple[list[tuple[Tensor, "_Bags"]], Tensor]:
+        """Groups of bags with their blocks of the table transposed, and where each coefficient is in their results."""
+        device, columns, lengths = self.table.device, self.table.shape[1], self.lengths
+        starts = lengths.cumsum(0) - lengths
+        steps = 1 if len(self.rows) * columns < 2 * SMALL_TABLE else STEPS
+        groups = (lengths * steps / lengths.max()).ceil()
+        rectangles, offsets, filled = [], torch.zeros_like(lengths), 0
+        for group in groups[lengths > 0].unique():
+            members = (groups == group).nonzero()[:, 0]
+            first_rows, blocks = self.rows[starts[members]].unique(return_inverse=True)
+            longest = int(lengths[members].max())
+            # A short block runs on into the next one's rows. Those results are never read.
+            rows = (first_rows[:, None] + torch.arange(longest)).clamp_max(len(self.table) - 1)
+            table = self.table[rows.to(device)].mT.reshape(-1, longest).contiguous()
+            indices = (blocks[:, None] * columns + torch.arange(columns)).flatten()
+            rectangles.append((members.to(device), _Bags(table, indices, torch.full_like(members, columns))))
+            offsets[members] = filled + longest * torch.arange(len(members))
+            filled += longest * len(members)
+        return rectangles, ((offsets - starts)[self.bags] + torch.arange(len(self.bags))).to(device)
+
+
+class _Bags:
+    """Weighted sums of a table's `rows`, in runs of the given `lengths`, for a batch of weights."""
+
+    def __init__(self, table: Tensor, rows: Tensor, lengths: Tensor) -> None:
+        self.table, self.rows, self.lengths = table, rows, lengths
+        self._indices: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        """(B, ...) → (B, runs, columns)."""
+        batch, device = len(weights), self.table.device
         if batch not in self._indices:
-            everything = torch.arange(batch * self.bag_count)
-            bags = (everything[:: self.bag_count, None] + self.bags).flatten()
-            rows, starts = self.rows.repeat(batch), torch.searchsorted(bags, everything)
-            device = self.table.device
-            self._indices[batch] = rows.to(device), starts.to(device), bags.to(device)
-        return self._indices[batch]
+            lengths = self.lengths.repeat(batch)
+            self._indices[batch] = self.rows.repeat(batch).to(device), (lengths.cumsum(0) - lengths).to(device)
+        sums = torch.embedding_bag(self.table, *self._indices[batch], False, 0, False, weights.reshape(-1))[0]
+        return sums.view(batch, len(self.lengths), -1)

@@ -15,7 +15,7 @@ from tomokit_bessel.ragged import RadialSum
 from tomokit_bessel.tables import Basis, build_tables
 
 TABLE_VERSION = 1  # Part of the cache's key: raise it with any change to what the tables hold.
-LARGEST_SIZE = 768  # The tables grow as size³, and here reach about a gigabyte.
+LARGEST_SIZE = 768  # The tables grow as size³, and here reach about two gigabytes.
 ANALYSIS_STEPS = 8  # The sampled basis is nearly orthonormal, so least squares converges at once.
 
 

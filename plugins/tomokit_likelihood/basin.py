@@ -21,6 +21,7 @@ from tomokit_likelihood.search import Search, coarse_band
 from tomokit_likelihood.starts import from_angles
 
 MISLEADING_SHARE = 0.005  # So many stray rows may have led the search astray.
+LOCATABLE = 0.03  # Of the width. Where a shift is less certain than this, centring would only line up the noise.
 SETTLING_STEPS = 20
 
 
@@ -62,7 +63,8 @@ def _searched(data: Observations, model: AngleModel, effort: float, report: Repo
 
     problem, noise = data.problem, data.problem.sigma**2
     basin, misfit = attempt(centred(data) if problem.shifts == "each" else data)
-    if problem.shifts == "auto" and misfit.typical > 1.03 * noise + 1e-4 * data.spread:
+    locatable = misfit.slip_error < LOCATABLE * data.width
+    if problem.shifts == "auto" and locatable and misfit.typical > 1.03 * noise + 1e-4 * data.spread:
         moved = centred(data)
         if _jitters(replace(misfit, data=moved.first(SURVEYED))):
             other, other_misfit = attempt(moved)

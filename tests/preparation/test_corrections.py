@@ -116,3 +116,12 @@ def test_frames_with_the_shutter_closed_are_left_out(clean, prepared, rng):
 def test_rare_views_of_a_long_object_are_kept(project, prepared, rng):
     angles = np.concatenate([rng.normal(0, 0.05, 290), rng.uniform(0, np.pi, 10)])
     assert not prepared(project(angles, 100, 45, parts=[(1, 0, 0, 1, 0.1, 0)])).left_out
+
+
+@pytest.mark.parametrize("level", [0.0, 0.3])
+def test_foreign_projections_are_not_taken_for_a_background(level, project, angles, prepared, rng):
+    noisy = project(angles, 100, 38) + 0.2 * rng.normal(size=(400, 100))
+    spoilt = noisy + level
+    spoilt[::16] = noisy.mean() + level + noisy.std() * rng.normal(size=(25, 100))
+    found = prepared(spoilt, outliers="off", drift="off", shifts="none").line_integrals[:][:, 0]
+    assert abs((found - noisy)[1::16].mean()) < 0.01

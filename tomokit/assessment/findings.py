@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from tomokit.assessment.measurements import Variation
-from tomokit.interfaces import Finding
+from tomokit.interfaces import Finding, Verdict
 
 LEAST_CONTRAST = 1.08
 LEAST_VARIATION = 1e-5
@@ -63,7 +63,7 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float) -
 def on_halves(disagreement: float, confirmed: bool, cycles: int) -> Iterator[Finding]:
     """Unless other starts have `confirmed` the angles, one half was a fresh start, and has to do that too."""
     if disagreement > (DOUBTFUL_DISAGREEMENT if confirmed else UNCONFIRMED_DISAGREEMENT):
-        verdict = "failed" if disagreement > FAILED_DISAGREEMENT else "doubtful"
+        verdict: Verdict = "failed" if disagreement > FAILED_DISAGREEMENT else "doubtful"
         if confirmed:
             yield Finding(verdict, "Two halves of the data give different images: much of it is noise.", MORE_DATA)
         else:

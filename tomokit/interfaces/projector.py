@@ -37,7 +37,7 @@ class _Apply(torch.autograd.Function):
         return operator.forward(x)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return ctx.operator.T(gradient), None
 
 

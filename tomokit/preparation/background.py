@@ -102,15 +102,26 @@ def remove_background(
     error = outline.error / np.sqrt(edge)
     flat = rise < FLAT * outline.contrast / 2 + 3 * error / np.sqrt(len(lowest))
     # An object's fading rim is no background: it rises inwards by a good part of its own height.
+    stray = _lift_by_strays(scan, air)
+    level -= outline.sign * stray
     plain = abs(level) > max(FAINT * outline.contrast, 4 * error) and (level < 0 or rise < level / 4)
     if not ((flat or air.any()) and (plain or scan.beam is not None)):
         return scan, "Background: none found (background=LEVEL)."
-    level = outline.sign * (np.median(means.mean(0)[air]) if air.any() else level)
+    level = outline.sign * np.median(means.mean(0)[air]) - stray if air.any() else outline.sign * level
     # Where the detector is known to have a pattern of its own, the air shows all of it, not just the fine part.
     patterned = scan.beam is not None or scan.pattern is not None
     return scan.less(
-        np.where(air & patterned, outline.means.mean(0), level)
+        np.where(air & patterned, outline.means.mean(0) - stray, level)
     ), f"Background: {level:.4g} subtracted, the level beside the object (background=0)."
+
+
+def _lift_by_strays(scan: LineIntegrals, air: NDArray[np.bool_]) -> float:
+    """What foreign projections, which need not be empty beside the object, add to the mean level there."""
+    if not air.any():
+        return 0.0
+    levels = scan.map(lambda block: block[:, air].mean(1, dtype=np.float64), scan.sampled())
+    usual = np.abs(levels - np.median(levels)) <= 5 * scatter(levels)
+    return float(levels.mean() - levels[usual].mean()) if usual.any() else 0.0
 
 
 def remove_gain_drift(scan: LineIntegrals, outline: Survey, sigma: float, options: PrepareOptions) -> LineIntegrals:
