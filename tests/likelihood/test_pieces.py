@@ -1,0 +1,86 @@
+"""Each numerical piece against an answer that is found another way."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+import tomokit
+from tomokit.metrics import angle_errors
+from tomokit_likelihood import mixture
+from tomokit_likelihood.chain import tour
+from tomokit_likelihood.lbfgs import minimise
+from tomokit_likelihood.moments import consistent_angles
+from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.ordering import follow, smoothed
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_the_expectation_is_that_of_a_plain_mixture(blocks, generator, monkeypatch):
+    monkeypatch.setattr(mixture, "CACHED_SCORES", 1)
+    level = torch.tensor([100.0] * 3 + [0] * 3)  # Large enough to cancel in float32, were it not taken out.
+    rows = torch.randn(600, 6, generator=generator) + level
+    templates = torch.randn(2, 5, 6, generator=generator) + level
+    log_pmf = torch.randn(2, 10, generator=generator).log_softmax(1)
+    found = mixture.Mixture([part.clone for part in rows.chunk(blocks)]).expect(templates, log_pmf.view(2, 2, 5))
+
+    mirror = torch.tensor([1.0] * 3 + [-1] * 3)
+    centres = torch.cat([templates, templates * mirror], dim=1).double()
+    joint = log_pmf[..., None] - (centres[:, :, None] - rows).square().sum(3) / 2
+    posterior = joint.softmax(1).float()
+    assert torch.allclose(found.costs, -joint.logsumexp(1).float(), atol=1e-3)
+    assert torch.allclose(found.counts.flatten(1), posterior.sum(2), rtol=1e-3)
+    assert torch.allclose(
+        found.sums, posterior[:, :5] @ rows + posterior[:, 5:] @ (rows * mirror), rtol=1e-3, atol=0.01
+    )
+
+
+def test_lbfgs_finds_rosenbrocks_minimum_from_every_start():
+    def objective(points):
+        values = [optimize.rosen(point) for point in points.numpy()]
+        return torch.tensor(values), torch.tensor(np.array([optimize.rosen_der(point) for point in points.numpy()]))
+
+    starts = torch.tensor([[-1.2, 1.0], [2.0, -1.0], [1.0, 1.0]], dtype=torch.float64)
+    torch.set_default_dtype(torch.float64)
+    try:
+        points, values = minimise(objective, starts, 150)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.allclose(points, torch.ones_like(points), atol=1e-3)
+    assert values.max() < 1e-6
+
+
+def test_moments_turn_an_order_into_angles(make_problem):
+    scan, truth = tomokit.simulate("shepp-logan", size=48, count=400, seed=1)
+    data = Observations(make_problem(scan.frames[:]), torch.arange(400))
+    evenly = torch.tensor(truth.angles.argsort().argsort() * np.pi / 400).float()
+    assert np.median(angle_errors(evenly.numpy(), truth.angles)) > 2
+    assert angle_errors(consistent_angles(data, evenly).numpy(), truth.angles).max() < 0.2
+
+
+def test_the_tour_goes_round_a_circle():
+    points = np.exp(1j * np.random.default_rng(0).uniform(0, 2 * np.pi, 80))
+    ranks = np.angle(points).argsort().argsort()
+    assert set(np.diff(ranks[tour(abs(points[:, None] - points))]) % 80) in ({1}, {79})
+
+
+def test_a_path_passes_over_frames_that_prefer_the_opposite_view():
+    truth = torch.arange(100) * 0.05
+    grid = torch.arange(120) * (2 * math.pi / 120)
+    preferred = truth + math.pi * (torch.arange(100) % 7 == 3)
+    costs = 200 * (grid - truth[:, None]).sin().square() - (grid - preferred[:, None]).cos()
+    assert (grid[follow(costs, preferred)] - truth).abs().max() < 0.06
+
+
+def test_smoothing_in_time_removes_noise_and_keeps_the_motion(generator):
+    frames = torch.arange(600)[torch.arange(600) % 9 > 0]
+    truth = 0.02 * frames + 0.5 * torch.sin(frames / 50)
+    noisy = (truth + 0.1 * torch.randn(len(frames), generator=generator)) % (2 * math.pi)
+    assert tomokit.numerics.wrap(smoothed(noisy, frames) - truth).std() < 0.03
