@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tomokit import AngleModel, Problem
 from tomokit.numerics import rebin_pmf
-from tomokit_gan.critic import Bounds, Critic
+from tomokit_gan.critic import Critic
 from tomokit_gan.features import RealProjections
 from tomokit_gan.generator import Band
 from tomokit_gan.optimisers import Adam, ClippedDescent
@@ -114,20 +114,20 @@ class Game:
         return (templates[:, None] + noise).flatten(1, 2)
 
     def _update_critic(self, fake: Tensor, factor: float) -> None:
-        batch, options = self.stage.batch, self.options
+        batch, bounds = self.stage.batch, self.stage.bounds
         real = self.real.draw(batch, self.generator).expand(len(fake), -1, -1)
         counts = batch * self.pmf
-        if not options.expected_counts:
+        if not self.options.expected_counts:
             drawn = self.model.sample(self.logits, batch, self.generator)
             tally = fake.new_zeros(len(fake), self.model.bins).scatter_add_(1, drawn, torch.ones_like(real[..., 0]))
             counts = self._over_full_turn(tally)
         if self._draws > 1:
             counts = counts.repeat(1, self._draws) / self._draws
-        points = -(-batch // PENALISED_SHARE) if self.stage.gradient_penalty else 0
+        points = -(-batch // PENALISED_SHARE) if bounds.slope else 0
         reals, fakes, shares = torch.rand(3, points, generator=self.generator, device=fake.device)
         between = real.index_select(1, (reals * batch).long())
         between.lerp_(fake.index_select(1, (fakes * self.stage.bins).long()), shares[:, None])
-        bounds = Bounds(self.stage.gradient_penalty * batch / max(points, 1), options.two_sided, options.score_penalty)
+        bounds = bounds._replace(slope=bounds.slope * batch / max(points, 1))
         gradient = self.critic.gradient(real, fake, counts, between, bounds)
         self.optimisers["critic"].step(gradient, factor * self.stage.critic_pace, self.count)
 

@@ -75,8 +75,8 @@ class GanOptions(Options):
     two_sided: bool = False
     """Penalise slopes below 1 as well as those above."""
 
-    score_penalty: float = Field(1.0, ge=0)
-    """μ, the weight of the critic's squared scores. It damps the swings of the two players about each other."""
+    score_penalty: float | None = Field(None, ge=0)
+    """μ, the weight of the critic's squared scores. It damps the game. Unless given, 0.2, or 1 in noise."""
 
     whitening: float = Field(0.85, ge=0, le=1)
     """The critic sees principal components, each divided by this power of its spread. With 0, Hartley spectra."""

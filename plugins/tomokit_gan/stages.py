@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from tomokit_gan.critic import Bounds
 from tomokit_gan.features import hartley_matrix
 from tomokit_gan.options import GanOptions
 from tomokit_gan.penalties import Penalties
@@ -16,6 +17,9 @@ NOISY = 0.01  # The ratio of noise to signal variance above which the settings f
 # In noise a prior is weighed against all the projections, so its weight in one batch is NOISY_TV / their count.
 # Above MOST_TV, a gradient that is used for many steps overshoots.
 CLEAN_TV, NOISY_TV, MOST_TV = 0.003, 800.0, 0.25
+# Noise makes real and simulated projections overlap. A tight bound on the critic's slope then only blunts it, and the
+# bound on its scores has to hold it instead.
+CLEAN_BOUNDS, NOISY_BOUNDS = Bounds(1.0, False, 0.2), Bounds(0.003, False, 1.0)
 BEYOND_SIGNAL = 1.35  # The image's penalties recover edges from this far past the last frequency with clear signal.
 
 
@@ -34,7 +38,7 @@ class Stage:
     batch: int
     least_spread: float
     """Principal components with less than this share of the largest one's spread are whitened no further."""
-    gradient_penalty: float = 1.0
+    bounds: Bounds = CLEAN_BOUNDS
     averaging: float = 0.0
     image_pace: float = 1.0
     critic_pace: float = 1.0
@@ -81,16 +85,16 @@ def plan(options: GanOptions, projections: Tensor, sigma: float, bins: int) -> l
         pmf_pace=0.3,
     )
     search, refine = (
-        _fitted(stage, min(1, options.steps / FULL_STEPS), whole.gradient_penalty)
+        _fitted(stage, min(1, options.steps / FULL_STEPS), whole.bounds)
         for stage in ((NOISY_SEARCH, NOISY_REFINE) if noisy else (SEARCH, REFINE))
     )
     return [replace(search, starts=options.starts), replace(refine, starts=min(refine.starts, options.starts)), last]
 
 
-def _fitted(stage: Stage, share: float, gradient_penalty: float) -> Stage:
+def _fitted(stage: Stage, share: float, bounds: Bounds) -> Stage:
     """A coarse stage, with `share` of its steps. Its answer is the average over about the last quarter of them."""
     steps = math.ceil(stage.steps * share)
-    return replace(stage, steps=steps, averaging=max(0, 1 - 4 / steps), gradient_penalty=gradient_penalty)
+    return replace(stage, steps=steps, averaging=max(0, 1 - 4 / steps), bounds=bounds)
 
 
 def _whole_band(options: GanOptions, noisy: bool, count: int, bins: int) -> Stage:
@@ -100,8 +104,7 @@ def _whole_band(options: GanOptions, noisy: bool, count: int, bins: int) -> Stag
     else:
         width, penalties = 128, Penalties(min(NOISY_TV / count, MOST_TV) if noisy else CLEAN_TV)
     given = {"tv": options.image_tv, "l2": options.image_l2, "positivity": options.positivity}
-    # Noise makes real and simulated projections overlap, and a tight bound on the slope then only blunts the critic.
-    slope_weight = 0.003 if noisy else 1.0
+    slope, _, score = NOISY_BOUNDS if noisy else CLEAN_BOUNDS
     return Stage(
         name="train",
         cycles=math.inf,
@@ -112,7 +115,11 @@ def _whole_band(options: GanOptions, noisy: bool, count: int, bins: int) -> Stag
         batch=options.batch or (512 if noisy else 128),
         least_spread=0.08 if noisy else 0.2,
         averaging=options.averaging,
-        gradient_penalty=slope_weight if options.gradient_penalty is None else options.gradient_penalty,
+        bounds=Bounds(
+            slope if options.gradient_penalty is None else options.gradient_penalty,
+            options.two_sided,
+            score if options.score_penalty is None else options.score_penalty,
+        ),
         harmonics=None if options.free_pmf else 10,
         penalties=replace(penalties, **{name: weight for name, weight in given.items() if weight is not None}),
     )

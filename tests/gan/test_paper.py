@@ -25,7 +25,7 @@ def test_the_printed_settings(sigma, width, penalties, blobs, make_problem):
     game = paper_game(make_problem(views, sigma, "hb"))
     assert game.critic.shapes == [(24, width), (width, width // 2), (width // 2, width // 4), (width // 4, 1)]
     assert (game.stage.bins, game.stage.batch, game.stage.penalties) == (240, 200, Penalties(*penalties))
-    assert (game.options.critic_steps, game.options.gradient_penalty, game.critic.spectral_norm) == (4, 0, True)
+    assert (game.options.critic_steps, game.stage.bounds, game.critic.spectral_norm) == (4, (0, True, 0), True)
     assert all(0.002 <= optimiser.rate <= 0.01 for optimiser in game.optimisers.values())
     assert (game.model.options.tv, game.model.options.l2) == (0.01, 0.04)
     assert len(game.real.features) == 2 * len(views)
