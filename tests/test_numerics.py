@@ -65,4 +65,4 @@ def test_the_gradient_has_its_adjoint_and_measures_a_perimeter(generator):
     forward, backward = numerics.image_gradient(image) * field, image * numerics.image_gradient_adjoint(field)
     assert torch.isclose(forward.sum(), backward.sum(), rtol=1e-4)
     disk = ndimage.gaussian_filter(1.0 * (np.hypot(*(np.indices((80, 80)) - 40)) < 25), 2)
-    assert float(numerics.total_variation(torch.tensor(disk))) == pytest.approx(2 * math.pi * 25, rel=0.02)
+    assert float(numerics.total_variation(torch.tensor(disk), 0)) == pytest.approx(2 * math.pi * 25, rel=0.02)

@@ -18,17 +18,18 @@ from tomokit_likelihood.models import Models
 from tomokit_likelihood.observations import Observations
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.ordering import COARSE_BINS, follow
+from tomokit_likelihood.priors import VISIBLE_NOISE
 from tomokit_likelihood.refinement import Refined, Report, residual_variance
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.sharp import Sharp
 from tomokit_likelihood.starts import NEIGHBOURS, from_angles, graph_angles
 from tomokit_likelihood.validation import choose_prior
+from tomokit_likelihood.wedge import filled, has_wedge
 
 SAMPLES = 6  # For each period in angle, so that cubic interpolation is as good as exact.
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
 STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
-VISIBLE_NOISE = 0.003  # Of an image that peaks near 1. With less, and views enough, no prior can help.
 FEW_VIEWS = 3  # For each pixel of the width.
 
 
@@ -65,15 +66,25 @@ def refine_clean(data: Observations, models: Models, shifting: bool, options: Ma
         fits, shifting = [best], shifting and best.data.centring is not None
         report((index + 1) / (len(schedule.SHARP) + 1), best.models, torch.tensor([best.cost / len(some)]))
 
-    best = _extended(best, band, FINE_ROWS)
-    sharp, spectra = Sharp(best.data.first(FINE_ROWS), band), best.models.spectra
-    statistics = sharp.statistics(spectra, Poses(best.angles[None]))
-    prior = validated_prior(band, spectra, *statistics) if options.edges else None
-    if prior or len(best.angles) > len(some):
-        # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
-        for _ in range(3 if len(some) < FEW_VIEWS * data.width else 1):
-            best = _sharpened(best, band, shifting, stage.steps(options.effort), prior)
+    best = _finished(_extended(best, band, FINE_ROWS), band, shifting, options)
     return Refined.certain(best.data, best.models, _extended(best, band, len(data)).angles)
+
+
+def _finished(fit: _Fit, band: Band, shifting: bool, options: MarchOptions) -> _Fit:
+    """With all the rows that have angles, and the prior that they favour."""
+    count, prior = len(fit.angles), None
+    if options.edges:
+        statistics = Sharp(fit.data.first(count), band).statistics(fit.models.spectra, Poses(fit.angles[None]))
+        prior = validated_prior(band, fit.models.spectra, *statistics)
+    if prior or count > COARSE_ROWS:
+        # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
+        for _ in range(3 if count < FEW_VIEWS * fit.data.width else 1):
+            fit = _sharpened(fit, band, shifting, schedule.SHARP[-1].steps(options.effort), prior)
+    if options.edges and len(band.prior) == 1 and has_wedge(fit.angles):
+        steps = schedule.FILLING.steps(options.effort)
+        spectra = filled(fit.data.first(count), band, fit.models.spectra, fit.angles, steps)
+        fit = replace(fit, models=replace(fit.models, spectra=spectra))
+    return fit
 
 
 def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Penalty | None = None) -> _Fit:

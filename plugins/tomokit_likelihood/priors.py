@@ -18,6 +18,8 @@ POOLING = 0.2  # Each neighbour's share in the structure tensor.
 NEGATIVE_WEIGHT = 11
 NEGATIVE_SHARE = 0.005  # An image with more of its energy than this below zero, beyond noise, is truly negative.
 
+VISIBLE_NOISE = 0.003  # Of an image that peaks near 1. With less, and views enough, no prior can help.
+
 # Weights of the Gaussian prior and of the edge penalty: from smooth objects to piecewise flat ones.
 CANDIDATES = ((2.0, 0.0), (1.0, 0.3), (0.0, 1.0))
 

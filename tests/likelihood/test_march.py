@@ -33,6 +33,13 @@ def test_in_noise_it_is_as_good_as_from_the_truth(recipe):
     assert blind.angle_median < 8
 
 
+def test_a_missing_wedge_is_filled_from_the_prior():
+    scan, truth = tomokit.simulate("chest", size=48, count=600, seed=2, distribution="wedged")
+    plain, filled = (tomokit.evaluate(solved(scan, options={"edges": edges}), truth) for edges in (False, True))
+    assert filled.angle_p90 < 0.3
+    assert filled.psnr > plain.psnr + 3
+
+
 @pytest.fixture(scope="module")
 def plain():
     scan, truth = tomokit.simulate("demo", size=48, count=3000, snr=10, seed=4)

@@ -106,7 +106,11 @@ def on_gap(first: float, width: float, disagreement: float, angles_known: bool) 
         )
 
 
-def on_symmetry(asymmetries: dict[int, tuple[float, float]], determinant: float) -> Iterator[Finding]:
+def on_symmetry(
+    asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float
+) -> Iterator[Finding]:
+    if variation.lopsidedness < LEAST_CONTRAST:  # The projections show this one, even if the image does not.
+        asymmetries = {2: (0.0, 0.0)}
     for order, (significance, share) in sorted(asymmetries.items()):
         if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
             kind = "mirror symmetry" if order == 1 else f"{order}-fold symmetry"

@@ -24,6 +24,9 @@ class Variation:
     contrast: float
     """The variance in the direction where they differ most, against the most that noise would give any direction."""
 
+    lopsidedness: float
+    """The same for the projections' odd parts, which a half-turn symmetry leaves to noise alone."""
+
     variance: float
     """For each detector pixel, less the noise's."""
 
@@ -40,7 +43,14 @@ class Variation:
         edge = noise * (1 + math.sqrt(width / max(1, count))) ** 2  # Marchenko and Pastur's.
         # The second estimate holds up where the noise level is a little too high.
         variance = max(float(variances.mean()) - noise, float((variances - edge).clamp_min(0).mean()), 1e-30)
-        return cls(float(variances[-1]) / (edge + 1e-30), variance, variance / float(rows.mean(0).square().mean()))
+        odd = (rows - rows.flip(1)).double() / 2
+        odd_edge = noise * (1 + math.sqrt(width / (2 * count))) ** 2
+        return cls(
+            contrast=float(variances[-1]) / (edge + 1e-30),
+            lopsidedness=float(torch.linalg.eigvalsh(odd.T @ odd)[-1]) / count / (odd_edge + 1e-30),
+            variance=variance,
+            share=variance / (float(rows.mean(0).square().mean()) + 1e-30),
+        )
 
 
 def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
@@ -83,6 +93,7 @@ def asymmetries(halves: Halves) -> dict[int, tuple[float, float]]:
 def moment_determinant(views: Views) -> float:
     """Basu and Bresler's determinant, in units of the object's size.
 
+    As often printed it lacks a factor of 2 on the mixed moment, without which it would change as the image turns.
     It vanishes when the centre of mass lies on a principal axis. Then moments up to the second cannot tell θ from −θ.
     """
     count, width = views.table.shape
