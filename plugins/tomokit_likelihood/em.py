@@ -9,12 +9,12 @@ from torch import Tensor
 
 from tomokit import Estimate, Monitor, Options, Problem, Solver
 from tomokit.numerics import rebin_pmf
-from tomokit_likelihood.band import Band
 from tomokit_likelihood.images import Initialisation, random_images
-from tomokit_likelihood.marginal import gaussian_penalty
-from tomokit_likelihood.mixture import Expectation, Mixture
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.starts import from_angles
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import gaussian_penalty
+from tomokit_likelihood.model.mixture import Expectation, Mixture
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.searching.starts import from_angles
 
 MATCHING_VARIANCE = 1e-5  # Of the data's spread. For σ = 0: only the nearest template has any weight.
 

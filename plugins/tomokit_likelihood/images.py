@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.observations import Observations
 
 Initialisation = Literal["blobs", "uniform", "both"]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 
 from tomokit import Problem
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.observations import Observations
 
 
 def likelihood_kernels(problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:

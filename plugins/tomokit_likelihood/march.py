@@ -8,18 +8,18 @@ from torch import Tensor
 
 from tomokit import Estimate, Finding, Monitor, Problem, Solver
 from tomokit.numerics import rebin_pmf
-from tomokit_likelihood.basin import Basin, find_basin
-from tomokit_likelihood.centring import offset_grid, slipping
-from tomokit_likelihood.chain import NOT_RIGID, refine_chained
-from tomokit_likelihood.clean import refine_clean
-from tomokit_likelihood.distribution import fitted_pmf
 from tomokit_likelihood.kernels import likelihood_kernels
-from tomokit_likelihood.misfit import Misfit
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.noisy import refine_noisy
+from tomokit_likelihood.model.centring import offset_grid, slipping
+from tomokit_likelihood.model.distribution import fitted_pmf
+from tomokit_likelihood.model.misfit import Misfit
+from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.options import MarchOptions
-from tomokit_likelihood.refinement import Refined, Report
-from tomokit_likelihood.timeline import refine_in_time
+from tomokit_likelihood.refining.chain import NOT_RIGID, held_at, likelier_chain, loose
+from tomokit_likelihood.refining.clean import refine_clean
+from tomokit_likelihood.refining.noisy import refine_noisy
+from tomokit_likelihood.refining.refinement import Refined
+from tomokit_likelihood.refining.timeline import refine_in_time
+from tomokit_likelihood.searching.basin import Basin, find_basin, started
 
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 SEARCH_SHARE = 0.4
@@ -39,26 +39,22 @@ class March(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         layers, problem = problem.layers, replace(problem, layers=problem.layers[:, :MOST_LAYERS])
+        model, effort = problem.angle_model, self.options.effort
         if (state := monitor.resumed()) is not None:
             basin = Basin.restored(problem, state)
         else:
-            report = _reporter(problem, monitor, "searching", 0, SEARCH_SHARE)
-            basin = find_basin(problem, start, self.options.effort, report)
+            basin = find_basin(problem, start, effort, _reporter(problem, monitor, "searching", 0, SEARCH_SHARE))
             monitor.checkpoint(basin.state)
-        misfit = Misfit.of(basin.data, basin.models[:1], problem.angle_model)
-        chained = refine_chained(misfit, layers) if start is None else None
-        refined = chained or self._refine(basin, misfit, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
-        data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
-        angles = data.scatter(refined.poses.angles[0]) % (2 * math.pi)
-        hurried = self.options.effort < CONVERGING_EFFORT and misfit.angle_error >= CERTAIN
-        return Estimate(
-            image=_image(problem, refined.models),
-            angles=angles,
-            pmf=fitted_pmf(problem.angle_model, rebin_pmf(refined.counts, 2 * (problem.angle_model.bins // 2))),
-            shifts=None if data.centring is None else data.centring + 0 * angles,
-            rivals=basin.rivals if len(basin.rivals) and not chained else None,
-            findings=(NOT_RIGID,) * bool(chained) + (HURRIED,) * hurried,
-        )
+        misfit = Misfit.of(basin.data, basin.models[:1], model)
+
+        if start is None and (angles := likelier_chain(misfit, layers)) is not None:
+            basin = started(basin.data, Estimate(angles=basin.data.scatter(angles)), model, effort)
+            if loose(misfit := Misfit.of(basin.data, basin.models[:1], model)):
+                return _estimate(held_at(angles, misfit), basin, (NOT_RIGID,))
+
+        refined = self._refine(basin, misfit, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
+        hurried = effort < CONVERGING_EFFORT and misfit.angle_error >= CERTAIN
+        return _estimate(refined, basin, (HURRIED,) if hurried else ())
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)
@@ -74,6 +70,19 @@ class March(Solver):
                 misfit = Misfit.of(data, models, problem.angle_model, offsets)
             refined = refine_noisy(misfit.inliers(), models, misfit, offsets, self.options, report)
         return refine_in_time(refined, self.options) if problem.ordered else refined
+
+
+def _estimate(refined: Refined, basin: Basin, findings: tuple[Finding, ...]) -> Estimate:
+    data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
+    angles, model = data.scatter(refined.poses.angles[0]) % (2 * math.pi), data.problem.angle_model
+    return Estimate(
+        image=_image(data.problem, refined.models),
+        angles=angles,
+        pmf=fitted_pmf(model, rebin_pmf(refined.counts, 2 * (model.bins // 2))),
+        shifts=None if data.centring is None else data.centring + 0 * angles,
+        rivals=basin.rivals if len(basin.rivals) else None,
+        findings=findings,
+    )
 
 
 def _image(problem: Problem, models: Models) -> Tensor:

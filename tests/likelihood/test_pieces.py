@@ -9,12 +9,12 @@ from scipy import optimize
 
 import tomokit
 from tomokit.metrics import angle_errors
-from tomokit_likelihood import mixture
-from tomokit_likelihood.chain import tour
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.moments import consistent_angles
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.ordering import follow, smoothed
+from tomokit_likelihood.model import mixture
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.refining.chain import tour
+from tomokit_likelihood.refining.ordering import follow, smoothed
+from tomokit_likelihood.searching.moments import consistent_angles
 
 
 @pytest.fixture

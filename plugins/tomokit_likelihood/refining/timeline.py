@@ -5,16 +5,16 @@ import math
 import torch
 
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.clean import SAMPLES, place, validated_prior
-from tomokit_likelihood.marginal import Poses, gaussian_penalty
-from tomokit_likelihood.misfit import ROWS_AT_ONCE
-from tomokit_likelihood.models import Models
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Poses, gaussian_penalty
+from tomokit_likelihood.model.misfit import ROWS_AT_ONCE
+from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.sharp import SAMPLES, Sharp
 from tomokit_likelihood.options import MarchOptions
-from tomokit_likelihood.ordering import smoothed
-from tomokit_likelihood.refinement import Refined, residual_variance
-from tomokit_likelihood.sharp import Sharp
-from tomokit_likelihood.validation import fit_statistics
+from tomokit_likelihood.refining.ordering import smoothed
+from tomokit_likelihood.refining.placing import place
+from tomokit_likelihood.refining.refinement import Refined, residual_variance
+from tomokit_likelihood.refining.validation import fit_statistics, validated_prior
 
 
 def refine_in_time(refined: Refined, options: MarchOptions) -> Refined:

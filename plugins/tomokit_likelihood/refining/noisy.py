@@ -6,14 +6,14 @@ from dataclasses import replace
 from torch import Tensor
 
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import Marginal, Penalty
-from tomokit_likelihood.misfit import Misfit
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Marginal, Penalty
+from tomokit_likelihood.model.misfit import Misfit
+from tomokit_likelihood.model.models import Models, Report
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.priors import ImagePrior
 from tomokit_likelihood.options import MarchOptions
-from tomokit_likelihood.priors import ImagePrior
-from tomokit_likelihood.refinement import Refined, Report
+from tomokit_likelihood.refining.refinement import Refined
 from tomokit_likelihood.schedule import Stage
 
 BIN_WIDTH = 1.0  # In standard deviations of an angle: a sum over so fine a grid is as good as the integral.

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import Poses
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.priors import VISIBLE_NOISE, ImagePrior
-from tomokit_likelihood.sharp import Sharp
-from tomokit_likelihood.validation import fit_statistics
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Poses
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
+from tomokit_likelihood.model.sharp import Sharp
+from tomokit_likelihood.refining.validation import fit_statistics
 
 LEAST_WEDGE = math.radians(15)
 

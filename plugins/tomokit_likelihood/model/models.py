@@ -1,6 +1,6 @@
 """A batch of candidate answers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -38,3 +38,7 @@ class Models:
 
     def __getitem__(self, chosen: Tensor | slice | list[int]) -> Self:
         return type(self)(self.spectra[chosen], self.pmf[chosen], self.sides[chosen])
+
+
+Report = Callable[[float, Models, Tensor], None]
+"""Called with the share of the work that is done, the models so far, and their costs for each row."""

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from tomokit import Problem
 from tomokit.numerics import shift
-from tomokit_likelihood.mixture import Mixture
-from tomokit_likelihood.spectrum import cosine_basis, prior_variance, round_image
+from tomokit_likelihood.model.mixture import Mixture
+from tomokit_likelihood.model.spectrum import cosine_basis, prior_variance, round_image
 
 SURVEYED = 20_000  # Rows enough for any statistic of the whole.
 BLOCK_VALUES = 2**23  # Data beyond this many values are transformed block by block, not kept twice.

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from tomokit import AngleModel
 from tomokit.numerics import wrap
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.distribution import Distribution
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.mixture import Expectation
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.distribution import Distribution
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.mixture import Expectation
+from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.observations import Observations
 
 Penalty = Callable[[Tensor], Tensor]
 """Coordinates (S, C, n) → the negative log of their prior (S,), differentiably."""

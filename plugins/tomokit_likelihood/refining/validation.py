@@ -1,14 +1,26 @@
 """Choosing the image's prior on held-out projections."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.marginal import Penalty
-from tomokit_likelihood.priors import ImagePrior
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.marginal import Penalty
+from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
 
 STEPS = 25
+FEW_VIEWS = 3  # For each pixel of the width.
+
+
+def validated_prior(band: Band, coordinates: Tensor, sums: Tensor, counts: Tensor) -> Penalty | None:
+    """The prior that two halves' statistics favour, or None where the data need no help."""
+    count = float(counts.sum())
+    noise = math.sqrt(float(band.variance.median()) / count)
+    if len(band.prior) > 1 or (noise < VISIBLE_NOISE and count > FEW_VIEWS * len(band.basis)):
+        return None
+    return choose_prior(band, max(noise, VISIBLE_NOISE), coordinates, sums, counts)
 
 
 def choose_prior(band: Band, noise: float, coordinates: Tensor, sums: Tensor, counts: Tensor) -> ImagePrior:

@@ -9,28 +9,23 @@ from torch import Tensor
 
 from tomokit.numerics import align_angles
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.centring import NEGLIGIBLE
-from tomokit_likelihood.distribution import Distribution
-from tomokit_likelihood.marginal import Marginal, Penalty, Poses, gaussian_penalty
-from tomokit_likelihood.misfit import ROWS_AT_ONCE
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.centring import NEGLIGIBLE
+from tomokit_likelihood.model.marginal import Marginal, Penalty, Poses, gaussian_penalty
+from tomokit_likelihood.model.models import Models, Report
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.sharp import SAMPLES, Sharp
 from tomokit_likelihood.options import MarchOptions
-from tomokit_likelihood.ordering import COARSE_BINS, follow
-from tomokit_likelihood.priors import VISIBLE_NOISE
-from tomokit_likelihood.refinement import Refined, Report, residual_variance
+from tomokit_likelihood.refining.placing import place
+from tomokit_likelihood.refining.refinement import Refined, residual_variance
+from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
+from tomokit_likelihood.refining.wedge import filled, has_wedge
 from tomokit_likelihood.schedule import Stage
-from tomokit_likelihood.sharp import Sharp
-from tomokit_likelihood.starts import NEIGHBOURS, from_angles, graph_angles
-from tomokit_likelihood.validation import choose_prior
-from tomokit_likelihood.wedge import filled, has_wedge
+from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
 
-SAMPLES = 6  # For each period in angle, so that cubic interpolation is as good as exact.
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
 STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
-FEW_VIEWS = 3  # For each pixel of the width.
 
 
 @dataclass(frozen=True)
@@ -60,9 +55,8 @@ def refine_clean(data: Observations, models: Models, shifting: bool, options: Ma
 
     for index, stage in enumerate(schedule.SHARP):
         band = _band(data, stage, fits[0].variance)
-        best = min(
-            (_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits), key=attrgetter("cost")
-        )
+        fits = [_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits]
+        best = min(fits, key=attrgetter("cost"))
         fits, shifting = [best], shifting and best.data.centring is not None
         report((index + 1) / (len(schedule.SHARP) + 1), best.models, torch.tensor([best.cost / len(some)]))
 
@@ -120,33 +114,6 @@ def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Model
     return [(from_angles(data, band, angles[None]), angles)]
 
 
-def place(data: Observations, band: Band, models: Models) -> Tensor:
-    """(rows,): the most probable angles, each on its own or, for a whole scan in time order, as a path."""
-    coordinates, problem = models.spectra[..., band.chosen], data.problem
-    distribution = Distribution(problem.angle_model, band, sided=True)
-    log_pmf = distribution.log_pmf(distribution.parameters(models)).flatten()
-    parts = (Sharp(part, band) for part in data.parts(ROWS_AT_ONCE))
-    if not problem.ordered or 2 * len(data) < len(problem.layers):
-        return torch.cat([sharp.place(coordinates, log_pmf) for sharp in parts])
-    pooled = []
-    for costs, angles in (chunk for sharp in parts for chunk in sharp.scan(coordinates)):
-        least, where = torch.nn.functional.adaptive_max_pool1d(costs.amin(1, keepdim=True) - costs, COARSE_BINS, True)
-        pooled.append(torch.stack([-least, angles.gather(1, where)]).float())
-    in_time = data.order.argsort()
-    costs, angles = torch.cat(pooled, dim=1)[:, in_time]
-    path = follow(costs, angles.gather(1, costs.argmin(1, keepdim=True))[:, 0])
-    return angles.gather(1, path[:, None])[in_time.argsort(), 0]
-
-
 def _band(data: Observations, stage: Stage, variance: Tensor) -> Band:
     bins = schedule.grid_bins(min(stage.cycles, data.diameter / 2), SAMPLES)
     return Band(data, stage.cycles, bins, variance.clamp_min(max(data.problem.sigma**2, stage.heat * data.spread)))
-
-
-def validated_prior(band: Band, coordinates: Tensor, sums: Tensor, counts: Tensor) -> Penalty | None:
-    """The prior that two halves' statistics favour, or None where the data need no help."""
-    count = float(counts.sum())
-    noise = math.sqrt(float(band.variance.median()) / count)
-    if len(band.prior) > 1 or (noise < VISIBLE_NOISE and count > FEW_VIEWS * len(band.basis)):
-        return None
-    return choose_prior(band, max(noise, VISIBLE_NOISE), coordinates, sums, counts)

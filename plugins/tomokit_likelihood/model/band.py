@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from tomokit.numerics import conjugate_gradients, shift
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.spectrum import cosine_basis, data_curvature, interpolate
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.spectrum import cosine_basis, data_curvature, interpolate
 
 SOLVE_STEPS = 20
 

@@ -7,8 +7,8 @@ image, so Newton's method is cheap, and it undoes the smooth warp that leaves gr
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.warps import warp_waves
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.warps import warp_waves
 
 DEGREE = 6
 WARP_HARMONICS = 8

@@ -8,14 +8,15 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from tomokit.numerics import histogram, shift
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.marginal import Penalty, Poses
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.warps import soft_directions, warp_waves
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.marginal import Penalty, Poses
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.warps import soft_directions, warp_waves
 
 # Catmull-Rom weights of the four nearest templates, as polynomials in the fraction of a bin.
 CUBIC = ((0, 1, 0, 0), (-0.5, 0, 0.5, 0), (1, -2.5, 2, -0.5), (-0.5, 1.5, -1.5, 0.5))
+SAMPLES = 6  # Bins for each period in angle, so that this interpolation is as good as exact.
 SCANNED_ROWS = 256
 NUDGE = 0.1  # Pixels: the step of a finite difference.
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import gaussian_penalty
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import gaussian_penalty
 
 # Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
 EDGE_WEIGHT = 0.37

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from tomokit import Finding
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.distribution import learns
-from tomokit_likelihood.likeness import Likeness, whitened_modes
-from tomokit_likelihood.misfit import Misfit
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.refinement import Refined
-from tomokit_likelihood.starts import from_angles
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.distribution import learns
+from tomokit_likelihood.model.misfit import Misfit
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.refining.likeness import Likeness, whitened_modes
+from tomokit_likelihood.refining.refinement import Refined
+from tomokit_likelihood.searching.starts import from_angles
 
 LOOSE = 0.03  # The share of the views' spread that a coarse fit must leave, beyond noise, for this to be tried.
 MOST_FRAMES = 600  # The tour's cost grows as the cube of this.
@@ -32,17 +32,25 @@ NOT_RIGID = Finding(
 )
 
 
-def refine_chained(misfit: Misfit, layers: Tensor) -> Refined | None:
-    """The answer from all of a stack's `layers`, or None where the coarse fit of `misfit` is the better start."""
+def loose(misfit: Misfit) -> bool:
+    """Whether the coarse image misses the frames by far more than their noise."""
+    return (misfit.typical - 2 * misfit.data.problem.sigma**2) * misfit.freedom > LOOSE * misfit.data.spread
+
+
+def likelier_chain(misfit: Misfit, layers: Tensor) -> Tensor | None:
+    """(rows,): angles from all of a stack's `layers`, or None where those of `misfit` are the better ones."""
     data, problem = misfit.data, misfit.data.problem
-    excess = misfit.typical - 2 * problem.sigma**2
     suits = layers.shape[1] > 1 and len(data) <= MOST_FRAMES and data.width >= FINE_MODES.stop
-    if not suits or excess * misfit.freedom < LOOSE * data.spread or not learns(problem.angle_model):
+    if not (suits and loose(misfit) and learns(problem.angle_model)):
         return None
     frames = replace(data, problem=replace(problem, layers=layers))
     angles, fine = chained_angles(frames), Likeness(frames, FINE_MODES)
-    if fine.cost(angles) > fine.cost(misfit.poses.angles[0]):
-        return None
+    return angles if fine.cost(angles) < fine.cost(misfit.poses.angles[0]) else None
+
+
+def held_at(angles: Tensor, misfit: Misfit) -> Refined:
+    """The image from these `angles`, which it is not allowed to move."""
+    data = misfit.data
     band = Band(data, math.inf, schedule.grid_bins(data.diameter / 2), misfit.typical)
     return Refined.certain(data, from_angles(data, band, angles[None]), angles)
 

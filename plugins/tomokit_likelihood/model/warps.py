@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.band import Band
+from tomokit_likelihood.model.band import Band
 
 HARMONICS = 5
 FOLLOWING_STEPS = 10

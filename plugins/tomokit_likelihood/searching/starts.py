@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from tomokit import InputError, Solver
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.moments import consistent_angles
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.searching.moments import consistent_angles
 
 ASYMMETRY = 0.2  # The random part's size, against the prior's: small, so that the data choose how it grows.
 GRAPH_SOLVER = "glt"

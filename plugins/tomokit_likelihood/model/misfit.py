@@ -8,11 +8,11 @@ from torch import Tensor
 
 from tomokit import AngleModel
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import Marginal, Poses
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.sharp import Sharp
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Marginal, Poses
+from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.sharp import Sharp
 
 CYCLES = 12  # Where nearly all of the signal is, and little of the noise.
 ROWS_AT_ONCE = 32_768

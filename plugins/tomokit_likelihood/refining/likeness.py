@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.spectrum import smooth
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.spectrum import smooth
 
 FALL = 0.35  # Power falls by e over this share of the angular orders that a mode can hold.
 UNMIRRORED = 0.3  # The power of the orders that line integrals forbid, against that of the others.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.misfit import ROWS_AT_ONCE, Misfit
-from tomokit_likelihood.observations import SURVEYED, Observations
+from tomokit_likelihood.model.misfit import ROWS_AT_ONCE, Misfit
+from tomokit_likelihood.model.observations import SURVEYED, Observations
 
 PRECISE = 0.25  # Pixels. A centroid with less noise than this is the best guess, as it has no bias.
 UPSAMPLING = 4

@@ -1,20 +1,16 @@
 """From the right basin to the best image: what both ways of getting there share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 from torch import Tensor
 
 from tomokit.numerics import histogram
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import Poses
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
-from tomokit_likelihood.spectrum import smooth
-
-Report = Callable[[float, Models, Tensor], None]
-"""Called with the share of the work that is done, the models so far, and their costs for each row."""
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Poses
+from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.spectrum import smooth
 
 
 @dataclass(frozen=True)

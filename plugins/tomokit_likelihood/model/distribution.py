@@ -6,9 +6,9 @@ from torch.nn.functional import logsigmoid
 
 from tomokit import AngleModel
 from tomokit.numerics import rebin_pmf
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.lbfgs import minimise
-from tomokit_likelihood.models import SIDE_TERMS, Models
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.models import SIDE_TERMS, Models
 
 SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the ends of a half-turn scan.
 SCALE, DEVIATION = 0.15, 0.7  # Of the priors on the angle model's parameters, and on the others.

@@ -10,15 +10,14 @@ from torch import Tensor
 from tomokit import AngleModel, Estimate, Problem, State
 from tomokit.numerics import histogram, rebin_pmf
 from tomokit_likelihood import schedule
-from tomokit_likelihood.centring import NEGLIGIBLE, about_the_axis, centred
-from tomokit_likelihood.distribution import learns
-from tomokit_likelihood.marginal import Marginal
-from tomokit_likelihood.misfit import Misfit
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import SURVEYED, Observations
-from tomokit_likelihood.refinement import Report
-from tomokit_likelihood.search import Search, coarse_band
-from tomokit_likelihood.starts import from_angles
+from tomokit_likelihood.model.centring import NEGLIGIBLE, about_the_axis, centred
+from tomokit_likelihood.model.distribution import learns
+from tomokit_likelihood.model.marginal import Marginal
+from tomokit_likelihood.model.misfit import Misfit
+from tomokit_likelihood.model.models import Models, Report
+from tomokit_likelihood.model.observations import SURVEYED, Observations
+from tomokit_likelihood.searching.search import Search, coarse_band
+from tomokit_likelihood.searching.starts import from_angles
 
 MISLEADING_SHARE = 0.005  # So many stray rows may have led the search astray.
 LOCATABLE = 0.03  # Of the width. Where a shift is less certain than this, centring would only line up the noise.
@@ -51,7 +50,7 @@ def find_basin(problem: Problem, start: Estimate | None, effort: float, report: 
     # A given, uneven PMF fixes the rotation, which a random start is unlikely to match. So that comes last.
     pinned = not learns(problem.angle_model) and bool(_given_log_pmf(problem.angle_model, 240).std() > 1e-4)
     model = problem.registry.get(AngleModel, "learned")(device=problem.device) if pinned else problem.angle_model
-    basin = _searched(data, model, effort, report) if start is None else _started(data, start, model, effort)
+    basin = _searched(data, model, effort, report) if start is None else started(data, start, model, effort)
     return _turned(basin, model) if pinned else basin
 
 
@@ -87,7 +86,8 @@ def _jitters(misfit: Misfit) -> bool:
     return centring is not None and bool(centring[misfit.data.order].abs().median() > 2 * NEGLIGIBLE)
 
 
-def _started(data: Observations, start: Estimate, model: AngleModel, effort: float) -> Basin:
+def started(data: Observations, start: Estimate, model: AngleModel, effort: float) -> Basin:
+    """The basin that `start` lies in."""
     problem, band = data.problem, coarse_band(data, schedule.SEARCH[-1])
     if start.shifts is not None:
         data = replace(data, centring=start.shifts.nan_to_num())

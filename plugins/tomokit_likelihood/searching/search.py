@@ -1,7 +1,6 @@
 """Finding the right basin: many starts, marched from coarse to fine and culled by likelihood."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,12 +9,12 @@ from torch import Tensor
 from tomokit import AngleModel
 from tomokit.numerics import align_angles, wrap
 from tomokit_likelihood import schedule
-from tomokit_likelihood.band import Band
-from tomokit_likelihood.marginal import Marginal
-from tomokit_likelihood.models import Models
-from tomokit_likelihood.observations import Observations
+from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.marginal import Marginal
+from tomokit_likelihood.model.models import Models, Report
+from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.schedule import Stage
-from tomokit_likelihood.starts import graph_starts, random_starts, steady_starts
+from tomokit_likelihood.searching.starts import graph_starts, random_starts, steady_starts
 
 LEAST_ROWS = 600
 MOST_ROWS = 20_000
@@ -46,7 +45,7 @@ class Search:
         ]
         self.final = Marginal(data.first(2 * rows), coarse_band(data, schedule.FINAL_ROUND), angle_model)
 
-    def run(self, report: Callable[[float, Models, Tensor], None]) -> Found:
+    def run(self, report: Report) -> Found:
         """Rounds of starts, until an independent one confirms the best."""
         finished: list[tuple[Models, Tensor]] = []
         for attempt in range(math.ceil(schedule.ROUNDS * min(1, self.effort))):
@@ -61,7 +60,7 @@ class Search:
         report(1.0, models, costs / self.final.count)
         return Found(models, self.final.poses(models).angles)
 
-    def _round(self, attempt: int, report: Callable[[float, Models, Tensor], None]) -> tuple[Models, Tensor]:
+    def _round(self, attempt: int, report: Report) -> tuple[Models, Tensor]:
         models = random_starts(self.data, self.marginals[0].band, math.ceil(schedule.STARTS * self.effort))
         for index, (stage, marginal) in enumerate(zip(schedule.SEARCH, self.marginals, strict=True)):
             if index == 1 and attempt == 0:  # These would lose their order in the heat of the first stage.

@@ -1,0 +1,1 @@
+"""The likelihood and the priors, at one resolution."""

@@ -1,0 +1,1 @@
+"""From a coarse answer to the best image."""

@@ -1,0 +1,1 @@
+"""From no angles to a coarse answer."""
