@@ -35,7 +35,7 @@ FINISH = Stage(math.inf, 0, 35)
 # The two sides of a nearly symmetric object part only in the cold, and must do so before angles are made certain.
 COOLING = (Stage(14, 5e-4, 30), Stage(14, 1.5e-4, 30), Stage(14, 5e-5, 30))
 SHARP = (Stage(20, 1e-5, 50), Stage(30, 1e-6, 40), Stage(math.inf, 1e-8, 40))
-FILLING = Stage(math.inf, 0, 400)
+FILLING = Stage(math.inf, 0, 500)
 
 
 def grid_bins(cycles: float, samples: float = 2.2) -> int:

@@ -13,14 +13,14 @@ NOISE_SLACK = 1.1  # An estimated noise variance may be this far out.
 DOUBTFUL_MISFIT, FAILED_MISFIT = 0.03, 0.25
 MOST_LEFT_OUT = 0.15
 
-CONFIRMING_SHARE = 0.85
-DOUBTFUL_DISAGREEMENT, FAILED_DISAGREEMENT = 0.16, 0.7
+CONFIRMING_SHARE = 0.8
+DOUBTFUL_DISAGREEMENT, FAILED_DISAGREEMENT = 0.2, 0.7
 UNCONFIRMED_DISAGREEMENT = 0.03
 MOST_SHORTFALL, UNCONFIRMED_SHORTFALL = 3.0, 1.2
 MOST_UNCERTAINTY = math.radians(35)
 
 NOTABLE_GAP, DOUBTFUL_GAP = math.radians(20), math.radians(50)
-LOST_IN_GAP = 0.02  # The share of a missing direction's energy that its neighbours cannot make up for.
+LOST_IN_GAP = 0.045  # The share of a missing direction's energy that its neighbours cannot make up for.
 
 SIGNIFICANT_ASYMMETRY = 2.0
 LEAST_ASYMMETRY = 1e-4

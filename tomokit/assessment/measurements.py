@@ -63,7 +63,7 @@ def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
             theirs, ours = 2 * rival[both], 2 * estimate.angles[both]
             sign, offset = align_angles(theirs, ours)
             gaps = wrap(sign * theirs + offset - ours).abs() / 2
-            shares.append(float((gaps < uncertainty[both].clamp(SAME_ANGLE, 2 * SAME_ANGLE)).float().mean()))
+            shares.append(float((gaps < (2 * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)).float().mean()))
     return max(shares)
 
 

@@ -9,6 +9,7 @@ from tomokit import Projector
 from tomokit.numerics import conjugate_gradients
 
 SIGNIFICANCE = 3  # Standard errors by which a frequency's power must exceed the noise to be believed.
+COARSEST = 8  # A gap among these modes does not end the spectrum: all views share their mass, and often their centre.
 ROUND_STEPS = 12
 DECAY = 3  # Beyond the last such frequency, power falls as frequency⁻³, as it does for sharp edges.
 
@@ -45,9 +46,9 @@ def prior_variance(modes: Tensor, sigma: float, frequencies: Tensor) -> Tensor:
     power = smooth(torch.linalg.vector_norm(modes, dim=0).square() / count, 2) - sigma**2
     floor = SIGNIFICANCE * sigma**2 * math.sqrt(0.5 / count) + 1e-12 * power.max()
     index = torch.arange(1, width + 1, device=modes.device)
-    believed = (power > floor).cumprod(-1).sum(-1, keepdim=True)
-    tail = floor * (believed.clamp_min(1) / index) ** DECAY
-    power = torch.where(index <= believed, power, tail)
+    believed = ((power > floor) | (index <= COARSEST)).cumprod(-1).sum(-1, keepdim=True)
+    tail = floor * (believed / index) ** DECAY
+    power = torch.where(index <= believed, power.clamp_min(floor), tail)
     # |F|² = width·power, shared among the π·(width/2)² coordinates in a unit area of frequency.
     return interpolate(power.log(), frequencies).exp() * (4 / (math.pi * width))
 

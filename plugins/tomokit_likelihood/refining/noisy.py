@@ -14,6 +14,8 @@ from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.priors import ImagePrior
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.refinement import Refined
+from tomokit_likelihood.refining.validation import fit_statistics
+from tomokit_likelihood.refining.wedge import has_wedge
 from tomokit_likelihood.schedule import Stage
 
 BIN_WIDTH = 1.0  # In standard deviations of an angle: a sum over so fine a grid is as good as the integral.
@@ -47,7 +49,8 @@ def refine_noisy(
 
     some = data.first(COARSE_ROWS)
     training, held_out = some.parts((len(some) + 1) // 2)
-    found, slack = models, misfit.angle_error > SLACK_ERROR
+    found, wedged = models, has_wedge(misfit.poses.angles[0])
+    slack = wedged or misfit.angle_error > SLACK_ERROR
     if not slack:
         models = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, models, 0.25)
     models = march(marginal_for(training, schedule.TRAINING), schedule.TRAINING, models, 0.35)
@@ -62,6 +65,12 @@ def refine_noisy(
     if slack:  # From before the training, since half of such data may lead into another basin.
         coarse = marginal_for(some, schedule.STRAIGHTENING)
         models = march(coarse, schedule.STRAIGHTENING, found, 0.8, prior and replace(prior, band=coarse.band))
+    if wedged and prior:  # The wedge fills slowly, so with the posteriors held, which makes steps cheap.
+        models = march(final, schedule.VALIDATION, models, 0.85, prior)
+        _, sums, counts = final.expect(models)
+        steps = schedule.FILLING.steps(options.effort)
+        spectra = fit_statistics(final.band, models.spectra, sums[0], counts[0].sum(0), prior, steps)
+        models = replace(models, spectra=spectra)
     models = march(final, schedule.FINISH, models, 1.0, prior)
     counts = final.expect(models).counts.view(final.band.bins, -1).sum(1)
     worth = max(1 / (1 + misfit.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))

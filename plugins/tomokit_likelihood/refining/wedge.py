@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from tomokit_likelihood.model.band import Band
@@ -13,11 +14,13 @@ from tomokit_likelihood.model.sharp import Sharp
 from tomokit_likelihood.refining.validation import fit_statistics
 
 LEAST_WEDGE = math.radians(15)
+STRAYS = 0.01  # So small a share of the angles does not fill a wedge.
 
 
 def has_wedge(angles: Tensor) -> bool:
     directions = (angles % math.pi).sort().values
-    return bool(directions.diff(append=directions[:1] + math.pi).max() > LEAST_WEDGE)
+    reach = 1 + int(STRAYS * len(directions))
+    return bool((torch.cat([directions[reach:], directions[:reach] + math.pi]) - directions).max() > LEAST_WEDGE)
 
 
 def filled(data: Observations, band: Band, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:
