@@ -3,16 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
-from tomokit import Estimate, Finding, Monitor, Problem, Solver
+from tomokit import Estimate, Finding, Monitor, Problem, Representation, Solver
 from tomokit.numerics import rebin_pmf
+from tomokit_likelihood import schedule
 from tomokit_likelihood.kernels import likelihood_kernels
+from tomokit_likelihood.model.band import Band
 from tomokit_likelihood.model.centring import offset_grid, slipping
 from tomokit_likelihood.model.distribution import fitted_pmf
+from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.misfit import Misfit
 from tomokit_likelihood.model.models import Models, Report
+from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.chain import NOT_RIGID, held_at, likelier_chain, loose
 from tomokit_likelihood.refining.clean import refine_clean
@@ -23,6 +29,7 @@ from tomokit_likelihood.searching.basin import Basin, find_basin, started
 
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 SEARCH_SHARE = 0.4
+YARDSTICK_ROWS = 2000
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 
 CONVERGING_EFFORT = 0.25
@@ -39,11 +46,11 @@ class March(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         layers, problem = problem.layers, replace(problem, layers=problem.layers[:, :MOST_LAYERS])
-        model, effort = problem.angle_model, self.options.effort
+        model, effort, yardstick = problem.angle_model, self.options.effort, _yardstick(problem)
         if (state := monitor.resumed()) is not None:
             basin = Basin.restored(problem, state)
         else:
-            basin = find_basin(problem, start, effort, _reporter(problem, monitor, "searching", 0, SEARCH_SHARE))
+            basin = find_basin(problem, start, effort, _reporter(yardstick, monitor, "searching", 0, SEARCH_SHARE))
             monitor.checkpoint(basin.state)
         misfit = Misfit.of(basin.data, basin.models[:1], model)
 
@@ -52,7 +59,7 @@ class March(Solver):
             if loose(misfit := Misfit.of(basin.data, basin.models[:1], model)):
                 return _estimate(held_at(angles, misfit), basin, (NOT_RIGID,))
 
-        refined = self._refine(basin, misfit, _reporter(problem, monitor, "refining", SEARCH_SHARE, 1))
+        refined = self._refine(basin, misfit, _reporter(yardstick, monitor, "refining", SEARCH_SHARE, 1))
         hurried = effort < CONVERGING_EFFORT and misfit.angle_error >= CERTAIN
         return _estimate(refined, basin, (HURRIED,) if hurried else ())
 
@@ -76,7 +83,7 @@ def _estimate(refined: Refined, basin: Basin, findings: tuple[Finding, ...]) -> 
     data = refined.data.moved(None if refined.poses.shifts is None else refined.poses.shifts[0])
     angles, model = data.scatter(refined.poses.angles[0]) % (2 * math.pi), data.problem.angle_model
     return Estimate(
-        image=_image(data.problem, refined.models),
+        image=_image(data.problem.representation, refined.models),
         angles=angles,
         pmf=fitted_pmf(model, rebin_pmf(refined.counts, 2 * (model.bins // 2))),
         shifts=None if data.centring is None else data.centring + 0 * angles,
@@ -85,13 +92,21 @@ def _estimate(refined: Refined, basin: Basin, findings: tuple[Finding, ...]) -> 
     )
 
 
-def _image(problem: Problem, models: Models) -> Tensor:
-    representation = problem.representation
+def _image(representation: Representation, models: Models) -> Tensor:
     return representation.synthesize(representation.constrain(representation.from_spectral(models.spectra[0, 0])))
 
 
-def _reporter(problem: Problem, monitor: Monitor, stage: str, first: float, last: float) -> Report:
-    def report(fraction: float, models: Models, costs: Tensor) -> None:
-        monitor.progress(first + (last - first) * fraction, stage, costs.min(), lambda: _image(problem, models))
+def _reporter(yardstick: Marginal, monitor: Monitor, stage: str, first: float, last: float) -> Report:
+    def report(fraction: float, models: Models) -> None:
+        image = partial(_image, yardstick.band.representation, models)
+        monitor.progress(first + (last - first) * fraction, stage, yardstick.expect(models[:1]).costs.mean(), image)
 
     return report
+
+
+def _yardstick(problem: Problem) -> Marginal:
+    """One likelihood to report progress by, since each stage's own has another band and heat."""
+    data = Observations(problem, torch.arange(len(problem.layers), device=problem.device))
+    data = replace(data, order=data.order[:: 1 + len(data) // YARDSTICK_ROWS])
+    band = Band(data, math.inf, schedule.grid_bins(data.diameter / 2), max(problem.sigma**2, 1e-3 * data.spread))
+    return Marginal(data, band, problem.angle_model, sided=False)

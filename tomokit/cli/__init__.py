@@ -27,6 +27,8 @@ class _Commands(click.Group):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         # Sweeping torch's many lasting objects, as it loads and again at exit, would take a quarter of the start-up.
         gc.set_threshold(*gc.get_threshold()[:2], 200)
+        # NumPy's idle threads would otherwise spin on the cores that torch's need.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
         try:
             return self.main(*arguments, **keywords)
         finally:

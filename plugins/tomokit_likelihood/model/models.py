@@ -40,5 +40,5 @@ class Models:
         return type(self)(self.spectra[chosen], self.pmf[chosen], self.sides[chosen])
 
 
-Report = Callable[[float, Models, Tensor], None]
-"""Called with the share of the work that is done, the models so far, and their costs for each row."""
+Report = Callable[[float, Models], None]
+"""Called with the share of the work that is done and the models so far, best first."""

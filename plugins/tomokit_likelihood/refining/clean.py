@@ -58,7 +58,7 @@ def refine_clean(data: Observations, models: Models, shifting: bool, options: Ma
         fits = [_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits]
         best = min(fits, key=attrgetter("cost"))
         fits, shifting = [best], shifting and best.data.centring is not None
-        report((index + 1) / (len(schedule.SHARP) + 1), best.models, torch.tensor([best.cost / len(some)]))
+        report((index + 1) / (len(schedule.SHARP) + 1), best.models)
 
     best = _finished(_extended(best, band, FINE_ROWS), band, shifting, options)
     return Refined.certain(best.data, best.models, _extended(best, band, len(data)).angles)

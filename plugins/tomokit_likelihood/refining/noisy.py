@@ -43,8 +43,8 @@ def refine_noisy(
         return Marginal(rows, band, problem.angle_model)
 
     def march(marginal: Marginal, stage: Stage, models: Models, done: float, prior: Penalty | None = None) -> Models:
-        models, costs = marginal.fit(models, stage.steps(options.effort), prior)
-        report(done, models, costs / marginal.count)
+        models, _ = marginal.fit(models, stage.steps(options.effort), prior)
+        report(done, models)
         return models
 
     some = data.first(COARSE_ROWS)

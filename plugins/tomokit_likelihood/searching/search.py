@@ -57,7 +57,7 @@ class Search:
                 break
         models, costs = self.final.fit(models, schedule.FINAL_ROUND.steps(self.effort))
         models = models[costs.argsort()]
-        report(1.0, models, costs / self.final.count)
+        report(1.0, models)
         return Found(models, self.final.poses(models).angles)
 
     def _round(self, attempt: int, report: Report) -> tuple[Models, Tensor]:
@@ -68,7 +68,7 @@ class Search:
             models, costs = marginal.fit(models, stage.steps(self.effort))
             best = costs.argsort()[: math.ceil(schedule.SURVIVORS[index] * max(1, self.effort))]
             models, costs = models[best], costs[best]
-            report(1 - 0.25**attempt * (1 - (index + 1) / 4), models, costs / marginal.count)
+            report(1 - 0.25**attempt * (1 - (index + 1) / 4), models)
         return models, costs
 
     def _informed_starts(self, band: Band) -> list[Models]:
