@@ -14,13 +14,13 @@ from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.schedule import Stage
-from tomokit_likelihood.searching.starts import graph_starts, random_starts, steady_starts
+from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
 
 LEAST_ROWS = 600
 MOST_ROWS = 20_000
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
-TIE = 8.0
+TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, and enough to move for.
 
 
 @dataclass(frozen=True)
@@ -39,36 +39,50 @@ class Search:
         self.data, self.effort = data.first(rows), effort
         # While hot, a free PMF would pile up wherever the start happens to fit.
         models = (data.problem.registry.get(AngleModel, "uniform")(device=angle_model.device), angle_model, angle_model)
+        self.sample = data.first(
+            max(LEAST_ROWS, rows // 2)
+        )  # The first stage has most starts, and the clearest losers.
         self.marginals = [
-            Marginal(self.data, coarse_band(data, stage), model, sided=False)
-            for stage, model in zip(schedule.SEARCH, models, strict=True)
+            Marginal(some, coarse_band(data, stage), model, sided=False)
+            for some, stage, model in zip((self.sample, self.data, self.data), schedule.SEARCH, models, strict=True)
         ]
         self.final = Marginal(data.first(2 * rows), coarse_band(data, schedule.FINAL_ROUND), angle_model)
 
     def run(self, report: Report) -> Found:
-        """Rounds of starts, until an independent one confirms the best."""
-        finished: list[tuple[Models, Tensor]] = []
-        for attempt in range(math.ceil(schedule.ROUNDS * min(1, self.effort))):
-            finished.append(self._round(attempt, report))
-            costs, ranking = torch.cat([costs for _, costs in finished]).sort()
-            models = Models.joined([models for models, _ in finished])[ranking[: schedule.SURVIVORS[-1]]]
-            best, *others = self.marginals[-1].poses(models).angles
-            if any(agree(best, other, float(cost - costs[0])) for other, cost in zip(others, costs[1:], strict=False)):
-                break
-        models, costs = self.final.fit(models, schedule.FINAL_ROUND.steps(self.effort))
-        models = models[costs.argsort()]
-        report(1.0, models)
-        return Found(models, self.final.poses(models).angles)
+        """Independent starts, and then hops from the best: more of them while it improves or stands alone."""
+        first, last = self.marginals[0], self.marginals[-1]
+        starts = random_starts(self.data, first.band, math.ceil(schedule.STARTS * self.effort))
+        finalists, costs = self._race(starts, self._informed_starts(self.marginals[1].band), schedule.SURVIVORS)
+        report(0.5, finalists)
+        best, *others = last.poses(finalists).angles
+        confirmed = any(agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True))
 
-    def _round(self, attempt: int, report: Report) -> tuple[Models, Tensor]:
-        models = random_starts(self.data, self.marginals[0].band, math.ceil(schedule.STARTS * self.effort))
-        for index, (stage, marginal) in enumerate(zip(schedule.SEARCH, self.marginals, strict=True)):
-            if index == 1 and attempt == 0:  # These would lose their order in the heat of the first stage.
-                models = Models.joined([models, *self._informed_starts(marginal.band)])
+        leader, least, patience = finalists[:1], costs[0], 1 if confirmed else 2
+        hopped: list[Models] = []
+        for attempt in range(schedule.HOPPING_ROUNDS):
+            starts = hops(
+                self.sample, first.band, first.poses(leader).angles[0], math.ceil(schedule.HOPS * self.effort)
+            )
+            models, costs = self._race(starts, [], schedule.HOP_SURVIVORS)
+            if costs[0] < least - GAIN:
+                leader, least, hopped = models[:1], costs[0], [models[:1]]
+            elif not (patience := patience - 1):
+                break
+            report(0.9 - 0.2 / (attempt + 1), leader)
+
+        models, costs = self.final.fit(Models.joined([*hopped, finalists]), schedule.FINAL_ROUND.steps(self.effort))
+        ranking = costs.argsort()
+        report(1.0, models[ranking])
+        # A hop is no independent witness, so it may win but is never a rival.
+        ranking = torch.cat([ranking[:1], ranking[1:][ranking[1:] >= len(hopped)]])
+        return Found(models[ranking], self.final.poses(models[ranking]).angles)
+
+    def _race(self, models: Models, late: list[Models], survivors: tuple[int, ...]) -> tuple[Models, Tensor]:
+        """The best few and their costs. `late` starts would lose their order in the heat of the first stage."""
+        for stage, marginal, count in zip(schedule.SEARCH, self.marginals, survivors, strict=True):
             models, costs = marginal.fit(models, stage.steps(self.effort))
-            best = costs.argsort()[: math.ceil(schedule.SURVIVORS[index] * max(1, self.effort))]
-            models, costs = models[best], costs[best]
-            report(1 - 0.25**attempt * (1 - (index + 1) / 4), models)
+            best = costs.argsort()[: math.ceil(count * max(1, self.effort))]
+            models, costs, late = Models.joined([models[best], *late]), costs[best], []
         return models, costs
 
     def _informed_starts(self, band: Band) -> list[Models]:

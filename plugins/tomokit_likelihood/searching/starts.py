@@ -31,6 +31,17 @@ def from_angles(data: Observations, band: Band, angles: Tensor) -> Models:
     return Models.of(band.spectra(band.solve(sums, counts)))
 
 
+def hops(data: Observations, band: Band, angles: Tensor, count: int) -> Models:
+    """Images from `angles` (rows,) with a random sector of them reversed, and every other one sent opposite too.
+
+    A wrong basin is mostly right, but runs through some of the views backwards.
+    """
+    first, width = math.pi * torch.rand((2, count, 1), generator=data.problem.generator, device=angles.device)
+    width = 0.15 * math.pi + 0.7 * width
+    within, opposite = (angles - first) % math.pi, math.pi * (torch.arange(count, device=angles.device)[:, None] % 2)
+    return from_angles(data, band, torch.where(within < width, angles + width - 2 * within + opposite, angles))
+
+
 def graph_angles(data: Observations, neighbours: int) -> Tensor | None:
     """(rows,): the order in which a neighbour graph puts the rows, spaced by their moments. It needs a graph solver."""
     problem = replace(data.problem, layers=data.layers(), ordered=False)
