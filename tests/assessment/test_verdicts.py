@@ -64,7 +64,7 @@ def test_any_solver_is_judged_by_its_result_alone():
     result = tomokit.reconstruct(scan.frames[:], Blurry)
     assert tomokit.evaluate(result, truth).angle_median < 2
     assert result.verdict == "doubtful"
-    assert says(result, "a better image")
+    assert says(result, "has not converged")
 
 
 def test_known_angles_are_checked_against_the_data():

@@ -22,9 +22,9 @@ MOST_UNCERTAINTY = math.radians(35)
 NOTABLE_GAP, DOUBTFUL_GAP = math.radians(20), math.radians(50)
 LOST_IN_GAP = 0.045  # The share of a missing direction's energy that its neighbours cannot make up for.
 
-SIGNIFICANT_ASYMMETRY = 2.0
+SIGNIFICANT_ASYMMETRY = 4.0
 LEAST_ASYMMETRY = 1e-4
-SLIGHT_ASYMMETRY = 0.1
+SLIGHT_ASYMMETRY = 0.07
 LEAST_DETERMINANT = 1e-4
 
 MORE_DATA = "More projections or less noise would help."
@@ -54,7 +54,7 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float) -
     elif misfit**2 <= NOISE_SLACK * sigma**2:
         yield Finding("reliable", "The image explains the projections down to their noise.")
     else:
-        yield Finding("reliable", f"The image explains {1 - excess:.1%} of the differences between the projections.")
+        yield Finding("reliable", f"The image explains {1 - max(excess, 0.001):.1%} of the views' differences.")
     if left_out > MOST_LEFT_OUT:
         reason = f"{left_out:.0%} of the projections fit no view of the image, and were left out."
         yield Finding("doubtful", reason, "The input may show more than one object.")
@@ -78,8 +78,9 @@ def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:
     if shortfall > (MOST_SHORTFALL if confirmed else UNCONFIRMED_SHORTFALL):
         yield Finding(
             "doubtful",
-            "The data hold a better image: refining this one changes it by more than its noise.",
-            "Go on from it with --solver march --init RESULT.",
+            "Refining the image with no edge prior changes it by more than its noise. "
+            "Either it has not converged, or it rests on its prior.",
+            "After another solver, go on with --solver march --init RESULT. After march, more projections would tell.",
         )
 
 
