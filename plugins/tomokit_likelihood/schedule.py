@@ -24,6 +24,7 @@ FINAL_ROUND = Stage(20, 0.001, 30)
 STARTS, SURVIVORS = 36, (8, 5, 4)  # On a CT slice as few as one random start in ten finds the object.
 HOPS, HOP_SURVIVORS = 24, (4, 2, 1)
 HOPPING_ROUNDS = 3
+FINE_HOPS = (20, 6)  # How many there are, and how many reach the final round.
 TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
 # A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.

@@ -18,6 +18,7 @@ from tomokit_likelihood.searching.starts import graph_starts, hops, random_start
 
 LEAST_ROWS = 600
 MOST_ROWS = 20_000
+FINE_HOP_ROWS = 7000  # Noise that calls for more rows than this hides the fine detail too.
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
 TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, and enough to move for.
@@ -70,12 +71,23 @@ class Search:
                 break
             report(0.9 - 0.2 / (attempt + 1), leader)
 
-        models, costs = self.final.fit(Models.joined([*hopped, finalists]), schedule.FINAL_ROUND.steps(self.effort))
-        ranking = costs.argsort()
-        report(1.0, models[ranking])
-        # A hop is no independent witness, so it may win but is never a rival.
-        ranking = torch.cat([ranking[:1], ranking[1:][ranking[1:] >= len(hopped)]])
-        return Found(models[ranking], self.final.poses(models[ranking]).angles)
+        if len(self.data) <= FINE_HOP_ROWS:
+            hopped.append(self._fine_hops(leader))
+        candidates = Models.joined([finalists, *hopped])
+        models, costs = self.final.fit(candidates, schedule.FINAL_ROUND.steps(self.effort))
+        # A hop is no independent witness. It may win, by a margin, but is never a rival.
+        costs[len(finalists) :] += GAIN
+        winner, *others = costs.argsort().tolist()
+        models = models[[winner, *(index for index in others if index < len(finalists))]]
+        report(1.0, models)
+        return Found(models, self.final.poses(models).angles)
+
+    def _fine_hops(self, leader: Models) -> Models:
+        """Hops that are never heated, for basins that only fine detail or the two halves of the turn tell apart."""
+        last, (count, survivors) = self.marginals[-1], (math.ceil(each * self.effort) for each in schedule.FINE_HOPS)
+        starts = hops(self.data, last.band, last.poses(leader).angles[0], count)
+        models, costs = last.fit(starts, schedule.SEARCH[-1].steps(self.effort / 1.5))
+        return models[costs.argsort()[:survivors]]
 
     def _race(self, models: Models, late: list[Models], survivors: tuple[int, ...]) -> tuple[Models, Tensor]:
         """The best few and their costs. `late` starts would lose their order in the heat of the first stage."""
