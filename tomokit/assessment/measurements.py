@@ -9,10 +9,11 @@ from torch import Tensor
 from tomokit.assessment.halves import Halves
 from tomokit.assessment.views import Views, centred_chunks
 from tomokit.interfaces import Estimate, Problem
-from tomokit.numerics import align_angles, wrap
+from tomokit.numerics import align_angles, histogram, wrap
 
 SURVEYED_CHUNKS = 5
 SAME_ANGLE = math.radians(10)  # Rivals are coarse, and may still be warped by this much.
+SECTORS = 12
 SYMMETRIES = (2, 3, 5, 7)  # Any other order is a multiple of one of these, or nearly round.
 STRAYS = 0.002  # So small a share of the angles does not fill a gap.
 
@@ -54,7 +55,10 @@ class Variation:
 
 
 def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
-    """The share of the angles, modulo π, on which the closest of the independent starts agrees."""
+    """The share of the angles, modulo π, on which the closest of the independent starts agrees.
+
+    Each direction counts alike, or a few crowded ones would hide a dispute about all the rest.
+    """
     assert estimate.angles is not None
     shares = [0.0]
     for rival in () if estimate.rivals is None else estimate.rivals:
@@ -63,7 +67,10 @@ def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
             theirs, ours = 2 * rival[both], 2 * estimate.angles[both]
             sign, offset = align_angles(theirs, ours)
             gaps = wrap(sign * theirs + offset - ours).abs() / 2
-            shares.append(float((gaps < (2 * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)).float().mean()))
+            close = gaps < (2 * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)
+            counts = histogram(ours, SECTORS)
+            weights = 1 / counts.clamp_min(counts.mean() / 5)[(ours * (SECTORS / math.tau)).round().long() % SECTORS]
+            shares.append(float(weights[close].sum() / weights.sum()))
     return max(shares)
 
 
