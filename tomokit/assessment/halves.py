@@ -101,7 +101,9 @@ def _image(problem: Problem, estimate: Estimate, rows: Tensor, blind: bool) -> T
     if estimate.shifts is not None:
         layers = shift(layers, -estimate.shifts[rows, None].nan_to_num())
     if problem.angles is not None:
-        half = problem.registry.get(Solver, "fbp")().solve(replace(problem, layers=layers[:, :1], angles=angles))
+        # The window leaves the FRC as it is, and keeps the finest noise from swamping the halves' difference.
+        windowed = problem.registry.get(Solver, "fbp")(filter="hann")
+        half = windowed.solve(replace(problem, layers=layers[:, :1], angles=angles))
     else:
         # From the angles and not the image, which has seen the other half's noise.
         start = None if blind else Estimate(angles=angles)
