@@ -1,5 +1,6 @@
 """What is known of an estimate's quality without the truth."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,3 +35,7 @@ class Assessment:
     def verdict(self) -> Verdict:
         found = {finding.verdict for finding in self.findings}
         return "failed" if "failed" in found else "doubtful" if "doubtful" in found else "reliable"
+
+
+def worst_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(sorted(findings, key=lambda finding: ("failed", "doubtful", "reliable").index(finding.verdict)))

@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomokit.assessment import findings
-from tomokit.assessment.evidence import Assessment
+from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.assessment.halves import Halves
 from tomokit.assessment.measurements import Variation, agreement, asymmetries, moment_determinant, widest_gap
 from tomokit.assessment.views import Views, angle_uncertainty, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
-
-WORST_FIRST = ("failed", "doubtful", "reliable")
 
 
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
@@ -46,7 +44,7 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
 
     frc, width = misfits[:0] if halves is None else halves.frc, problem.layers.shape[-1]
     return Assessment(
-        findings=tuple(sorted([*estimate.findings, *found], key=lambda finding: WORST_FIRST.index(finding.verdict))),
+        findings=worst_first([*estimate.findings, *found]),
         residuals=_array(misfits),
         angle_uncertainty=_array(uncertainty),
         frc_frequencies=_array(torch.arange(len(frc)) / width),

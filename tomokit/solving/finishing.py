@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomokit.assessment.evidence import Assessment
+from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.interfaces import Estimate, Finding, Frames, Monitor
 from tomokit.numerics import align_angles, wrap
 from tomokit.preparation.prepared import Prepared
@@ -107,8 +107,7 @@ def _relative(residuals: NDArray[np.float32]) -> NDArray[np.float32]:
 
 
 def _worst_first(*findings: Finding) -> tuple[Finding, ...]:
-    order = ("failed", "doubtful", "reliable")
-    return tuple(sorted(dict.fromkeys(findings), key=lambda finding: order.index(finding.verdict)))
+    return worst_first(dict.fromkeys(findings))
 
 
 def _unassessed(estimate: Estimate, count: int) -> Assessment:

@@ -40,9 +40,8 @@ class Search:
         self.data, self.effort = data.first(rows), effort
         # While hot, a free PMF would pile up wherever the start happens to fit.
         models = (data.problem.registry.get(AngleModel, "uniform")(device=angle_model.device), angle_model, angle_model)
-        self.sample = data.first(
-            max(LEAST_ROWS, rows // 2)
-        )  # The first stage has most starts, and the clearest losers.
+        # The first stage has most starts, and the clearest losers.
+        self.sample = data.first(max(LEAST_ROWS, rows // 2))
         self.marginals = [
             Marginal(some, coarse_band(data, stage), model, sided=False)
             for some, stage, model in zip((self.sample, self.data, self.data), schedule.SEARCH, models, strict=True)
@@ -105,9 +104,9 @@ class Search:
         return [Models.of(start.spectra, start.pmf.expand(-1, bins) / bins) for start in starts if start is not None]
 
 
-def coarse_band(data: Observations, stage: Stage, offsets: Tensor | None = None) -> Band:
+def coarse_band(data: Observations, stage: Stage) -> Band:
     variance = max(data.problem.sigma**2, stage.heat * data.spread)
-    return Band(data, stage.cycles, schedule.grid_bins(stage.cycles), variance, offsets)
+    return Band(data, stage.cycles, schedule.grid_bins(stage.cycles), variance)
 
 
 def agree(angles: Tensor, other: Tensor, lead: float) -> bool:
