@@ -21,10 +21,12 @@ from tomokit_likelihood.refining.refinement import Refined, residual_variance
 from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
 from tomokit_likelihood.refining.wedge import filled, has_wedge
 from tomokit_likelihood.schedule import Stage
+from tomokit_likelihood.searching.moments import consistent_angles
 from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
 
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
+SLIGHT_WARP = math.radians(0.05)
 STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
 
 
@@ -55,6 +57,8 @@ def refine_clean(data: Observations, models: Models, shifting: bool, options: Ma
 
     for index, stage in enumerate(schedule.SHARP):
         band = _band(data, stage, fits[0].variance)
+        if stage is schedule.SHARP[-1]:
+            fits += _unwarped(fits[0], band)
         fits = [_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits]
         best = min(fits, key=attrgetter("cost"))
         fits, shifting = [best], shifting and best.data.centring is not None
@@ -112,6 +116,20 @@ def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Model
     sign, offset = align_angles(angles, frame)
     angles = sign * angles + offset
     return [(from_angles(data, band, angles[None]), angles)]
+
+
+def _unwarped(fit: _Fit, band: Band) -> list[_Fit]:
+    """The angles that the moments ask for, if they are others.
+
+    Sharp edges leak into a coarse band, whose fit warps the angles to explain that. Moments need no band.
+    """
+    rows = fit.data.first(len(fit.angles))
+    angles = consistent_angles(rows, fit.angles)
+    if (angles - fit.angles).std() < SLIGHT_WARP:
+        return []
+    return [
+        replace(fit, models=replace(fit.models, spectra=from_angles(rows, band, angles[None]).spectra), angles=angles)
+    ]
 
 
 def _band(data: Observations, stage: Stage, variance: Tensor) -> Band:
