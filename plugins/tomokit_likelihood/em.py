@@ -11,9 +11,9 @@ from tomokit import Estimate, Monitor, Options, Problem, Solver
 from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.images import Initialisation, random_images
 from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.marginal import gaussian_penalty
 from tomokit_likelihood.model.mixture import Expectation, Mixture
 from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.priors import GaussianPrior
 from tomokit_likelihood.searching.starts import from_angles
 
 MATCHING_VARIANCE = 1e-5  # Of the data's spread. For σ = 0: only the nearest template has any weight.
@@ -111,7 +111,7 @@ class ExpectationMaximisation(Solver):
 def _expect(mixture: Mixture, band: Band, spectra: Tensor, log_pmf: Tensor) -> tuple[Tensor, Expectation]:
     """The negative log-posterior (S,), and the statistics."""
     expectation = mixture.expect(band.templates(spectra), log_pmf.unflatten(1, (2, -1)))
-    return expectation.costs.sum(1, dtype=torch.float64) + gaussian_penalty(band)(spectra), expectation
+    return expectation.costs.sum(1, dtype=torch.float64) + GaussianPrior(band)(spectra), expectation
 
 
 def _best_image(band: Band, spectra: Tensor, costs: Tensor) -> Tensor:

@@ -50,7 +50,8 @@ class March(Solver):
         if (state := monitor.resumed()) is not None:
             basin = Basin.restored(problem, state)
         else:
-            basin = find_basin(problem, start, effort, _reporter(yardstick, monitor, "searching", 0, SEARCH_SHARE))
+            report = _reporter(yardstick, monitor, "searching", 0, SEARCH_SHARE)
+            basin = find_basin(problem, start, self.options, report)
             monitor.checkpoint(basin.state)
         misfit = Misfit.of(basin.data, basin.models[:1], model)
 

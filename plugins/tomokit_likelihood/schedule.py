@@ -25,6 +25,9 @@ STARTS, SURVIVORS = 36, (8, 5, 4)  # On a CT slice as few as one random start in
 HOPS, HOP_SURVIVORS = 24, (4, 2, 1)
 HOPPING_ROUNDS = 3
 FINE_HOPS = (20, 6)  # How many there are, and how many reach the final round.
+FAINT_STARTS, FAINT_SURVIVORS = 36, (9, 4, 3)
+FAINT_HOPS, FAINT_HOP_SURVIVORS = 16, (4, 1)
+FAINT_HOPPING_ROUNDS = 2
 TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
 # A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.

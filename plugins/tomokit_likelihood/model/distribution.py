@@ -11,6 +11,7 @@ from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.models import SIDE_TERMS, Models
 
 SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the ends of a half-turn scan.
+HALF_TURN = 1.5
 SCALE, DEVIATION = 0.15, 0.7  # Of the priors on the angle model's parameters, and on the others.
 FREEDOM = 6
 PROBE = 0.01
@@ -21,16 +22,21 @@ def learns(model: AngleModel) -> bool:
     return model.initial().shape[-1] > 0
 
 
+def half_turn_sides(device: torch.device) -> Tensor:
+    """(SIDE_TERMS,): odds that change from one side to the other within about 20°."""
+    return HALF_TURN * torch.eye(SIDE_TERMS, device=device)[0]
+
+
 class Distribution:
     """p(θ) = p(θ mod π)·sigmoid(odd series in θ), times a free PMF over the offsets.
 
-    The search holds the odds even, so that a wrong guess at which half of the turn was seen cannot trap it.
+    Unless `sided`, each model's odds are held. A start that could shape them would fit them to its own faults.
     """
 
     def __init__(self, model: AngleModel, band: Band, sided: bool) -> None:
         self.model = model.over(band.bins // 2, half_turn=True)
         self.offsets = 1 if band.offsets is None else len(band.offsets)
-        self.waves = _side_waves(band.angles) * (sided and learns(model))
+        self.waves, self.sided = _side_waves(band.angles), sided
         own, others = len(self.model.initial()), SIDE_TERMS + self.offsets
         self.scales = band.angles.new_tensor([SCALE] * own + [DEVIATION] * others)
         self.given = None
@@ -66,10 +72,12 @@ class Distribution:
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """Student's t: it holds a PMF smooth where noise would warp it, yet gives way to real peaks."""
-        return (FREEDOM + 1) / 2 * ((parameters / self.scales).square() / FREEDOM).log1p().sum(1)
+        standard = torch.cat(self._split(parameters), dim=1) / self.scales
+        return (FREEDOM + 1) / 2 * (standard.square() / FREEDOM).log1p().sum(1)
 
     def _split(self, parameters: Tensor) -> list[Tensor]:
-        return parameters.split([parameters.shape[1] - SIDE_TERMS - self.offsets, SIDE_TERMS, self.offsets], dim=1)
+        own, sides, offsets = parameters.tensor_split([-SIDE_TERMS - self.offsets, -self.offsets], dim=1)
+        return [own, sides if self.sided else sides.detach(), offsets]
 
 
 def fitted_pmf(model: AngleModel, counts: Tensor) -> Tensor:

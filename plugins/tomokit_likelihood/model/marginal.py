@@ -1,7 +1,6 @@
 """The likelihood with every projection's angle summed over a grid."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -15,13 +14,7 @@ from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.mixture import Expectation
 from tomokit_likelihood.model.models import Models
 from tomokit_likelihood.model.observations import Observations
-
-Penalty = Callable[[Tensor], Tensor]
-"""Coordinates (S, C, n) → the negative log of their prior (S,), differentiably."""
-
-
-def gaussian_penalty(band: Band) -> Penalty:
-    return lambda coordinates: ((coordinates - band.centre).square() / band.prior).sum((1, 2)) / 2
+from tomokit_likelihood.model.priors import GaussianPrior, Prior
 
 
 @dataclass(frozen=True)
@@ -43,14 +36,13 @@ class Marginal:
         self.mixture = data.mixture(band.whiten)
         self.distribution = Distribution(angle_model, band, sided)
 
-    def fit(self, models: Models, evaluations: int, penalty: Penalty | None = None) -> tuple[Models, Tensor]:
+    def fit(self, models: Models, evaluations: int, prior: Prior | None = None) -> tuple[Models, Tensor]:
         """The improved models and their costs (S,), by L-BFGS on images and distributions together."""
         band, distribution = self.band, self.distribution
-        penalty = penalty or gaussian_penalty(band)
+        penalty = prior or GaussianPrior(band)
         coordinates, parameters = models.spectra[..., band.chosen], distribution.parameters(models)
-        scale = torch.cat(
-            [band.curvature(self.count).flatten(), distribution.curvature(parameters, self.count)]
-        ).rsqrt()
+        curvatures = penalty.curvature(self.count).flatten(1), distribution.curvature(parameters, self.count)
+        scale = torch.cat([curvature.expand(len(models), -1) for curvature in curvatures], dim=1).rsqrt()
 
         def unpack(point: Tensor) -> tuple[Tensor, Tensor]:
             images, distributions = (point * scale).split([band.prior.numel(), parameters.shape[1]], dim=1)
@@ -61,13 +53,13 @@ class Marginal:
             point = point.detach().requires_grad_()
             images, distributions = unpack(point)
             templates, log_pmf = band.templates(images), distribution.log_pmf(distributions)
-            prior = penalty(images) + distribution.penalty(distributions)
+            priors = penalty(images) + distribution.penalty(distributions)
             with torch.no_grad():
                 costs, sums, counts = self.mixture.expect(templates, log_pmf)
                 pull = counts.sum(1)[..., None] * templates - sums
             # Fisher's identity: the likelihood's gradient is that of the complete data's, under the posterior.
-            surrogate = (templates * pull).sum() - (counts * log_pmf).sum() + prior.sum()
-            return costs.sum(1, dtype=torch.float64) + prior.detach(), torch.autograd.grad(surrogate, point)[0]
+            surrogate = (templates * pull).sum() - (counts * log_pmf).sum() + priors.sum()
+            return costs.sum(1, dtype=torch.float64) + priors.detach(), torch.autograd.grad(surrogate, point)[0]
 
         point, costs = minimise(objective, torch.cat([coordinates.flatten(1), parameters], dim=1) / scale, evaluations)
         coordinates, parameters = unpack(point)
@@ -75,6 +67,10 @@ class Marginal:
 
     def expect(self, models: Models) -> Expectation:
         return self.mixture.expect(*self._arguments(models))
+
+    def counts(self, models: Models) -> Tensor:
+        """(bins,): the rows' posterior weights over the whole turn, under the first of `models`."""
+        return self.expect(models[:1]).counts.reshape(self.band.bins, -1).sum(1)
 
     def poses(self, models: Models) -> Poses:
         """Each row's posterior mean, within the quarter turn about its most probable angle."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-CACHED_SCORES = 2**17  # Scores in one chunk on a CPU: they stay in the core's own cache.
+CACHED_SCORES = 2**18  # Scores in one chunk on a CPU: they stay in the core's own cache.
 DEVICE_SCORES = 2**26
 LEAST_LOG2_WEIGHT = -60  # Far above the denormal numbers, which would slow the product tenfold.
 
@@ -40,12 +40,14 @@ class Mixture:
 
     def expect(self, templates: Tensor, log_pmf: Tensor) -> Expectation:
         """The statistics for `templates` (S, H, D) with prior probabilities `log_pmf` (S, 2, H)."""
-        totals = templates.new_zeros(2, *templates.shape[:2], templates.shape[2] // 2 + 1)
+        # Transposed, since the product is nearly twice as fast with its long side last.
+        totals = templates.new_zeros(2, templates.shape[2] // 2 + 1, templates.shape[0] * templates.shape[1])
         costs = []
         for rows, weights, floor in self._chunks(templates, log_pmf):
             evidence = _butterfly(weights)[0].sum(1)
-            totals.flatten(0, 1).baddbmm_(weights.flatten(0, 1), (rows[:, None] / evidence[..., None]).flatten(0, 1))
+            totals.baddbmm_(rows.mT, weights.mul_(evidence.reciprocal()[:, None]).flatten(1, 2).mT)
             costs.append(floor.sub_(evidence.log_()))
+        totals = totals.mT.unflatten(1, templates.shape[:2])
         sums = totals[..., :-1] + totals[..., -1:] * self._mean[:, None]
         counts = (_butterfly(totals[..., -1].clone()) / 2).clamp_min_(0)
         return Expectation(torch.cat(costs, dim=1), sums.permute(1, 2, 0, 3).flatten(2), counts.transpose(0, 1))

@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from tomokit.numerics import rebin_pmf
+
 SIDE_TERMS = 8
 
 
@@ -32,6 +34,9 @@ class Models:
     @classmethod
     def joined(cls, batches: Sequence[Self]) -> Self:
         return cls(*(torch.cat([getattr(batch, field.name) for batch in batches]) for field in fields(cls)))
+
+    def rebinned(self, bins: int) -> Self:
+        return type(self)(self.spectra, rebin_pmf(self.pmf, bins), self.sides)
 
     def __len__(self) -> int:
         return len(self.spectra)

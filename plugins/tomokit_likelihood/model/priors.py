@@ -1,18 +1,19 @@
 """What real objects are like: flat regions between clean edges, and no negative density."""
 
+import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.marginal import gaussian_penalty
 
 # Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
 EDGE_WEIGHT = 0.37
 ROUNDING = 0.14  # Makes the penalty differentiable where the image is flat.
+STIFFNESS = 4  # The edge penalty's mean curvature, against that of half the squared gradient.
 CROSSWISE = 2  # Variation along an edge costs this much more than the step across it.
 POOLING = 0.2  # Each neighbour's share in the structure tensor.
 NEGATIVE_WEIGHT = 11
@@ -22,6 +23,27 @@ VISIBLE_NOISE = 0.003  # Of an image that peaks near 1. With less, and views eno
 
 # Weights of the Gaussian prior and of the edge penalty: from smooth objects to piecewise flat ones.
 CANDIDATES = ((2.0, 0.0), (1.0, 0.3), (0.0, 1.0))
+
+
+class Prior(Protocol):
+    def __call__(self, coordinates: Tensor) -> Tensor:
+        """(S, C, n) → the negative log of their prior (S,), differentiably."""
+
+    def curvature(self, count: float) -> Tensor:
+        """(S or 1, C, n): about the whole cost's second derivatives, were the angles of `count` projections known."""
+
+
+@dataclass(frozen=True)
+class GaussianPrior:
+    """The data's own power at each frequency, about the round image."""
+
+    band: Band
+
+    def __call__(self, coordinates: Tensor) -> Tensor:
+        return ((coordinates - self.band.centre).square() / self.band.prior).sum((1, 2)) / 2
+
+    def curvature(self, count: float) -> Tensor:
+        return self.band.curvature(count)[None]
 
 
 @dataclass(frozen=True)
@@ -39,18 +61,25 @@ class ImagePrior:
     @classmethod
     def candidates(cls, band: Band, coordinates: Tensor, noise: float) -> Self:
         """The priors worth trying for the image with these `coordinates` (1, 1, n)."""
-        image = band.render(coordinates)
-        positive = (image + 2 * noise).clamp_max(0).square().sum() < NEGATIVE_SHARE * image.square().sum()
-        return cls(band, noise, image.new_tensor([(*pair, float(positive)) for pair in CANDIDATES]))
+        positive = is_positive(band.render(coordinates), noise)
+        return cls(band, noise, coordinates.new_tensor([(*pair, positive) for pair in CANDIDATES]))
 
     def __call__(self, coordinates: Tensor) -> Tensor:
         images = self.band.render(coordinates) / self.noise
         terms = (
-            gaussian_penalty(self.band)(coordinates),
+            GaussianPrior(self.band)(coordinates),
             EDGE_WEIGHT * edge_penalty(images),
             NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2)),
         )
         return (self.weights * torch.stack(terms, dim=1)).sum(1)
+
+    def curvature(self, count: float) -> Tensor:
+        gradient = 2 * (math.pi * self.band.representation.frequencies[self.band.chosen]).sin() / self.noise
+        return self.band.curvature(count) + STIFFNESS * self.weights[:, 1, None, None] * gradient.square()
+
+
+def is_positive(image: Tensor, noise: float) -> bool:
+    return bool((image + 2 * noise).clamp_max(0).square().sum() < NEGATIVE_SHARE * image.square().sum())
 
 
 def edge_penalty(images: Tensor) -> Tensor:

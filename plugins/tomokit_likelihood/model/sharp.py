@@ -10,8 +10,9 @@ from torch.nn.functional import embedding_bag, pad
 from tomokit.numerics import histogram, shift
 from tomokit_likelihood.model.band import Band
 from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.marginal import Penalty, Poses
+from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.priors import Prior
 from tomokit_likelihood.model.warps import soft_directions, warp_waves
 
 # Catmull-Rom weights of the four nearest templates, as polynomials in the fraction of a bin.
@@ -64,12 +65,10 @@ class Sharp:
             return residuals
         return residuals - poses.shifts[0, :, None] * self.at(self.slope(table), poses.angles[0])
 
-    def fit(
-        self, coordinates: Tensor, poses: Poses, evaluations: int, penalty: Penalty
-    ) -> tuple[Tensor, Poses, Tensor]:
+    def fit(self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior) -> tuple[Tensor, Poses, Tensor]:
         """Better coordinates (1, C, n) and poses, and their cost, by L-BFGS on all together."""
         table, count = self.table(coordinates), len(self.rows)
-        starts, curvatures = [coordinates.flatten(1), poses.angles], [self.band.curvature(count).flatten()]
+        starts, curvatures = [coordinates.flatten(1), poses.angles], [prior.curvature(count).flatten()]
         curvatures.append(self._information(self.speed(table), poses))
         if poses.shifts is not None:
             starts.append(poses.shifts)
@@ -89,7 +88,7 @@ class Sharp:
         def objective(point: Tensor) -> tuple[Tensor, Tensor]:
             point = point.detach().requires_grad_()
             image, placed = unpack(point)
-            cost = self.residuals(image, placed).square().sum(1).sum(dtype=torch.float64) / 2 + penalty(image)
+            cost = self.residuals(image, placed).square().sum(1).sum(dtype=torch.float64) / 2 + prior(image)
             return cost.detach(), torch.autograd.grad(cost, point)[0]
 
         point, cost = minimise(objective, origin.new_zeros(1, len(scale) + len(soft)), evaluations)

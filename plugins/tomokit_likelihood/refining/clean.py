@@ -7,13 +7,14 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from tomokit.numerics import align_angles
+from tomokit.numerics import align_angles, histogram
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.band import Band
 from tomokit_likelihood.model.centring import NEGLIGIBLE
-from tomokit_likelihood.model.marginal import Marginal, Penalty, Poses, gaussian_penalty
+from tomokit_likelihood.model.marginal import Marginal, Poses
 from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.priors import GaussianPrior, Prior
 from tomokit_likelihood.model.sharp import SAMPLES, Sharp
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.placing import place
@@ -78,19 +79,19 @@ def _finished(fit: _Fit, band: Band, shifting: bool, options: MarchOptions) -> _
         # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
         for _ in range(3 if count < FEW_VIEWS * fit.data.width else 1):
             fit = _sharpened(fit, band, shifting, schedule.SHARP[-1].steps(options.effort), prior)
-    if options.edges and len(band.prior) == 1 and has_wedge(fit.angles):
+    if options.edges and len(band.prior) == 1 and has_wedge(histogram(fit.angles, 360)):
         steps = schedule.FILLING.steps(options.effort)
         spectra = filled(fit.data.first(count), band, fit.models.spectra, fit.angles, steps)
         fit = replace(fit, models=replace(fit.models, spectra=spectra))
     return fit
 
 
-def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Penalty | None = None) -> _Fit:
+def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Prior | None = None) -> _Fit:
     """Image and poses fitted together in `band`, and then each stranded row moved."""
     data, rows = fit.data, fit.data.first(len(fit.angles))
     sharp, poses = Sharp(rows, band), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
     start = fit.models.spectra[..., band.chosen]
-    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or gaussian_penalty(band))
+    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or GaussianPrior(band))
     models, residuals = replace(fit.models, spectra=band.spectra(coordinates)), sharp.residuals(coordinates, poses)
     if poses.shifts is not None and (data.centring is not None or poses.shifts.std() > NEGLIGIBLE):
         data = data.moved(poses.shifts[0])

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.marginal import Marginal, Penalty
+from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.misfit import Misfit
 from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import ImagePrior
+from tomokit_likelihood.model.priors import ImagePrior, Prior
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.refinement import Refined
 from tomokit_likelihood.refining.validation import fit_statistics
@@ -42,14 +42,14 @@ def refine_noisy(
         band = Band(data, stage.cycles, bins, max(least_variance, stage.heat * data.spread), offsets)
         return Marginal(rows, band, problem.angle_model)
 
-    def march(marginal: Marginal, stage: Stage, models: Models, done: float, prior: Penalty | None = None) -> Models:
+    def march(marginal: Marginal, stage: Stage, models: Models, done: float, prior: Prior | None = None) -> Models:
         models, _ = marginal.fit(models, stage.steps(options.effort), prior)
         report(done, models)
         return models
 
     some = data.first(COARSE_ROWS)
     training, held_out = some.parts((len(some) + 1) // 2)
-    found, wedged = models, has_wedge(misfit.poses.angles[0])
+    found, wedged = models, has_wedge(marginal_for(training, schedule.UNWARPING).counts(models))
     slack = wedged or misfit.angle_error > SLACK_ERROR
     if not slack:
         models = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, models, 0.25)
@@ -72,6 +72,5 @@ def refine_noisy(
         spectra = fit_statistics(final.band, models.spectra, sums[0], counts[0].sum(0), prior, steps)
         models = replace(models, spectra=spectra)
     models = march(final, schedule.FINISH, models, 1.0, prior)
-    counts = final.expect(models).counts.view(final.band.bins, -1).sum(1)
     worth = max(1 / (1 + misfit.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))
-    return Refined(data, models, final.poses(models), worth * counts)
+    return Refined(data, models, final.poses(models), worth * final.counts(models))

@@ -6,9 +6,10 @@ import torch
 
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.marginal import Poses, gaussian_penalty
+from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.misfit import ROWS_AT_ONCE
 from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.priors import GaussianPrior
 from tomokit_likelihood.model.sharp import SAMPLES, Sharp
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.ordering import smoothed
@@ -32,5 +33,5 @@ def refine_in_time(refined: Refined, options: MarchOptions) -> Refined:
     sums, counts = (torch.stack(part).sum(0) for part in zip(*statistics, strict=True))
     prior = validated_prior(band, models.spectra, sums, counts) if options.edges else None
     steps = schedule.FINISH.steps(options.effort)
-    spectra = fit_statistics(band, models.spectra, sums.sum(0), counts.sum(0), prior or gaussian_penalty(band), steps)
+    spectra = fit_statistics(band, models.spectra, sums.sum(0), counts.sum(0), prior or GaussianPrior(band), steps)
     return Refined.certain(data, Models(spectra, models.pmf, models.sides), angles)

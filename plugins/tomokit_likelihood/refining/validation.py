@@ -7,14 +7,13 @@ from torch import Tensor
 
 from tomokit_likelihood.model.band import Band
 from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.marginal import Penalty
-from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
+from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior, Prior
 
 STEPS = 25
 FEW_VIEWS = 3  # For each pixel of the width.
 
 
-def validated_prior(band: Band, coordinates: Tensor, sums: Tensor, counts: Tensor) -> Penalty | None:
+def validated_prior(band: Band, coordinates: Tensor, sums: Tensor, counts: Tensor) -> ImagePrior | None:
     """The prior that two halves' statistics favour, or None where the data need no help."""
     count = float(counts.sum())
     noise = math.sqrt(float(band.variance.median()) / count)
@@ -36,15 +35,15 @@ def choose_prior(band: Band, noise: float, coordinates: Tensor, sums: Tensor, co
     return ImagePrior(band, noise, priors.weights[errors.argmin()[None]])
 
 
-def fit_statistics(band: Band, start: Tensor, sums: Tensor, counts: Tensor, penalty: Penalty, steps: int) -> Tensor:
+def fit_statistics(band: Band, start: Tensor, sums: Tensor, counts: Tensor, prior: Prior, steps: int) -> Tensor:
     """The M-step under any prior: coordinates (S, C, n) for `sums` (H, D) of `counts` (H,) rows each."""
-    scale = band.curvature(float(counts.sum())).rsqrt()
+    scale = prior.curvature(float(counts.sum())).rsqrt()
 
     @torch.enable_grad()
     def objective(point: Tensor) -> tuple[Tensor, Tensor]:
         point = point.detach().requires_grad_()
         coordinates = point.view_as(start) * scale
-        costs = _misfit(band.templates(coordinates), sums, counts).sum(1) / 2 + penalty(coordinates)
+        costs = _misfit(band.templates(coordinates), sums, counts).sum(1) / 2 + prior(coordinates)
         return costs.detach(), torch.autograd.grad(costs.sum(), point)[0]
 
     return minimise(objective, (start / scale).flatten(1), steps)[0].view_as(start) * scale

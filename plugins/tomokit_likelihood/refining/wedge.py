@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
+from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.model.band import Band
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
@@ -13,14 +13,14 @@ from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
 from tomokit_likelihood.model.sharp import Sharp
 from tomokit_likelihood.refining.validation import fit_statistics
 
-LEAST_WEDGE = math.radians(15)
+LEAST_WEDGE = 15  # Degrees.
 STRAYS = 0.01  # So small a share of the angles does not fill a wedge.
 
 
-def has_wedge(angles: Tensor) -> bool:
-    directions = (angles % math.pi).sort().values
-    reach = 1 + int(STRAYS * len(directions))
-    return bool((torch.cat([directions[reach:], directions[:reach] + math.pi]) - directions).max() > LEAST_WEDGE)
+def has_wedge(counts: Tensor) -> bool:
+    """`counts` (bins,) are posterior weights over the whole turn. Best guesses would clump in noise, and leave gaps."""
+    directions = rebin_pmf(counts / counts.sum(), 180, fold=True)
+    return bool(directions.repeat(2).unfold(0, LEAST_WEDGE, 1).sum(1).min() < STRAYS)
 
 
 def filled(data: Observations, band: Band, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:

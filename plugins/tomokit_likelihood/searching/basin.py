@@ -16,9 +16,13 @@ from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.misfit import Misfit
 from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import SURVEYED, Observations
-from tomokit_likelihood.searching.search import Search, coarse_band
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.searching.faint import FaintSearch
+from tomokit_likelihood.searching.search import Found, Search, coarse_band, rows_needed
 from tomokit_likelihood.searching.starts import from_angles
 
+FAINT_ROWS = 4000  # Noise that calls for more rows than this hides the differences between coarse images.
+COARSE_ROWS, MOST_ROWS = 2000, 40_000
 MISLEADING_SHARE = 0.005  # So many stray rows may have led the search astray.
 LOCATABLE = 0.03  # Of the width. Where a shift is less certain than this, centring would only line up the noise.
 SETTLING_STEPS = 20
@@ -45,18 +49,18 @@ class Basin:
         return cls(data, Models(state["spectra"], state["pmf"], state["sides"]), state["rivals"])
 
 
-def find_basin(problem: Problem, start: Estimate | None, effort: float, report: Report) -> Basin:
+def find_basin(problem: Problem, start: Estimate | None, options: MarchOptions, report: Report) -> Basin:
     data = Observations.of(problem)
     # A given, uneven PMF fixes the rotation, which a random start is unlikely to match. So that comes last.
     pinned = not learns(problem.angle_model) and bool(_given_log_pmf(problem.angle_model, 240).std() > 1e-4)
     model = problem.registry.get(AngleModel, "learned")(device=problem.device) if pinned else problem.angle_model
-    basin = _searched(data, model, effort, report) if start is None else started(data, start, model, effort)
+    basin = _searched(data, model, options, report) if start is None else started(data, start, model, options.effort)
     return _turned(basin, model) if pinned else basin
 
 
-def _searched(data: Observations, model: AngleModel, effort: float, report: Report) -> Basin:
+def _searched(data: Observations, model: AngleModel, options: MarchOptions, report: Report) -> Basin:
     def attempt(data: Observations) -> tuple[Basin, Misfit]:
-        found = Search(data, model, effort).run(report)
+        found = _search(data, model, options, report)
         best = found.models[:1]
         return Basin(data, best, data.scatter(found.angles[1:])), Misfit.of(data.first(SURVEYED), best, model)
 
@@ -78,6 +82,18 @@ def _searched(data: Observations, model: AngleModel, effort: float, report: Repo
     angles = Misfit.of(basin.data, basin.models, model).poses.angles
     data = about_the_axis(basin.data, angles[0])
     return replace(basin, data=data, models=_refitted(basin.models, data, angles))
+
+
+def _search(data: Observations, model: AngleModel, options: MarchOptions, report: Report) -> Found:
+    needed, effort = rows_needed(data), options.effort
+    if needed <= min(len(data), FAINT_ROWS):
+        return Search(data, model, effort).run(report)
+    if len(data) <= COARSE_ROWS:
+        coarse = Search(data, model, effort).run(lambda done, models: report(done / 2, models)).models
+    else:  # Too dear to run in full, but it brings the starts from graphs and from time.
+        coarse, _ = Search(data.first(COARSE_ROWS), model, effort / 3).finalists()
+    search = FaintSearch(data.first(min(2 * needed, MOST_ROWS)), model, effort, options.edges)
+    return search.run(coarse[:2], lambda done, models: report((1 + done) / 2, models))
 
 
 def _jitters(misfit: Misfit) -> bool:

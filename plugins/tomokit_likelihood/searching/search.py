@@ -17,8 +17,6 @@ from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
 
 LEAST_ROWS = 600
-MOST_ROWS = 20_000
-FINE_HOP_ROWS = 7000  # Noise that calls for more rows than this hides the fine detail too.
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
 TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, and enough to move for.
@@ -34,9 +32,13 @@ class Found:
     """(S, some rows): where each of them places the first rows in use."""
 
 
+def rows_needed(data: Observations) -> int:
+    return round(EVIDENCE * data.problem.sigma**2 / data.spread)
+
+
 class Search:
     def __init__(self, data: Observations, angle_model: AngleModel, effort: float) -> None:
-        rows = min(MOST_ROWS, max(LEAST_ROWS, round(EVIDENCE * data.problem.sigma**2 / data.spread)))
+        rows = max(LEAST_ROWS, rows_needed(data))
         self.data, self.effort = data.first(rows), effort
         # While hot, a free PMF would pile up wherever the start happens to fit.
         models = (data.problem.registry.get(AngleModel, "uniform")(device=angle_model.device), angle_model, angle_model)
@@ -51,8 +53,7 @@ class Search:
     def run(self, report: Report) -> Found:
         """Independent starts, and then hops from the best: more of them while it improves or stands alone."""
         first, last = self.marginals[0], self.marginals[-1]
-        starts = random_starts(self.data, first.band, math.ceil(schedule.STARTS * self.effort))
-        finalists, costs = self._race(starts, self._informed_starts(self.marginals[1].band), schedule.SURVIVORS)
+        finalists, costs = self.finalists()
         report(0.5, finalists)
         best, *others = last.poses(finalists).angles
         confirmed = any(agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True))
@@ -70,9 +71,7 @@ class Search:
                 break
             report(0.9 - 0.2 / (attempt + 1), leader)
 
-        if len(self.data) <= FINE_HOP_ROWS:
-            hopped.append(self._fine_hops(leader))
-        candidates = Models.joined([finalists, *hopped])
+        candidates = Models.joined([finalists, *hopped, self._fine_hops(leader)])
         models, costs = self.final.fit(candidates, schedule.FINAL_ROUND.steps(self.effort))
         # A hop is no independent witness. It may win, by a margin, but is never a rival.
         costs[len(finalists) :] += GAIN
@@ -80,6 +79,11 @@ class Search:
         models = models[[winner, *(index for index in others if index < len(finalists))]]
         report(1.0, models)
         return Found(models, self.final.poses(models).angles)
+
+    def finalists(self) -> tuple[Models, Tensor]:
+        """The best of the independent starts, and their costs."""
+        starts = random_starts(self.data, self.marginals[0].band, math.ceil(schedule.STARTS * self.effort))
+        return self._race(starts, self._informed_starts(self.marginals[1].band), schedule.SURVIVORS)
 
     def _fine_hops(self, leader: Models) -> Models:
         """Hops that are never heated, for basins that only fine detail or the two halves of the turn tell apart."""
