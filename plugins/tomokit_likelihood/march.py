@@ -32,8 +32,8 @@ SEARCH_SHARE = 0.4
 YARDSTICK_ROWS = 2000
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 
-CONVERGING_EFFORT = 0.25
-HURRIED = Finding("doubtful", "With so little effort, march stops before it converges.", "Leave out --set effort.")
+HASTY_EFFORT = 0.25
+HURRIED = Finding("doubtful", "With so little effort, march may stop before it converges.", "Leave out --set effort.")
 
 
 class March(Solver):
@@ -61,8 +61,7 @@ class March(Solver):
                 return _estimate(held_at(angles, misfit), basin, (NOT_RIGID,))
 
         refined = self._refine(basin, misfit, _reporter(yardstick, monitor, "refining", SEARCH_SHARE, 1))
-        hurried = effort < CONVERGING_EFFORT and misfit.angle_error >= CERTAIN
-        return _estimate(refined, basin, (HURRIED,) if hurried else ())
+        return _estimate(refined, basin, (HURRIED,) if effort <= HASTY_EFFORT else ())
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)

@@ -10,4 +10,4 @@ class MarchOptions(Options):
     """Scales the number of starts and of steps. Raise it when the verdict says that the starts disagree."""
 
     edges: bool = True
-    """Whether to end with the edge and positivity priors, where held-out projections favour them."""
+    """Whether to use the edge and positivity priors: to search faint data, and where held-out views favour them."""

@@ -25,6 +25,7 @@ LOST_IN_GAP = 0.045  # The share of a missing direction's energy that its neighb
 SIGNIFICANT_ASYMMETRY = 4.0
 LEAST_ASYMMETRY = 1e-4
 SLIGHT_ASYMMETRY = 0.07
+LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
 
 MORE_DATA = "More projections or less noise would help."
@@ -110,21 +111,32 @@ def on_gap(first: float, width: float, disagreement: float, angles_known: bool) 
 def on_symmetry(
     asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float
 ) -> Iterator[Finding]:
-    if variation.lopsidedness < LEAST_CONTRAST:  # The projections show this one, even if the image does not.
-        asymmetries = {2: (0.0, 0.0)}
-    for order, (significance, share) in sorted(asymmetries.items()):
-        if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
-            kind = "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
-            yield Finding(
-                "doubtful",
-                f"As far as the data show, the object has {kind}. Symmetric views look alike, so the angles and "
-                "their distribution cannot be identified beyond that.",
-                "A marker off the object's axes would settle it, and so would --ordered for frames in time order.",
-            )
-            return
-    if determinant < LEAST_DETERMINANT and asymmetries[1][1] < SLIGHT_ASYMMETRY:
+    if kind := _symmetry(asymmetries, variation):
+        yield Finding(
+            "doubtful",
+            f"As far as the data show, the object has {kind}. Symmetric views look alike, so the angles and "
+            "their distribution cannot be identified beyond that.",
+            "A marker off the object's axes would settle it, and so would --ordered for frames in time order.",
+        )
+    elif determinant < LEAST_DETERMINANT and asymmetries[1][1] < SLIGHT_ASYMMETRY:
         yield Finding(
             "reliable",
             "The object is nearly mirror-symmetric, and fails the determinant condition on its first two moments. "
             "Only finer detail tells each view from its mirror view.",
         )
+
+
+def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation) -> str | None:
+    """The projections may show a symmetry that the image lacks.
+
+    An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles.
+    """
+    if variation.lopsidedness < LEAST_CONTRAST:
+        return "2-fold symmetry"
+    for order, (significance, share) in sorted(asymmetries.items()):
+        if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
+            return "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
+    sway, margin = variation.sway, 2.5 * variation.sway_error
+    if sway < LEAST_SWAY + margin and sway + margin < SLIGHT_SWAY:
+        return "3-fold symmetry or more, since all its projections have the same centre and width"
+    return None

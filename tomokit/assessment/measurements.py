@@ -34,6 +34,12 @@ class Variation:
     share: float
     """`variance` against the mean projection's mean square."""
 
+    sway: float
+    """The share of `variance` that lies in the projections' first two moments: their centres and their widths."""
+
+    sway_error: float
+    """What noise puts in `sway`, as a standard deviation."""
+
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> "Variation":
         chunks = zip(range(SURVEYED_CHUNKS), centred_chunks(problem, estimate), strict=False)
@@ -46,11 +52,15 @@ class Variation:
         variance = max(float(variances.mean()) - noise, float((variances - edge).clamp_min(0).mean()), 1e-30)
         odd = (rows - rows.flip(1)).double() / 2
         odd_edge = noise * (1 + math.sqrt(width / (2 * count))) ** 2
+        polynomials = torch.linalg.qr(torch.linalg.vander(torch.linspace(-1, 1, width, device=rows.device), N=3)).Q
+        moments = float((deviations @ polynomials[:, 1:]).square().sum()) / max(1, count - 1) - 2 * noise
         return cls(
             contrast=float(variances[-1]) / (edge + 1e-30),
             lopsidedness=float(torch.linalg.eigvalsh(odd.T @ odd)[-1]) / count / (odd_edge + 1e-30),
             variance=variance,
             share=variance / (float(rows.mean(0).square().mean()) + 1e-30),
+            sway=moments / (width * variance),
+            sway_error=2 * noise / math.sqrt(count) / (width * variance),
         )
 
 

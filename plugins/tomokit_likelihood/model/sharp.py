@@ -65,8 +65,10 @@ class Sharp:
             return residuals
         return residuals - poses.shifts[0, :, None] * self.at(self.slope(table), poses.angles[0])
 
-    def fit(self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior) -> tuple[Tensor, Poses, Tensor]:
-        """Better coordinates (1, C, n) and poses, and their cost, by L-BFGS on all together."""
+    def fit(
+        self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior, held: bool = False
+    ) -> tuple[Tensor, Poses, Tensor]:
+        """Better coordinates (1, C, n) and, unless `held`, poses, and their cost, by L-BFGS on all together."""
         table, count = self.table(coordinates), len(self.rows)
         starts, curvatures = [coordinates.flatten(1), poses.angles], [prior.curvature(count).flatten()]
         curvatures.append(self._information(self.speed(table), poses))
@@ -78,6 +80,8 @@ class Sharp:
         images, mixtures = soft_directions(self.band, self.speed(table)[: len(counts)], counts)
         soft = torch.cat([images.flatten(1), mixtures @ warp_waves(poses.angles[0])], dim=1)
         soft = pad(soft, (0, len(scale) - soft.shape[1]))
+        if held:
+            scale[coordinates.numel() :], soft = 0, soft[:0]
 
         def unpack(point: Tensor) -> tuple[Tensor, Poses]:
             plain, warp = point.split([len(scale), len(soft)], dim=1)

@@ -22,12 +22,13 @@ from tomokit_likelihood.refining.refinement import Refined, residual_variance
 from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
 from tomokit_likelihood.refining.wedge import filled, has_wedge
 from tomokit_likelihood.schedule import Stage
-from tomokit_likelihood.searching.moments import consistent_angles
+from tomokit_likelihood.searching.moments import consistent_angles, exact_angles
 from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
 
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
 SLIGHT_WARP = math.radians(0.05)
+SPARSE_STEPS = 3  # Times the usual number: uneven views make the image slow to converge.
 STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
 
 
@@ -44,6 +45,9 @@ class _Fit:
 
     cost: float = math.inf
 
+    held: bool = False
+    """Whether the angles are known better than the image could tell them."""
+
 
 def refine_clean(data: Observations, models: Models, shifting: bool, options: MarchOptions, report: Report) -> Refined:
     """March on with one angle for each row and, if `shifting`, one shift. Any `models` but the first are kept cold."""
@@ -54,11 +58,14 @@ def refine_clean(data: Observations, models: Models, shifting: bool, options: Ma
         cooled, _ = marginal.fit(cooled, stage.steps(options.effort))
     starts = [cooled, *(models[[index]] for index in range(1, len(models)))]
     fits = [_Fit(data, start, place(some, marginal.band, start), variance) for start in starts]
-    fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.band, fits[0].angles)]
+    if (angles := exact_angles(some, fits[0].angles)) is not None:
+        fits = [replace(fits[0], angles=angles, held=True)]
+    else:
+        fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.band, fits[0].angles)]
 
     for index, stage in enumerate(schedule.SHARP):
         band = _band(data, stage, fits[0].variance)
-        if stage is schedule.SHARP[-1]:
+        if stage is schedule.SHARP[-1] and not fits[0].held:
             fits += _unwarped(fits[0], band)
         fits = [_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits]
         best = min(fits, key=attrgetter("cost"))
@@ -88,11 +95,13 @@ def _finished(fit: _Fit, band: Band, shifting: bool, options: MarchOptions) -> _
 
 def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Prior | None = None) -> _Fit:
     """Image and poses fitted together in `band`, and then each stranded row moved."""
-    data, rows = fit.data, fit.data.first(len(fit.angles))
+    data, rows, shifting = fit.data, fit.data.first(len(fit.angles)), shifting and not fit.held
     sharp, poses = Sharp(rows, band), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
-    start = fit.models.spectra[..., band.chosen]
-    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or GaussianPrior(band))
+    start, steps = fit.models.spectra[..., band.chosen], steps * (SPARSE_STEPS if fit.held else 1)
+    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or GaussianPrior(band), fit.held)
     models, residuals = replace(fit.models, spectra=band.spectra(coordinates)), sharp.residuals(coordinates, poses)
+    if fit.held:
+        return replace(fit, models=models, variance=residual_variance(band, residuals))
     if poses.shifts is not None and (data.centring is not None or poses.shifts.std() > NEGLIGIBLE):
         data = data.moved(poses.shifts[0])
     elsewhere = place(rows, band, models)
@@ -104,7 +113,9 @@ def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Prior |
 def _extended(fit: _Fit, band: Band, count: int) -> _Fit:
     """With angles for the first `count` rows."""
     others = replace(fit.data, order=fit.data.order[len(fit.angles) : count])
-    return replace(fit, angles=torch.cat([fit.angles, place(others, band, fit.models)])) if len(others) else fit
+    if not len(others):
+        return fit
+    return replace(fit, angles=torch.cat([fit.angles, place(others, band, fit.models)]), held=False)
 
 
 def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Models, Tensor]]:

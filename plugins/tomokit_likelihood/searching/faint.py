@@ -23,7 +23,7 @@ from tomokit_likelihood.searching.search import GAIN, LEAST_ROWS, Found
 from tomokit_likelihood.searching.starts import hops, random_starts
 
 CYCLES, HEAT = schedule.FINAL_ROUND.cycles, schedule.FINAL_ROUND.heat
-ROW_SHARES = (0.2, 0.5, 1.0)  # Of the rows that each round sees, but see `FaintSearch`.
+ROW_SHARES = (0.2, 0.5, 1.0)  # Of the rows, for each round. The first one takes the angles as uniform.
 EDGE_WEIGHTS = (1.5, 1.0, 1.0)  # A stronger prior leaves fewer wrong basins.
 LOPSIDED = 2.0  # The mean view's odd part, against what chance gives it, beyond which half a turn is worth trying.
 

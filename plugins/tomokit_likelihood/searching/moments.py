@@ -4,6 +4,11 @@ A projection's k-th moment is a trigonometric polynomial in θ, of degree k and 
 image, so Newton's method is cheap, and it undoes the smooth warp that leaves gradient methods crawling.
 """
 
+import math
+from collections.abc import Iterator
+from itertools import product
+from operator import attrgetter
+
 import torch
 from torch import Tensor
 
@@ -14,24 +19,56 @@ DEGREE = 6
 WARP_HARMONICS = 8
 WARPING_STEPS, FREE_STEPS = 12, 8
 DAMPING = 1e-2
+EXACT = math.radians(0.15)
+FEWEST, DENSE = 3 * DEGREE, 170  # Of the 180 degrees, how many hold a view.
+SECTOR_STEP, SECTOR_WIDTHS = 20, (40, 70)  # Degrees.
+PLACES = 1440
 
 
 def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
     """(rows,): `angles`, first warped and then moved one by one, to where the moments are most consistent."""
-    device = angles.device
-    positions = (torch.arange(data.width, device=device) - (data.width - 1) / 2) / (data.diameter / 2)
-    degrees = torch.arange(1, DEGREE + 1, device=device)
-    moments = (degrees[:, None] * positions.clamp(-1, 1).acos()).cos().double() @ data.layers()[:, 0].double().T
-    warps = warp_waves(angles.double(), WARP_HARMONICS).T
+    return _Fit(_moments(data), angles.double()).settled().angles.float()
 
-    fit = _Fit(moments, angles.double())
-    for steps, basis in ((WARPING_STEPS, warps), (FREE_STEPS, None)):
-        damping = DAMPING
-        for _ in range(steps):  # Levenberg and Marquardt's rule.
-            step = fit.free_step(damping) if basis is None else fit.step_within(basis, damping)
-            trial = _Fit(moments, fit.angles + step)
-            fit, damping = (trial, damping / 4) if trial.cost < fit.cost else (fit, damping * 10)
-    return fit.angles.float()
+
+def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:
+    """(rows,): for sparse views, the angles near `angles` that the moments alone fix, if they do.
+
+    Where views are sparse, an image learns wrong angles by heart. The moments have too few terms for that.
+    """
+    degrees = (angles % math.pi).rad2deg().floor()
+    ranked = degrees.argsort()
+    spread = ranked[degrees[ranked].diff(prepend=degrees.new_tensor([-1])) > 0]  # One row for each degree.
+    if not FEWEST <= len(spread) < DENSE:
+        return None
+    moments = _moments(data)
+    fit = _Fit(moments, angles.double()).settled()
+    if (sparse := _Fit(moments[:, spread], fit.angles[spread]).settled()).error() > EXACT:
+        sparse = min(_with_a_sector_anew(sparse), key=attrgetter("cost"), default=sparse)
+        if sparse.error() > EXACT:
+            return None
+        fit = _Fit(moments, sparse.place(moments)).settled()
+    return fit.angles.float() if fit.cost / len(angles) < 4 * sparse.cost / len(spread) else None
+
+
+def _with_a_sector_anew(fit: "_Fit") -> Iterator["_Fit"]:
+    """For each sector, all the rows placed by the polynomials of those outside it."""
+    for first, width in product(range(0, 180, SECTOR_STEP), SECTOR_WIDTHS):
+        outside = (fit.angles.rad2deg() - first) % 180 >= width
+        if outside.sum() >= FEWEST and not outside.all():
+            others = _Fit(fit.moments[:, outside], fit.angles[outside]).settled()
+            yield _Fit(fit.moments, others.place(fit.moments)).settled(0)
+
+
+def _moments(data: Observations) -> Tensor:
+    """(DEGREE, rows): against Chebyshev polynomials, which keep them of like size."""
+    rows = data.layers()[:, 0]
+    offsets = torch.arange(data.width, device=rows.device) - (data.width - 1) / 2
+    # A rare view may reach beyond the diameter, which the mean one gives.
+    tallest = rows.abs().amax(0)
+    reach = offsets.abs() * (tallest > 6 * data.problem.sigma + 0.01 * tallest.max())
+    positions = offsets / (reach.max() + 1).clamp_min(data.diameter / 2)
+    degrees = torch.arange(1, DEGREE + 1, device=rows.device)
+    return (degrees[:, None] * positions.clamp(-1, 1).acos()).cos().double() @ rows.double().T
 
 
 class _Fit:
@@ -47,9 +84,33 @@ class _Fit:
         residuals = moments - (design @ polynomials)[..., 0]
         slopes = (torch.cat([-orders * sin, orders * cos], dim=1) @ polynomials)[..., 0]
 
+        self.moments, self.polynomials = moments, polynomials
         self.angles, self.cost = angles, float(residuals.square().sum())
         self.descent, self.curvature = (slopes * residuals).sum(0), slopes.square().sum(0) + 1e-12
         self.coupling, self.gram = (slopes[..., None] * design).transpose(0, 1).flatten(1), torch.block_diag(*gram)
+
+    def settled(self, warping_steps: int = WARPING_STEPS) -> "_Fit":
+        fit = self
+        for steps, basis in ((warping_steps, warp_waves(self.angles, WARP_HARMONICS).T), (FREE_STEPS, None)):
+            damping = DAMPING
+            for _ in range(steps):  # Levenberg and Marquardt's rule.
+                step = fit.free_step(damping) if basis is None else fit.step_within(basis, damping)
+                trial = _Fit(self.moments, fit.angles + step)
+                fit, damping = (trial, damping / 4) if trial.cost < fit.cost else (fit, damping * 10)
+        return fit
+
+    def error(self) -> float:
+        """The angles' standard error, if the residuals are noise. The least curvature is that of a mere rotation."""
+        hessian = self.curvature.diag() - self.coupling @ torch.linalg.solve(self.gram, self.coupling.T)
+        variance = self.cost / (self.moments.numel() - len(self.angles))
+        return math.sqrt(variance * float(torch.linalg.eigvalsh(hessian)[1:].clamp_min(1e-12).reciprocal().mean()))
+
+    def place(self, moments: Tensor) -> Tensor:
+        """(rows,): the angles, anywhere on the turn, at which the polynomials come nearest to `moments`."""
+        grid = torch.arange(PLACES, device=moments.device, dtype=moments.dtype) * (2 * math.pi / PLACES)
+        phases = grid[:, None] * torch.arange(DEGREE + 1, device=moments.device)
+        curve = torch.cat([phases.cos(), phases.sin()], dim=1) @ self.polynomials[..., 0].T
+        return grid[torch.cdist(moments.T, curve).argmin(1)]
 
     def step_within(self, basis: Tensor, damping: float) -> Tensor:
         coupling = basis.T @ self.coupling
