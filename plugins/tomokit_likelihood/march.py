@@ -32,7 +32,7 @@ SEARCH_SHARE = 0.4
 YARDSTICK_ROWS = 2000
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 
-HASTY_EFFORT = 0.25
+LEAST_EFFORT_CLEAN, LEAST_EFFORT_NOISY = 0.1, 0.3  # With less, runs ended 3 dB short and no other check saw it.
 HURRIED = Finding("doubtful", "With so little effort, march may stop before it converges.", "Leave out --set effort.")
 
 
@@ -61,7 +61,8 @@ class March(Solver):
                 return _estimate(held_at(angles, misfit), basin, (NOT_RIGID,))
 
         refined = self._refine(basin, misfit, _reporter(yardstick, monitor, "refining", SEARCH_SHARE, 1))
-        return _estimate(refined, basin, (HURRIED,) if effort <= HASTY_EFFORT else ())
+        hurried = effort < (LEAST_EFFORT_CLEAN if misfit.angle_error < CERTAIN else LEAST_EFFORT_NOISY)
+        return _estimate(refined, basin, (HURRIED,) if hurried else ())
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)

@@ -21,6 +21,7 @@ MOST_UNCERTAINTY = math.radians(35)
 
 NOTABLE_GAP, DOUBTFUL_GAP = math.radians(20), math.radians(50)
 LOST_IN_GAP = 0.045  # The share of a missing direction's energy that its neighbours cannot make up for.
+STREAKS = 5e-5  # An unfilled gap puts more than this share of the image's energy in negative pixels.
 
 SIGNIFICANT_ASYMMETRY = 4.0
 LEAST_ASYMMETRY = 1e-4
@@ -95,10 +96,10 @@ def on_angles(agreement: float, uncertainty: float) -> Iterator[Finding]:
         yield Finding("reliable", f"An independent start agrees on {agreement:.0%} of the angles.")
 
 
-def on_gap(first: float, width: float, disagreement: float, angles_known: bool) -> Iterator[Finding]:
-    """A gap is only noted while noise does more harm than it does."""
+def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Iterator[Finding]:
+    """A gap is only noted while noise does more harm than it does, or where positivity has filled it."""
     if width > NOTABLE_GAP:
-        harmful = width > DOUBTFUL_GAP or LOST_IN_GAP * width / math.pi > disagreement
+        harmful = width > DOUBTFUL_GAP or (negative > STREAKS and LOST_IN_GAP * width / math.pi > disagreement)
         symmetric = "" if angles_known or width < DOUBTFUL_GAP else " A symmetric object looks the same way."
         yield Finding(
             "doubtful" if harmful else "reliable",

@@ -54,8 +54,9 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
 
 
 def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool) -> Iterator[Finding]:
-    assert estimate.angles is not None and estimate.pmf is not None
-    gaps = list(findings.on_gap(*widest_gap(estimate.angles), halves.disagreement, known))
+    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
+    negative = float(estimate.image.clamp_max(0).square().sum() / estimate.image.square().sum().clamp_min(1e-30))
+    gaps = list(findings.on_gap(*widest_gap(estimate.angles), halves.disagreement, negative, known))
     found = [*findings.on_halves(halves.disagreement, confirmed, halves.resolved_rings), *gaps]
     yield from found
     # Halves that are themselves in doubt are no measure of the estimate.
