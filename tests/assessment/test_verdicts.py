@@ -37,8 +37,17 @@ def test_symmetric_objects_are_named(phantom, words):
     assert says(result, words)
 
 
-def test_a_missing_wedge_is_named():
-    assert says(judged(distribution="wedged", snr=30)[0], "gap in the angles")
+def test_an_odd_symmetry_is_named_though_another_object_explains_it_exactly():
+    result, _ = judged("pinwheel", snr=None, count=1000, seed=0)
+    assert result.verdict == "doubtful"
+    assert says(result, "3-fold symmetry")
+
+
+@pytest.mark.parametrize(("edges", "verdict"), [(True, "reliable"), (False, "doubtful")])
+def test_a_missing_wedge_is_named_and_trusted_only_once_filled(edges, verdict):
+    result, _ = judged("chest", {"options": {"edges": edges}}, distribution="wedged", snr=None, count=600, seed=2)
+    assert says(result, "gap in the angles")
+    assert result.verdict == verdict
 
 
 @pytest.mark.parametrize(

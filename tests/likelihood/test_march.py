@@ -33,6 +33,19 @@ def test_in_noise_it_is_as_good_as_from_the_truth(recipe):
     assert blind.angle_median < 8
 
 
+def test_faint_data_lead_to_the_same_image_as_the_truth_does():
+    scan, truth = tomokit.simulate("demo", size=48, count=8000, snr=0.3, seed=3)
+    blind, twin = (tomokit.evaluate(solved(scan, init=start), truth) for start in (None, truth.image))
+    assert blind.psnr > twin.psnr - 0.5
+
+
+def test_a_few_sharply_peaked_views_are_placed_exactly():
+    scan, truth = tomokit.simulate("random", size=52, count=100, distribution="peaked", turn="full", seed=7004)
+    scores = tomokit.evaluate(solved(scan), truth)
+    assert scores.angle_p90 < 0.1
+    assert scores.psnr > 42
+
+
 def test_a_missing_wedge_is_filled_from_the_prior():
     scan, truth = tomokit.simulate("chest", size=48, count=600, seed=2, distribution="wedged")
     plain, filled = (tomokit.evaluate(solved(scan, options={"edges": edges}), truth) for edges in (False, True))

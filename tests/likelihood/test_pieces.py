@@ -11,10 +11,13 @@ import tomokit
 from tomokit.metrics import angle_errors
 from tomokit_likelihood.model import mixture
 from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.miniature import miniature, transferred
+from tomokit_likelihood.model.models import Models
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.refining.chain import tour
 from tomokit_likelihood.refining.ordering import follow, smoothed
-from tomokit_likelihood.searching.moments import consistent_angles
+from tomokit_likelihood.refining.wedge import has_wedge
+from tomokit_likelihood.searching.moments import consistent_angles, exact_angles
 
 
 @pytest.fixture
@@ -63,6 +66,41 @@ def test_moments_turn_an_order_into_angles(make_problem):
     evenly = torch.tensor(truth.angles.argsort().argsort() * np.pi / 400).float()
     assert np.median(angle_errors(evenly.numpy(), truth.angles)) > 2
     assert angle_errors(consistent_angles(data, evenly).numpy(), truth.angles).max() < 0.2
+
+
+def test_moments_repair_a_reversed_sector_of_clean_views_and_leave_noisy_ones_alone(make_problem):
+    scan, truth = tomokit.simulate("random", size=48, count=120, seed=1)
+    folded = torch.tensor(np.where(abs(truth.angles - 1) < 0.3, 2 - truth.angles, truth.angles)).float()
+    clean, noisy = (Observations(make_problem(scan.frames[:], sigma), torch.arange(120)) for sigma in (0, 0.1))
+    assert angle_errors(exact_angles(clean, folded).numpy(), truth.angles).max() < 0.2
+    assert exact_angles(noisy, folded) is None
+
+
+def test_a_miniature_keeps_the_images_values_and_knows_its_noise(make_problem, generator):
+    def blob(width):
+        """exp(-r²/2s²) with s = width/8, and its projection."""
+        profile = (-32 * ((torch.arange(width) - (width - 1) / 2) / width).square()).exp()
+        return profile[:, None] * profile, math.sqrt(2 * math.pi) * width / 8 * profile
+
+    rows = blob(96)[1] + 0.2 * torch.randn(500, 96, generator=generator)
+    full = Observations(make_problem(rows, 0.2), torch.arange(500))
+    small = miniature(full, 10)
+    assert small.width < 48
+    image, projection = blob(small.width)
+    assert float((small.layers()[:, 0] - projection).std()) == pytest.approx(small.problem.sigma, rel=0.05)
+
+    old, new = full.problem.representation, small.problem.representation
+    models = transferred(Models.of(old.to_spectral(old.analyze(blob(96)[0]))[None, None]), full, small)
+    assert torch.allclose(new.synthesize(new.from_spectral(models.spectra[0, 0])), image, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "wedge"), [(0, 180, False), (0, 172, False), (10, 170, True), (100, 250, True)]
+)
+def test_a_wedge_is_a_wide_range_that_neither_side_has_seen(first, last, wedge):
+    counts = torch.zeros(360)
+    counts[first:last] = 1
+    assert has_wedge(counts) == wedge
 
 
 def test_the_tour_goes_round_a_circle():

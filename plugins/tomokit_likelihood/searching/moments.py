@@ -20,6 +20,7 @@ WARP_HARMONICS = 8
 WARPING_STEPS, FREE_STEPS = 12, 8
 DAMPING = 1e-2
 EXACT = math.radians(0.15)
+CLEAN = 1e-5  # σ² against the data's spread. In more noise an image, which uses every mode, places the rows better.
 FEWEST, DENSE = 3 * DEGREE, 170  # Of the 180 degrees, how many hold a view.
 SECTOR_STEP, SECTOR_WIDTHS = 20, (40, 70)  # Degrees.
 PLACES = 1440
@@ -31,14 +32,14 @@ def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
 
 
 def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:
-    """(rows,): for sparse views, the angles near `angles` that the moments alone fix, if they do.
+    """(rows,): for sparse, clean views, the angles near `angles` that the moments alone fix, if they do.
 
     Where views are sparse, an image learns wrong angles by heart. The moments have too few terms for that.
     """
     degrees = (angles % math.pi).rad2deg().floor()
     ranked = degrees.argsort()
     spread = ranked[degrees[ranked].diff(prepend=degrees.new_tensor([-1])) > 0]  # One row for each degree.
-    if not FEWEST <= len(spread) < DENSE:
+    if not FEWEST <= len(spread) < DENSE or data.problem.sigma**2 > CLEAN * data.spread:
         return None
     moments = _moments(data)
     fit = _Fit(moments, angles.double()).settled()
