@@ -24,13 +24,19 @@ def test_clean_data_give_the_angles_exactly_even_near_symmetry(phantom, size):
 
 
 @pytest.mark.parametrize(
-    "recipe", [{"snr": 1}, {"snr": 3, "distribution": "peaked"}, {"snr": 10, "distribution": "wedged", "turn": "full"}]
+    ("recipe", "margin"),
+    [
+        ({"snr": 1}, 0.5),
+        ({"snr": 3, "distribution": "peaked"}, 0.5),
+        # A start from the truth also brings what lies in the wedge, which no view shows.
+        ({"snr": 10, "distribution": "wedged", "turn": "full"}, 1.0),
+    ],
 )
-def test_in_noise_it_is_as_good_as_from_the_truth(recipe):
+def test_in_noise_it_is_as_good_as_from_the_truth(recipe, margin):
     scan, truth = tomokit.simulate("demo", size=48, count=4000, seed=3, **recipe)
     blind, twin = (tomokit.evaluate(solved(scan, init=start), truth) for start in (None, truth.image))
-    assert blind.psnr > twin.psnr - 0.5
-    assert blind.angle_median < 8
+    assert blind.psnr > twin.psnr - margin
+    assert blind.angle_median < min(8, 1.2 * twin.angle_median)
 
 
 def test_faint_data_lead_to_the_same_image_as_the_truth_does():
