@@ -26,13 +26,15 @@ from tomokit_likelihood.refining.noisy import refine_noisy
 from tomokit_likelihood.refining.refinement import Refined
 from tomokit_likelihood.refining.timeline import refine_in_time
 from tomokit_likelihood.searching.basin import Basin, find_basin, started
+from tomokit_likelihood.searching.search import rows_needed
 
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 SEARCH_SHARE = 0.4
 YARDSTICK_ROWS = 2000
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 
-LEAST_EFFORT_CLEAN, LEAST_EFFORT_NOISY = 0.1, 0.3  # With less, runs ended 3 dB short and no other check saw it.
+# With less, runs ended 3 dB short and no other check saw it. The error of scarce data hides more.
+LEAST_EFFORT_CLEAN, LEAST_EFFORT_SCARCE, LEAST_EFFORT_NOISY = 0.1, 0.25, 0.3
 HURRIED = Finding("doubtful", "With so little effort, march may stop before it converges.", "Leave out --set effort.")
 
 
@@ -61,8 +63,7 @@ class March(Solver):
                 return _estimate(held_at(angles, misfit), basin, (NOT_RIGID,))
 
         refined = self._refine(basin, misfit, _reporter(yardstick, monitor, "refining", SEARCH_SHARE, 1))
-        hurried = effort < (LEAST_EFFORT_CLEAN if misfit.angle_error < CERTAIN else LEAST_EFFORT_NOISY)
-        return _estimate(refined, basin, (HURRIED,) if hurried else ())
+        return _estimate(refined, basin, (HURRIED,) if effort < _least_effort(misfit) else ())
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)
@@ -78,6 +79,12 @@ class March(Solver):
                 misfit = Misfit.of(data, models, problem.angle_model, offsets)
             refined = refine_noisy(misfit.inliers(), models, misfit, offsets, self.options, report)
         return refine_in_time(refined, self.options) if problem.ordered else refined
+
+
+def _least_effort(misfit: Misfit) -> float:
+    if misfit.angle_error < CERTAIN:
+        return LEAST_EFFORT_CLEAN
+    return LEAST_EFFORT_SCARCE if len(misfit.data) < rows_needed(misfit.data) else LEAST_EFFORT_NOISY
 
 
 def _estimate(refined: Refined, basin: Basin, findings: tuple[Finding, ...]) -> Estimate:

@@ -138,3 +138,13 @@ def test_em_never_gets_worse_and_sharpens_a_blurred_start(plain):
     assert len(monitor.values) == 25
     assert np.diff(monitor.values).max() < 1e-4
     assert aligned_psnr(result.image, truth.image) > aligned_psnr(blurred, truth.image) + 4
+
+
+@pytest.mark.parametrize(
+    ("snr", "count", "effort", "warned"),
+    [(3, 200, 0.1, True), (3, 200, 0.25, False), (30, 8000, 0.25, True), (np.inf, 500, 0.05, True)],
+)
+def test_low_effort_is_warned_of_where_it_does_harm(snr, count, effort, warned):
+    scan, truth = tomokit.simulate("demo", size=32, count=count, snr=snr, seed=1)
+    result = solved(scan, options={"effort": effort}, init=truth.image)
+    assert any("little effort" in finding.reason for finding in result.findings) == warned
