@@ -41,7 +41,15 @@ class Scan:
     """The noise's standard deviation, if the file records it."""
 
     pixel_size: float | None = None
-    """The detector's pitch in metres, if the file records it."""
+    """A detector pixel as seen at the rotation axis, in metres, if the file records it.
+
+    With a source nearby, that is the detector's pitch divided by the magnification."""
+
+    source_distance: float | None = None
+    """Metres from the source to the rotation axis, if the file records it."""
+
+    axis_slant: float | None = None
+    """Radians by which the rotation axis is turned within the frames, if the file records it."""
 
     notes: tuple[str, ...] = ()
     """How the file was understood, in plain words."""
