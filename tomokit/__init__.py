@@ -6,16 +6,20 @@ They load on first use, so that importing the package (and `tomokit --help`) doe
 
 from importlib import import_module
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Where each public name lives. `__init__.pyi` says the same to type checkers.
 _HOMES = {
     "AngleModel": "tomokit.interfaces",
+    "Beam": "tomokit.interfaces",
+    "Detector": "tomokit.interfaces",
     "Estimate": "tomokit.interfaces",
     "Finding": "tomokit.interfaces",
     "Frames": "tomokit.interfaces",
     "InputError": "tomokit.errors",
+    "Instrument": "tomokit.interfaces",
     "Monitor": "tomokit.interfaces",
+    "NoiseModel": "tomokit.interfaces",
     "Operator": "tomokit.interfaces",
     "Options": "tomokit.interfaces",
     "Problem": "tomokit.interfaces",

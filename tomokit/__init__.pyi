@@ -3,10 +3,14 @@ from tomokit.bench import benchmark as benchmark
 from tomokit.errors import InputError as InputError
 from tomokit.hooks import hookimpl as hookimpl
 from tomokit.interfaces import AngleModel as AngleModel
+from tomokit.interfaces import Beam as Beam
+from tomokit.interfaces import Detector as Detector
 from tomokit.interfaces import Estimate as Estimate
 from tomokit.interfaces import Finding as Finding
 from tomokit.interfaces import Frames as Frames
+from tomokit.interfaces import Instrument as Instrument
 from tomokit.interfaces import Monitor as Monitor
+from tomokit.interfaces import NoiseModel as NoiseModel
 from tomokit.interfaces import Operator as Operator
 from tomokit.interfaces import Options as Options
 from tomokit.interfaces import Problem as Problem

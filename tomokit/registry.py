@@ -9,13 +9,15 @@ import pluggy
 
 from tomokit import hooks
 from tomokit.errors import InputError, unknown_name
-from tomokit.interfaces import AngleModel, Options, Part, Projector, Reader, Representation, Solver
+from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Reader, Representation, Solver
 
 KINDS: dict[type[Part], str] = {
     Solver: "solver",
     Representation: "representation",
     Projector: "projector",
     AngleModel: "angle model",
+    Beam: "beam",
+    NoiseModel: "noise model",
     Reader: "reader",
 }
 

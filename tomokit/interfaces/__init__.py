@@ -1,8 +1,12 @@
 """What a plugin implements, and the values that pass between the core and it."""
 
 from tomokit.interfaces.angle_model import AngleModel
+from tomokit.interfaces.beam import Beam
+from tomokit.interfaces.detector import Detector, Sampling
 from tomokit.interfaces.estimate import Estimate, Finding, Verdict
+from tomokit.interfaces.instrument import Instrument
 from tomokit.interfaces.monitor import Monitor, State
+from tomokit.interfaces.noise_model import NoiseModel
 from tomokit.interfaces.part import Options, Part
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator, Projector
@@ -12,10 +16,14 @@ from tomokit.interfaces.solver import Solver
 
 __all__ = [
     "AngleModel",
+    "Beam",
+    "Detector",
     "Estimate",
     "Finding",
     "Frames",
+    "Instrument",
     "Monitor",
+    "NoiseModel",
     "Operator",
     "Options",
     "Part",
@@ -23,6 +31,7 @@ __all__ = [
     "Projector",
     "Reader",
     "Representation",
+    "Sampling",
     "Scan",
     "Solver",
     "State",

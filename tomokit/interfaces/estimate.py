@@ -5,6 +5,8 @@ from typing import Literal
 
 from torch import Tensor
 
+from tomokit.interfaces.instrument import Instrument
+
 Verdict = Literal["reliable", "doubtful", "failed"]
 
 
@@ -35,6 +37,9 @@ class Estimate:
 
     rivals: Tensor | None = None
     """(S, L): the angles that other, independent starts arrived at, best start first; NaN where not known."""
+
+    instrument: Instrument | None = None
+    """What measured the data, if it is not the problem's. All else is then in the frame of `problem.through` it."""
 
     findings: tuple[Finding, ...] = ()
     """What only the solver can know, such as a disconnected graph or a stop before convergence."""

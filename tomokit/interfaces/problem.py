@@ -1,13 +1,17 @@
 """What a solver is given."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 
 from tomokit.interfaces.angle_model import AngleModel
-from tomokit.interfaces.projector import Projector
+from tomokit.interfaces.instrument import Instrument
+from tomokit.interfaces.projector import Operator, Projector
+from tomokit.interfaces.ray_transform import is_mirrored, ray_transform
 from tomokit.interfaces.representation import Representation
 
 if TYPE_CHECKING:
@@ -24,10 +28,10 @@ class Problem:
 
     layers: Tensor
     """(L, C, size): C sinograms that share their L angles. A single slice has one; a stack's rows are
-    reduced to a few, the most telling first."""
+    reduced to a few, the most telling first. The instrument's response has been undone."""
 
     sigma: float
-    """The standard deviation of the noise in `layers`. Zero or tiny for clean data."""
+    """The root mean square of the noise in `layers`. Zero or tiny for clean data."""
 
     projector: Projector
     angle_model: AngleModel
@@ -46,6 +50,34 @@ class Problem:
 
     shifts: Literal["auto", "none", "each"] = "auto"
     """Whether the projections may still be off centre: find out, no, or each by its own amount."""
+
+    instrument: Instrument = field(default_factory=Instrument)
+    """What measured the layers."""
+
+    raw: "Problem | None" = None
+    """The same projections about one fixed axis and with their own masses, if preparation has evened out either.
+
+    A fan or beam hardening makes both vary, so either is fitted to these. They have the same width."""
+
+    def project(self, angles: Tensor, band_limit: float | None = None) -> Operator:
+        """As `projector.at`, but along the instrument's rays."""
+        return ray_transform(self.projector, self.instrument, angles, band_limit)
+
+    @cached_property
+    def mirrored(self) -> bool:
+        """Whether the view from θ + π is the mirror image of that from θ, so that half a turn serves for the whole."""
+        return self.instrument.is_mirrored(self.layers.shape[-1]) and is_mirrored(self.projector)
+
+    def through(self, instrument: Instrument | None) -> "Problem":
+        """The same projections, taken as measured by `instrument`: a changed copy of this one's, or of `raw`'s."""
+        if instrument is None or instrument is self.instrument:
+            return self
+        base = self.raw if self.raw is not None and instrument.sampling.raw else self
+        layers, sampling = base.layers, instrument.sampling
+        if instrument.hardening != base.instrument.hardening:
+            layers = instrument.linearise(base.instrument.respond(layers))
+        sigma = base.sigma if instrument.sigma is None else instrument.sigma * sampling.scale / math.sqrt(sampling.step)
+        return replace(self, layers=layers, sigma=sigma, instrument=instrument, raw=base.raw, shifts=base.shifts)
 
     @property
     def projections(self) -> Tensor:

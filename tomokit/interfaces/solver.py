@@ -23,6 +23,12 @@ class Solver(Part):
     takes_start: ClassVar[bool] = False
     """Whether it can go on from an earlier estimate."""
 
+    honours_instrument: ClassVar[bool] = False
+    """Whether it works with `problem.instrument`. If not, it supposes a parallel beam and white noise."""
+
+    calibrates: ClassVar[bool] = False
+    """Whether it also finds what is unknown of the instrument."""
+
     def refusal(self, representation: type[Representation], angle_model: type[AngleModel]) -> str | None:
         """Why it cannot work with these parts, or None if it can."""
         return None

@@ -2,12 +2,15 @@
 
 from tomokit.numerics.circular import align_angles, histogram, rebin_pmf, wrap
 from tomokit.numerics.linear import conjugate_gradients
-from tomokit.numerics.resampling import resample, shift
+from tomokit.numerics.rebinning import cubic_taps
+from tomokit.numerics.resampling import cosine_basis, resample, shift
 from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, total_variation
 
 __all__ = [
     "align_angles",
     "conjugate_gradients",
+    "cosine_basis",
+    "cubic_taps",
     "histogram",
     "image_gradient",
     "image_gradient_adjoint",

@@ -16,6 +16,13 @@ def shift(signals: Tensor, amounts: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum, period)[..., :width]
 
 
+def cosine_basis(width: int, device: torch.device) -> Tensor:
+    """(width, width), orthonormal. Column m has m/(2·width) cycles per sample, and parity (−1)^m."""
+    index = torch.arange(width, device=device, dtype=torch.float64)
+    basis = torch.cos(math.pi / width * (index[:, None] + 0.5) * index)
+    return (basis / basis.norm(dim=0)).float()
+
+
 def resample(signals: Tensor, width: int) -> Tensor:
     """(..., n) → (..., width) over the same extent and about the same centre, keeping the values' scale.
 

@@ -30,7 +30,7 @@ def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
         for name, array in values.items()
         if array is not None
     }
-    return Estimate(**tensors, findings=())
+    return Estimate(**tensors, instrument=None, findings=())
 
 
 def _placement(

@@ -70,6 +70,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
             estimates=[
                 Estimate(
                     **_load_tensors(group),
+                    instrument=None,
                     findings=tuple(Finding(**finding) for finding in json.loads(group.attrs["findings"])),
                 )
                 for group in groups

@@ -1,0 +1,71 @@
+"""Any projector's parallel projections, rebinned to an instrument's rays."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomokit.interfaces.instrument import Instrument
+from tomokit.interfaces.projector import Operator, Projector
+from tomokit.numerics import cubic_taps
+
+OVERSAMPLING, MOST_OVERSAMPLED = 3, 1200
+"""Views off the table's grid are interpolated, so the table is this much finer, up to so many steps."""
+
+UNMIRRORED = 0.03
+"""A projector whose opposite views differ by more than this share has a geometry of its own."""
+
+
+def ray_transform(projector: Projector, instrument: Instrument, angles: Tensor, band_limit: float | None) -> Operator:
+    """(..., N) → (..., J, size), for the views at `angles` (J,)."""
+    width, count, device = projector.representation.size, len(angles), angles.device
+    if instrument.is_parallel(width):
+        return projector.at(angles, band_limit)
+    needed = 2 * math.pi * min(band_limit or 0.5, 0.5) * width + 4
+    if count % 2 == 0 and (angles - _turn(count, device)).abs().max() < 1e-5:
+        bins, sampling = count * math.ceil(needed / count), None
+    else:
+        bins = 64 * math.ceil(max(needed, min(OVERSAMPLING * needed, MOST_OVERSAMPLED)) / 64)
+        sampling = cubic_taps(angles.detach(), bins)
+    half, rebin = projector.at(_turn(bins, device)[: bins // 2], band_limit), instrument.rebinning(width, bins, device)
+
+    def forward(coefficients: Tensor) -> Tensor:
+        views = half.forward(coefficients)
+        table = rebin.forward(torch.cat([views, views.flip(-1)], dim=-2))
+        if sampling is None:
+            return table[..., :: bins // count, :].contiguous()
+        return (table[..., sampling[0], :] * sampling[1][..., None]).sum(-2)
+
+    def adjoint(projections: Tensor) -> Tensor:
+        table = projections.new_zeros(*projections.shape[:-2], bins, width)
+        if sampling is None:
+            table[..., :: bins // count, :] = projections
+        else:
+            shares = projections[..., None, :] * sampling[1][..., None]
+            table.index_add_(-2, sampling[0].flatten(), shares.flatten(-3, -2))
+        front, back = rebin.adjoint(table).chunk(2, dim=-2)
+        return half.adjoint(front + back.flip(-1))
+
+    return Operator(forward, adjoint)
+
+
+def probe_views(projector: Projector) -> Tensor:
+    """(4, size): two views, and the opposite ones, of a blob off the centre. They show a projector's geometry."""
+    basis = projector.representation
+    axis = (torch.arange(basis.size, device=basis.device) - (basis.size - 1) / 2) / basis.size
+    blob = (-((axis - 0.22).square() + (axis[:, None] + 0.12).square()) / 0.01).exp()
+    angles = torch.tensor([0.4, 0.4 + math.pi, 1.9, 1.9 + math.pi], device=basis.device)
+    return projector.at(angles)(basis.analyze(blob))
+
+
+def is_mirrored(projector: Projector) -> bool:
+    """Whether the view from θ + π is the mirror image of that from θ, as it is for parallel rays."""
+    if (mirrored := vars(projector).get("_mirrored")) is None:
+        views = probe_views(projector)
+        mirrored = bool((views[::2] - views[1::2].flip(1)).norm() <= UNMIRRORED * views[::2].norm())
+        vars(projector)["_mirrored"] = mirrored
+    return mirrored
+
+
+def _turn(bins: int, device: torch.device) -> Tensor:
+    return torch.arange(bins, device=device) * (2 * math.pi / bins)
