@@ -11,7 +11,7 @@ class Truth:
     """The answer to a simulated scan. It is for scoring only."""
 
     image: NDArray[np.float32]
-    """(n, n)."""
+    """(n, n): the whole object, even if the detector is narrower."""
 
     angles: NDArray[np.float64]
     """Radians in [0, 2π), one for each projection; NaN for an outlier."""
@@ -20,4 +20,4 @@ class Truth:
     """What the angles were drawn from, over equal bins of the full turn, bin j centred on 2πj/J."""
 
     shifts: NDArray[np.float64] | None = None
-    """How far each projection was moved towards higher detector positions, in pixels."""
+    """How far each projection was moved towards higher detector positions, in pixels, with the axis's offset."""

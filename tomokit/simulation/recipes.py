@@ -1,6 +1,7 @@
 """Recipes: the settings of a simulation, kept in a TOML file."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ from pydantic import Field
 from tomokit.errors import InputError
 from tomokit.interfaces import Options
 from tomokit.simulation.distributions import Distribution
+from tomokit.simulation.geometry import Geometry
 from tomokit.simulation.phantoms import PHANTOMS
 
 
@@ -16,7 +18,7 @@ class Recipe(Options):
     """How an object is scanned."""
 
     size: int = Field(101, ge=8, le=2048)
-    """The width of the image and of the detector, in pixels."""
+    """The width of the image in pixels, and of the detector unless that has its own."""
 
     count: int = Field(2000, ge=1)
     """The number of projections."""
@@ -39,6 +41,60 @@ class Recipe(Options):
     outliers: float = Field(0.0, ge=0, lt=1)
     """The share of projections that are blank or show another object."""
 
+    detector_width: int | None = Field(None, ge=8, le=4096)
+    """In pixels of the image. Below `size`, the object may be wider than the view."""
+
+    axis_offset: float = 0.0
+    """Where the axis falls on the detector, in pixels from its centre towards higher columns."""
+
+    fan_degrees: float = Field(0.0, ge=0, lt=90)
+    """Half the angle that the detector's width spans at the source; 0 for a parallel beam."""
+
+    hardening: float = Field(0.0, ge=0, lt=1)
+    """The share by which the beam's softest and hardest parts are absorbed more and less than its middle."""
+
+    attenuation: float = Field(3.0, ge=0.001, le=20)
+    """−log of the transmission along the darkest ray, before hardening. It matters to hardening and photons."""
+
+    background_slope: float = Field(0.0, ge=-1, le=1)
+    """How far the background rises from the first column to the last, as a share of the largest line integral."""
+
+    noise_blur: float = Field(0.0, ge=0)
+    """The standard deviation in pixels of the Gaussian blur that colours the noise; 0 for white noise."""
+
+    photons: float | None = Field(None, ge=1, le=1e9)
+    """The mean count of a pixel in the open beam. The scan then holds counts and flats."""
+
+    logarithm: bool = False
+    """Whether the scan holds −log(counts / photons) in place of counts and flats."""
+
+    wild_pixels: float = Field(0.0, ge=0, lt=1)
+    """The share of pixels that read far too high."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.detector_width or self.size, self.axis_offset, math.radians(self.fan_degrees))
+
+    def check(self) -> None:
+        """Refuse settings that are each valid but together describe no scan."""
+        width, distance = self.geometry.width, self.geometry.source_distance
+        if self.jitter > width / 2:
+            raise InputError(f"A jitter of {self.jitter:g} pixels moves the object off the detector. Lower --jitter.")
+        if abs(self.axis_offset) > width / 2:
+            raise InputError(
+                f"An axis {self.axis_offset:g} pixels off centre misses a detector of width {width}. "
+                f"Keep axis_offset within ±{width / 2:g}."
+            )
+        if distance <= self.size / 2:
+            raise InputError(
+                f"A fan of {self.fan_degrees:g}° puts the source {distance:.1f} pixels from the axis, inside an object "
+                f"of radius {self.size / 2:g}. Keep fan_degrees below {math.degrees(math.atan(width / self.size)):.1f}."
+            )
+        if self.logarithm and not self.photons:
+            raise InputError("There are no counts to take the logarithm of. Set photons as well.")
+        if self.noise_blur and not self.photons and self.snr == math.inf:
+            raise InputError("There is no noise for noise_blur to colour. Set snr or photons as well.")
+
 
 def built_in_recipes() -> dict[str, Path]:
     """The recipes that come with tomokit, by name."""
@@ -48,8 +104,10 @@ def built_in_recipes() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def resolve(source: str | Path) -> tuple[str | Path, dict[str, Any]]:
+def resolve(source: str | Path | Mapping[str, Any]) -> tuple[str | Path, dict[str, Any]]:
     """The phantom's name or picture's path that `source` stands for, and its settings if it is a recipe."""
+    if isinstance(source, Mapping):
+        return _split(source, "The recipe", Path())
     recipes = built_in_recipes()
     path = recipes.get(source, Path(source)) if isinstance(source, str) else source
     if path.suffix.lower() != ".toml":
@@ -57,10 +115,14 @@ def resolve(source: str | Path) -> tuple[str | Path, dict[str, Any]]:
 
     from tomokit.reading import read_config
 
-    settings = dict(read_config(path))
-    if not isinstance(subject := settings.pop("object", None), str):
-        raise InputError(f'The recipe {path} names no object. Add a line such as object = "demo" or "slice.png".')
-    return _object(subject, path.parent), settings
+    return _split(read_config(path), f"The recipe {path}", path.parent)
+
+
+def _split(recipe: Mapping[str, Any], title: str, folder: Path) -> tuple[str | Path, dict[str, Any]]:
+    settings = dict(recipe)
+    if not isinstance(subject := settings.pop("object", None), str | Path):
+        raise InputError(f'{title} names no object. Add a line such as object = "demo" or "slice.png".')
+    return _object(subject, folder), settings
 
 
 def _object(name: str | Path, folder: Path) -> str | Path:
