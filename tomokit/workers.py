@@ -66,8 +66,8 @@ class Workers:
                 # Dask would have large items scattered, but scattered data die with their worker.
                 warnings.filterwarnings("ignore", message="Sending large graph")
                 pending.append(client.submit(_Job(function, item), key=f"tomokit-{uuid.uuid4().hex}"))
-            # Twice the workers: each has its next piece at hand while we collect the last.
-            while len(pending) > 2 * max(1, len(client.nthreads())):
+            # Twice the threads: each has its next piece at hand while we collect the last.
+            while len(pending) > 2 * max(1, sum(client.nthreads().values())):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -68,6 +68,15 @@ class _Handle:
 
     def apply(self, direction: Callable[..., object], batch: Tensor, shape: tuple[int, int]) -> Tensor:
         sources = batch.detach().float().contiguous()
+        targets = self._run(direction, sources, shape)
+        # ASTRA does not report a failed allocation on the GPU. Zeros may be right, but never for an input of ones.
+        if (sources.flatten(1).any(1) & ~targets.flatten(1).any(1)).any():
+            if not self._run(direction, torch.ones_like(sources[:1]), shape).any():
+                raise MemoryError("ASTRA wrote nothing, as it does when the GPU is out of memory.")
+            targets = self._run(direction, sources, shape)
+        return targets
+
+    def _run(self, direction: Callable[..., object], sources: Tensor, shape: tuple[int, int]) -> Tensor:
         targets = sources.new_zeros(len(sources), *shape)
         if sources.is_cuda:  # ASTRA does not run on torch's stream.
             torch.cuda.synchronize(sources.device)

@@ -27,8 +27,13 @@ def strict_device(device: torch.device | str = "cpu") -> Iterator[torch.device]:
     if torch.device(device).type != "cpu":
         yield torch.empty(0, device=device).device
         return
-    from_numpy = torch.from_numpy
-    with patch("torch.from_numpy", lambda array: _left_on_host(from_numpy(array))), _TwoDevices():
+    from_numpy, mode = torch.from_numpy, _TwoDevices()
+
+    def marking(array: Any) -> Tensor:
+        # Where no move to the device is seen, a mark could never come off again.
+        return _left_on_host(from_numpy(array)) if mode.watching else from_numpy(array)
+
+    with patch("torch.from_numpy", marking), mode:
         yield STAND_IN
 
 
@@ -38,6 +43,9 @@ class DeviceGenerator(torch.Generator):
 
 class _TwoDevices(TorchFunctionMode):
     """Marks the storage of each tensor made on the host. All other tensors count as being on the device."""
+
+    watching = True
+    """False within a call, such as a backward pass, during which torch sets the mode aside."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
@@ -52,7 +60,11 @@ class _TwoDevices(TorchFunctionMode):
         if not on_device and isinstance(kwargs.get("generator"), DeviceGenerator):
             raise AssertionError(f"`{name}` fills a host tensor from the device's generator. Give it `device=`.")
 
-        result = func(*args, **kwargs)
+        before, self.watching = self.watching, False
+        try:
+            result = func(*args, **kwargs)
+        finally:
+            self.watching = before
         if name not in MAY_MIX and isinstance(result, Tensor) and _on_host(result) == on_device:
             # A move between the two is no move to torch, which hands back the same memory.
             shared = any(_storage(result) is _storage(tensor) for tensor in inputs)
@@ -109,8 +121,11 @@ def _tensors(values: Any) -> Iterator[Tensor]:
 
 
 def _storage(tensor: Tensor) -> Any:
-    """What carries the mark, so that views share it. A sparse tensor has no storage, and carries it itself."""
-    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+    """What carries the mark, so that views share it. A sparse tensor or one of torch.func's carries it itself."""
+    try:
+        return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+    except NotImplementedError:
+        return tensor
 
 
 def _on_host(tensor: Tensor) -> bool:
