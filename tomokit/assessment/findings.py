@@ -42,10 +42,22 @@ def on_variation(variation: Variation) -> Iterator[Finding]:
         )
 
 
-def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float) -> Iterator[Finding]:
-    """`misfit` is the median projection's root-mean-square residual."""
-    excess = (misfit**2 - NOISE_SLACK * sigma**2) / variation.variance
-    if excess > DOUBTFUL_MISFIT:
+def unexplained(misfit: float, sigma: float, variation: Variation) -> float:
+    """The share of the projections' differences that a root-mean-square residual of `misfit` leaves beyond noise."""
+    return (misfit**2 - NOISE_SLACK * sigma**2) / variation.variance
+
+
+def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, consistent: bool) -> Iterator[Finding]:
+    """`misfit` is the median projection's. The angles are `consistent` if some other image fits at them."""
+    excess = unexplained(misfit, sigma, variation)
+    if excess > DOUBTFUL_MISFIT and consistent:
+        yield Finding(
+            "doubtful",
+            f"The angles fit the data, but this image leaves {min(excess, 1):.0%} of the differences between the "
+            "projections unexplained, as back-projection does with a missing wedge or few views.",
+            "Try --solver tv.",
+        )
+    elif excess > DOUBTFUL_MISFIT:
         yield Finding(
             "failed" if excess > FAILED_MISFIT else "doubtful",
             f"Beyond their noise, the image leaves {min(excess, 1):.0%} of the differences between the projections "
@@ -139,5 +151,5 @@ def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation)
             return "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
     sway, margin = variation.sway, 2.5 * variation.sway_error
     if sway < LEAST_SWAY + margin and sway + margin < SLIGHT_SWAY:
-        return "3-fold symmetry or more, since all its projections have the same centre and width"
+        return "3-fold symmetry or more, since all its projections have the same centre, width and kurtosis"
     return None

@@ -35,7 +35,9 @@ class Variation:
     """`variance` against the mean projection's mean square."""
 
     sway: float
-    """The share of `variance` that lies in the projections' first two moments: their centres and their widths."""
+    """The share of `variance` that lies in the projections' first, second and fourth moments.
+
+    These hold angular orders 1, 2 and 4 only, so they are the same in all views of an object of any odd symmetry."""
 
     sway_error: float
     """What noise puts in `sway`, as a standard deviation."""
@@ -52,15 +54,15 @@ class Variation:
         variance = max(float(variances.mean()) - noise, float((variances - edge).clamp_min(0).mean()), 1e-30)
         odd = (rows - rows.flip(1)).double() / 2
         odd_edge = noise * (1 + math.sqrt(width / (2 * count))) ** 2
-        polynomials = torch.linalg.qr(torch.linalg.vander(torch.linspace(-1, 1, width, device=rows.device), N=3)).Q
-        moments = float((deviations @ polynomials[:, 1:]).square().sum()) / max(1, count - 1) - 2 * noise
+        polynomials = torch.linalg.qr(torch.linalg.vander(torch.linspace(-1, 1, width, device=rows.device), N=5)).Q
+        moments = float((deviations @ polynomials[:, [1, 2, 4]]).square().sum()) / max(1, count - 1) - 3 * noise
         return cls(
             contrast=float(variances[-1]) / (edge + 1e-30),
             lopsidedness=float(torch.linalg.eigvalsh(odd.T @ odd)[-1]) / count / (odd_edge + 1e-30),
             variance=variance,
             share=variance / (float(rows.mean(0).square().mean()) + 1e-30),
             sway=moments / (width * variance),
-            sway_error=2 * noise / math.sqrt(count) / (width * variance),
+            sway_error=noise * math.sqrt(6 / count) / (width * variance),
         )
 
 

@@ -12,7 +12,7 @@ from tomokit.assessment import findings
 from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.assessment.halves import Halves
 from tomokit.assessment.measurements import Variation, agreement, asymmetries, moment_determinant, widest_gap
-from tomokit.assessment.views import Views, angle_uncertainty, residuals
+from tomokit.assessment.views import Views, angle_uncertainty, least_misfit, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
 
@@ -29,7 +29,9 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
     found = [] if known else list(findings.on_variation(variation))
     if not found:  # With no signal there is nothing more to learn.
         left_out = 0.0 if known else float(estimate.angles.isnan().float().mean())
-        found += findings.on_fit(misfit, problem.sigma, variation, left_out)
+        found += findings.on_fit(
+            misfit, problem.sigma, variation, left_out, _consistent(problem, estimate, misfit, variation)
+        )
         agreed = agreement(estimate, uncertainty)
         confirmed = known or agreed >= findings.CONFIRMING_SHARE
         try:
@@ -51,6 +53,15 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
         frc=_array(frc),
         resolution=width / halves.resolved_rings if halves and halves.resolved_rings else math.nan,
     )
+
+
+def _consistent(problem: Problem, estimate: Estimate, misfit: float, variation: Variation) -> bool:
+    """Whether known angles are cleared of the blame for a poor fit."""
+
+    def poor(misfit: float) -> bool:
+        return findings.unexplained(misfit, problem.sigma, variation) > findings.DOUBTFUL_MISFIT
+
+    return problem.angles is not None and poor(misfit) and not poor(least_misfit(problem, estimate))
 
 
 def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool) -> Iterator[Finding]:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from tomokit.interfaces import Estimate, Problem
-from tomokit.numerics import rebin_pmf, shift, wrap
+from tomokit.numerics import conjugate_gradients, rebin_pmf, shift, wrap
 
 VIEWS = 1440  # Linear interpolation between so many is good to 0.1% of a sharp image's projection.
 POSTERIOR_BINS = 240
 CHUNK = 4096
+FITTED_VIEWS, FITTING_STEPS = 1000, 15
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,18 @@ def residuals(problem: Problem, estimate: Estimate, views: Views) -> Tensor:
     """(L,): each projection's root-mean-square misfit; NaN for one left out."""
     chunks = centred_chunks(problem, estimate)
     return torch.cat([(rows - views.at(angles)).square().mean(1).sqrt() + 0 * angles for rows, angles in chunks])
+
+
+def least_misfit(problem: Problem, estimate: Estimate) -> float:
+    """The median residual of the least-squares image at the estimate's angles, whatever made the estimate's own."""
+    assert estimate.image is not None
+    rows, angles = (torch.cat(parts) for parts in zip(*centred_chunks(problem, estimate), strict=True))
+    placed = angles.isfinite().nonzero()[:, 0]
+    chosen = placed[:: math.ceil(len(placed) / FITTED_VIEWS)]
+    rows, project = rows[chosen], problem.projector.at(angles[chosen])
+    start = problem.representation.analyze(estimate.image)
+    fitted = conjugate_gradients(lambda x: project.T(project(x)), project.T(rows), start, FITTING_STEPS)
+    return float((rows - project(fitted)).square().mean(1).sqrt().median())
 
 
 def angle_uncertainty(problem: Problem, estimate: Estimate, views: Views, noise: float) -> Tensor:

@@ -33,6 +33,8 @@ def command(source: str, options: dict[str, str], config: Path | None, **named: 
     click.echo("\nHow it is understood")
     for decision in prepared.decisions:
         click.echo(f"  - {decision}")
+    for finding in prepared.findings:
+        click.echo(f"  ! {finding.reason} {finding.advice}")
     count, _, width = prepared.layers.shape
     rows = prepared.line_integrals.shape[1]
     output = f"a volume of {rows} slices" if rows > 1 else "an image"

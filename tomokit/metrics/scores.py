@@ -40,6 +40,13 @@ class Scores:
 
 def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
     """Score a result or a run's folder against a simulation's truth or its dataset."""
+    if not (isinstance(result, str | Path) or hasattr(result, "angles")):
+        raise InputError(f"`result` must be a Result or a run's folder, not of type {type(result).__name__}.")
+    if not (isinstance(truth, str | Path) or hasattr(truth, "angles")):
+        raise InputError(
+            f"`truth` is of type {type(truth).__name__}, but the scores need true angles as well as an image. "
+            "Give a simulation's `truth`, its dataset, or tomokit.Truth(image, angles, pmf)."
+        )
     if isinstance(result, str | Path) and not result_path(result).exists():
         raise InputError(f"There is no result at {result}. Give the folder of a finished run.")
     found = load_earlier(result) if isinstance(result, str | Path) else result

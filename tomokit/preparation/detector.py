@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tomokit.preparation.line_integrals import LineIntegrals
 from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.statistics import columns_from_centre, running_median, scatter, windows
-from tomokit.preparation.survey import Survey
+from tomokit.preparation.survey import Survey, without_crowds
 
 STANDS_OUT = 5
 """A faulty pixel departs from its neighbours this many times more than they do from theirs."""
@@ -28,7 +28,11 @@ def repair_dead_pixels(scan: LineIntegrals, outline: Survey, options: PrepareOpt
     dead = np.zeros(scan.shape[1:], bool) if scan.dead is None else scan.dead.copy()
     if options.dead_pixels != "off":
         # In counts, a fault is far likelier than a perfect ring.
-        dead |= _faulty(scan, outline, cautious=options.dead_pixels == "auto" and scan.beam is None)
+        cautious = options.dead_pixels == "auto" and scan.beam is None
+        faulty = _faulty(scan, outline, cautious)
+        if faulty.any() and (thinned := without_crowds(scan, outline))[0] is not scan:
+            faulty &= _faulty(*thinned, cautious)
+        dead |= faulty
     if not dead.any():
         return scan, f"Dead pixels: {_none(options.dead_pixels)} (dead_pixels=on|off)."
     columns = np.flatnonzero(dead.any(0)).tolist()
@@ -39,19 +43,25 @@ def repair_dead_pixels(scan: LineIntegrals, outline: Survey, options: PrepareOpt
 
 def remove_stripes(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, str]:
     untouched = scan, f"Stripes: {_none(options.stripes)} (stripes=on|off)."
-    if options.stripes == "off":
+    if options.stripes == "off" or (options.stripes == "auto" and not _stripes(outline)[1]):
         return untouched
+    stripes, plain = _stripes(without_crowds(scan, outline)[1])
+    if options.stripes == "auto" and not plain:
+        return untouched
+    return scan.less(stripes), f"Stripes: subtracted, of root mean square {_rms(stripes):.2g} (stripes=off)."
+
+
+def _stripes(outline: Survey) -> tuple[NDArray[np.float32], bool]:
+    """The fine pattern that the groups share, and whether it is plainly the detector's."""
     detail = np.stack([_detail(mean / (outline.contrast or 1)) for mean in outline.means])
     shared, differing = np.median(detail, 0), scatter(detail, 0)
     strength = float(np.median(np.abs(shared)))
     # The median of the groups has an error of about half their scatter, and pure noise a strength of a third.
     plain = strength > max(STRIPE_SHARE / 2, float(np.median(differing))) and not _symmetric(shared, outline)
-    if options.stripes == "auto" and not (plain and scan.shape[2] >= 5 * STRIPE_WINDOW):
-        return untouched
     # Where the object's own detail is strong, the shared part says little about the detector.
     variance = np.square(1.5 * strength)
     stripes = outline.contrast * shared * variance / (variance + np.square(differing) / 4 + 1e-30)
-    return scan.less(stripes), f"Stripes: subtracted, of root mean square {_rms(stripes):.2g} (stripes=off)."
+    return stripes, plain and shared.shape[1] >= 5 * STRIPE_WINDOW
 
 
 def _none(switch: str) -> str:
@@ -107,7 +117,18 @@ def _faulty(scan: LineIntegrals, outline: Survey, cautious: bool) -> NDArray[np.
         biased &= bias > 3 * windows(_mirrored(np.abs(spikes).mean(0), outline), 5).max(-1)
     else:
         biased |= _off_in_shadow(outline) > np.maximum(STANDS_OUT * usual, least)
-    return stuck | flickering | biased
+    return stuck | _gaps(high == low, outline.means.mean(0), least) | flickering | biased
+
+
+def _gaps(still: NDArray[np.bool_], mean: NDArray[np.float32], least: float) -> NDArray[np.bool_]:
+    """Runs of any width that never change, between pixels that do, and that break the mean profile."""
+    gaps = np.zeros(mean.shape, bool)
+    borders = np.diff(still.astype(np.int8), prepend=0, append=0)
+    for (row, first), (_, end) in zip(np.argwhere(borders > 0), np.argwhere(borders < 0), strict=True):
+        if first > 1 and end < mean.shape[1] - 1 and end - first > 1:
+            inside, beside, beyond = (mean[row, [first - step, end - 1 + step]] for step in range(3))
+            gaps[row, first:end] = np.any(np.abs(inside - beside) > np.maximum(5 * least, 3 * np.abs(beside - beyond)))
+    return gaps
 
 
 def _off_in_shadow(outline: Survey) -> NDArray[np.float32]:

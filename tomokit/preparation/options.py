@@ -36,6 +36,9 @@ class PrepareOptions(Options):
     values: Literal["auto", "counts", "integrals"] = "auto"
     """Whether the input holds transmitted intensities, whose logarithm is needed, or line integrals."""
 
+    dark: float | None = Field(None, allow_inf_nan=False)
+    """The reading with no beam, such as -32768 for counts stored with a sign. By default the file's darks, or 0."""
+
     outliers: Switch = "auto"
     """Leave out projections that plainly show something else. Blank and NaN ones are always left out."""
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.interfaces import Frames
+from tomokit.interfaces import Finding, Frames
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +47,9 @@ class Prepared:
 
     decisions: tuple[str, ...]
     """Each thing that was decided, with the option that overrides it."""
+
+    findings: tuple[Finding, ...] = ()
+    """What is wrong with the data and could not be put right. These count towards the verdict."""
 
     recorded_angles: NDArray[np.float64] | None
     """(all projections,) radians, as stored in the file."""

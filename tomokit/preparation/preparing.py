@@ -11,6 +11,7 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.preparation import background
 from tomokit.preparation.centring import find_offsets
+from tomokit.preparation.checks import check_result
 from tomokit.preparation.counts import take_logarithm
 from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
 from tomokit.preparation.framing import WIDEST_UNBINNED, Frame, choose_frame
@@ -71,6 +72,7 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
         decisions=(*scan.notes, *decisions),
+        findings=check_result(scan, integrals, estimated),
         recorded_angles=scan.angles,
         pixel_size=scan.pixel_size,
     )

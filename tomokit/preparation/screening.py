@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.errors import InputError
+from tomokit.preparation.counts import at_full_scale
 from tomokit.preparation.line_integrals import Block, LineIntegrals
-from tomokit.preparation.statistics import edge_levels, scatter
+from tomokit.preparation.statistics import edge_levels, scatter, windows
 
 FEWEST_PROJECTIONS = 8
 
@@ -34,14 +35,17 @@ def drop_unusable(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
     """Without the blank projections and those with NaN. A pixel that is NaN in most is a dead one instead."""
     count, rows, width = scan.shape
     sampled, missing = scan.sampled(), np.zeros((rows, width))
+    least, most = np.full((rows, width), np.inf), np.full((rows, width), -np.inf)
     for _, block in scan.stored(sampled):
         missing += (~np.isfinite(block)).sum(0)
+        least, most = np.fmin(least, np.fmin.reduce(block)), np.fmax(most, np.fmax.reduce(block))
     dead = missing > len(sampled) / 2
     if dead.mean() > 0.5:
         raise InputError(
             "Most of the input's values are NaN, infinite or too large for single precision. "
             "Check how it was made: a division by zero, or the logarithm of zero, gives such values."
         )
+    dead |= _stuck_at_full_scale(least, most)
     gaps, low, high = np.empty((3, count))
     for place, block in scan.stored():
         usable = np.isfinite(block) & ~dead
@@ -59,6 +63,13 @@ def drop_unusable(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
     reasons = {"It holds NaN or infinite values.": broken, "It is blank.": blank & ~broken}
     reasons["It holds values far beyond all others."] = (sizes > WILD * size) & ~broken & ~blank
     return _without(replace(scan, dead=dead if dead.any() else None), reasons)
+
+
+def _stuck_at_full_scale(least: NDArray[np.float64], most: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Pixels whose neighbours never come near that reading, as they would beside a saturated part of the picture."""
+    stuck = (least == most.max()) & at_full_scale(most.max())
+    beside = windows(stuck, 3).any(-1) & ~stuck
+    return stuck & bool(beside.any() and np.median(most[beside]) < 0.5 * most.max())
 
 
 def drop_foreign(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:

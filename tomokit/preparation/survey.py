@@ -1,6 +1,6 @@
 """Mean projections of groups of similar views: the sinogram in outline, with little noise and no angles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,9 @@ GROUPS = 8
 
 FEATURES = 48
 """Views are compared at about this width."""
+
+CELLS = 12
+"""Crowds of like views are counted on a grid of this many cells across the plane of two principal components."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,30 @@ class Survey:
 
 def group_views(scan: LineIntegrals) -> list[NDArray[np.intp]]:
     """The sampled projections in equal groups, by their direction in the plane of two principal components."""
+    order = scan.sampled()[np.argsort(np.angle(_places(scan)))]
+    return [np.sort(group) for group in np.array_split(order, min(GROUPS, len(order) // 2))]
+
+
+def without_crowds(scan: LineIntegrals, outline: Survey) -> tuple[LineIntegrals, Survey]:
+    """With only a few of each crowd of like views, whose fine detail would pass for the detector's."""
+    sampled, places = scan.sampled(), _places(scan)
+    side = max(np.ptp(places.real), np.ptp(places.imag)) / CELLS or 1
+    _, cells, counts = np.unique(np.round(places / side), return_inverse=True, return_counts=True)
+    # The most that a cell may keep, for it to be no more than half a group.
+    limits = np.sort(counts)[::-1]
+    totals = np.minimum(counts, limits[:, None]).sum(1)
+    limit = limits[(2 * GROUPS * limits <= totals) | (limits <= np.median(counts))][0]
+    order = np.argsort(np.angle(places))  # So that the choice does not depend on the input's order.
+    members = [order[cells[order] == cell][:: max(1, count // limit)] for cell, count in enumerate(counts)]
+    chosen = sampled[np.sort(np.concatenate(members))]
+    if not 2 * GROUPS <= len(chosen) < 0.9 * len(places):
+        return scan, outline
+    thinned = replace(scan, kept=scan.kept[chosen])
+    return thinned, survey(thinned, group_views(thinned), outline.error * np.sqrt(len(places) // GROUPS))
+
+
+def _places(scan: LineIntegrals) -> NDArray[np.complex128]:
+    """Where each sampled projection lies in the plane of two principal components."""
     sampled, (_, rows, width) = scan.sampled(), scan.shape
     bands, cells = np.arange(0, rows, -(-rows // 4)), np.arange(0, width, -(-width // FEATURES))
 
@@ -65,8 +92,7 @@ def group_views(scan: LineIntegrals) -> list[NDArray[np.intp]]:
     first, second = (features @ np.linalg.eigh(features.T @ features)[1][:, :-3:-1]).T
     # An eigenvector's sign is arbitrary. Fixing it by the skew makes the groups the same in any order and unit.
     first, second = (score * np.copysign(1, np.sum((score / (score.std() or 1)) ** 3)) for score in (first, second))
-    order = sampled[np.argsort(np.arctan2(second, first))]
-    return [np.sort(group) for group in np.array_split(order, min(GROUPS, len(order) // 2))]
+    return first + 1j * second
 
 
 def survey(scan: LineIntegrals, groups: list[NDArray[np.intp]], sigma: float) -> Survey:

@@ -1,6 +1,7 @@
 """From files and arrays to values: scans, angles, distributions, pictures and config files."""
 
-from tomokit.reading.angles import as_radians, read_angles, read_pmf
+from tomokit.reading.angles import as_radians, load_angles, may_be_degrees, read_angles, read_pmf
+from tomokit.reading.arrays import as_array, as_list
 from tomokit.reading.config import read_config
 from tomokit.reading.memory import check_memory
 from tomokit.reading.options import ReadOptions
@@ -10,8 +11,12 @@ from tomokit.reading.tables import read_table
 
 __all__ = [
     "ReadOptions",
+    "as_array",
+    "as_list",
     "as_radians",
     "check_memory",
+    "load_angles",
+    "may_be_degrees",
     "read",
     "read_angles",
     "read_config",

@@ -13,11 +13,25 @@ from tomokit.reading.faults import blamed_on, check_readable
 from tomokit.reading.options import AngleUnit, ReadOptions
 from tomokit.reading.scans import split_member
 from tomokit.reading.tables import Table, read_table
+from tomokit.registry import Registry
 
-DEGREES = re.compile(r"(?<![a-z])(deg(ree)?s?|grad)(?![a-z])|°|º")
-RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?(?![a-z])")
-ANGLE_NAME = re.compile(rf"angle|theta|θ|phi|tilt|rotation|winkel|{DEGREES.pattern}|{RADIANS.pattern}")
-QUANTITY = re.compile(rf"\d[ -]?({DEGREES.pattern}|{RADIANS.pattern})")
+UNITS = {
+    name: (re.compile(rf"(?<![a-zµμ])({words})(?![a-z]){signs}"), radians)
+    for name, words, signs, radians in (
+        ("degrees", "deg(ree)?s?|grad", "|°|º", math.pi / 180),
+        ("radians", "rad(ian)?s?", "", 1.0),
+        ("milliradians", "(m|milli)rad(ian)?s?", "", 1e-3),
+        ("microradians", "([uµμ]|micro)rad(ian)?s?", "", 1e-6),
+    )
+}
+"""How each unit is written, and its size in radians."""
+
+IN_DEGREES = (".tlt", ".rawtlt", ".ang")
+"""IMOD's lists of tilts, and Nikon's of angles."""
+
+ANY_UNIT = "|".join(pattern.pattern for pattern, _ in UNITS.values())
+ANGLE_NAME = re.compile(rf"angle|theta|θ|phi|tilt|rotation|winkel|{ANY_UNIT}")
+QUANTITY = re.compile(rf"\d[ -]?({ANY_UNIT})")
 """As in the title "A 180° scan", which says nothing about the unit of the numbers below it."""
 
 OTHER_NAME = re.compile(r"uncertainty|error|sigma|std|index")
@@ -33,22 +47,34 @@ PMF_BINS = 720
 def as_radians(angles: ArrayLike, unit: AngleUnit = "auto", label: str = "") -> NDArray[np.float64]:
     """`angles` in radians. Their unit is `unit`, else the one that `label` names, else what their range shows."""
     values = np.array(angles, np.float64)
-    if unit == "auto":
-        degrees, radians = bool(DEGREES.search(label.lower())), bool(RADIANS.search(label.lower()))
-        unit = _unit_by_range(values) if degrees == radians else "degrees" if degrees else "radians"
-    return np.radians(values) if unit == "degrees" else values
+    return values * UNITS[_unit(values, unit, label)[0]][1]
+
+
+def may_be_degrees(angles: NDArray[np.float64]) -> bool:
+    """Whether angles that were taken as radians span several turns, but would span no more than two as degrees."""
+    finite = angles[np.isfinite(angles)]
+    return bool(finite.size and RADIAN_SPAN < np.ptp(finite) <= 720)
 
 
 def read_angles(path: str | Path, options: ReadOptions | None = None) -> NDArray[np.float64]:
-    """One angle for each projection, in radians, from text, NumPy or HDF5. NaN marks one that is not known."""
-    options = options or ReadOptions()
+    """One angle for each projection, in radians. NaN marks one that is not known."""
+    return load_angles(path, options or ReadOptions())[0]
+
+
+def load_angles(
+    path: str | Path, options: ReadOptions, registry: Registry | None = None
+) -> tuple[NDArray[np.float64], str]:
+    """As `read_angles`, with a sentence on the unit that was chosen."""
     table = _table(path, options, ("angles", "exchange/theta", "tomokit/truth/angles"))
     named = [i for i, name in enumerate(table.names) if ANGLE_NAME.search(name) and not OTHER_NAME.search(name)]
     column = named[0] if named else _only_column(path, table, "angle")
     angles = table.values[:, column]
     if np.isinf(angles).any() or np.isnan(angles).all():
         raise InputError(f"{path} holds angles that are infinite, or none at all. Check the file.")
-    return as_radians(angles, options.angle_unit, _label(table, column))
+    usual = "degrees" if Path(path).suffix.lower() in IN_DEGREES else None
+    unit, reason = _unit(angles, options.angle_unit, _label(table, column), usual)
+    span = f"{len(angles):,} from {np.nanmin(angles):.4g} to {np.nanmax(angles):.4g}"
+    return angles * UNITS[unit][1], f"Given angles: {span}, in {unit} {reason} (angle_unit=degrees|radians)."
 
 
 def read_pmf(path: str | Path, options: ReadOptions | None = None) -> NDArray[np.float64]:
@@ -76,6 +102,15 @@ def read_pmf(path: str | Path, options: ReadOptions | None = None) -> NDArray[np
     return weights / weights.sum()
 
 
+def _unit(angles: NDArray[np.float64], unit: AngleUnit, label: str, usual: str | None = None) -> tuple[str, str]:
+    """The unit's name, and why it was chosen."""
+    if unit != "auto":
+        return unit, "as given"
+    if len(named := [name for name, (pattern, _) in UNITS.items() if pattern.search(label.lower())]) == 1:
+        return named[0], "as the file says"
+    return (usual, "as the format has it") if usual else (_unit_by_range(angles), "as their range shows")
+
+
 def _unit_by_range(angles: NDArray[np.float64]) -> AngleUnit:
     finite = angles[np.isfinite(angles)]
     span = np.ptp(finite) if finite.size else 0
@@ -92,7 +127,7 @@ def _unit_by_range(angles: NDArray[np.float64]) -> AngleUnit:
 def _label(table: Table, column: int) -> str:
     """The column's own heading if that names a unit, else all the words in the file."""
     name, remarks = (QUANTITY.sub("", words) for words in (table.names[column], table.remarks))
-    return name if DEGREES.search(name) or RADIANS.search(name) else remarks
+    return name if re.search(ANY_UNIT, name) else remarks
 
 
 def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -> Table:

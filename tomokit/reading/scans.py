@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from tomokit.errors import InputError
 from tomokit.interfaces import Reader, Scan
 from tomokit.reading.arranged import Arranged, Axes
+from tomokit.reading.arrays import as_array
 from tomokit.reading.faults import blamed_on, check_readable
 from tomokit.reading.options import ReadOptions
 from tomokit.reading.orientation import NAMES, STORED, Order, likeliest_order
@@ -30,8 +31,11 @@ def read(
     options = options or ReadOptions()
     if isinstance(source, str | os.PathLike):
         origin, scan = os.fspath(source), _open(source, options, registry or Registry.installed())
-    else:
-        origin, scan = "The array", source if isinstance(source, Scan) else Scan(frames=_array(source))
+    elif isinstance(source, Scan):
+        origin, scan = "The array", source
+    else:  # HDF5, Zarr and Dask arrays may be larger than memory.
+        frames: Any = source if hasattr(source, "chunks") else as_array(source, "The input")
+        origin, scan = "The array", Scan(frames=frames)
     with blamed_on(origin):
         return _with_companions(_arrange(scan, options, origin))
 
@@ -77,19 +81,6 @@ def _reader_for(path: Path, registry: Registry) -> type[Reader]:
         f"{path} is damaged, or in no format that is known here ({', '.join(readers)}). "
         "Export it as one of these, or name its format with --set format=NAME."
     )
-
-
-def _array(source: Any) -> Any:
-    if hasattr(source, "detach"):
-        source = source.detach().cpu()
-    elif isinstance(source, np.ma.MaskedArray):
-        source = np.where(source.mask, np.nan, source.data)
-    elif hasattr(source, "chunks"):  # HDF5, Zarr and Dask arrays may be larger than memory.
-        return source
-    try:
-        return np.asarray(source)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"The input is neither a path nor an array of numbers: {error}") from None
 
 
 def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
@@ -163,9 +154,11 @@ def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:
 def _with_companions(scan: Scan) -> Scan:
     """Bring flats, darks and angles to the frames' shape."""
     frames = cast(Arranged, scan.frames)
-    angles, notes = None if scan.angles is None else np.asarray(scan.angles, np.float64).ravel(), scan.notes
+    angles, notes = None if scan.angles is None else as_array(scan.angles, "`angles`").astype(float).ravel(), scan.notes
     if angles is not None and len(angles) != frames.shape[0]:
-        notes += (f"The {len(angles)} recorded angles are ignored: not one per projection.",)
+        notes += (
+            f"Angles: the {len(angles)} that are recorded are ignored, as there are {frames.shape[0]} projections.",
+        )
         angles = None
     flats, darks = _fields(scan.flats, frames, "flats"), _fields(scan.darks, frames, "darks")
     return replace(scan, flats=flats, darks=darks, angles=angles, notes=notes)

@@ -1,16 +1,13 @@
 """From a config file and options to checked settings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
-
-import numpy as np
-from numpy.typing import NDArray
 
 from tomokit.errors import InputError
 from tomokit.interfaces import AngleModel, Part, Projector, Representation, Solver
 from tomokit.preparation import PrepareOptions
-from tomokit.reading import ReadOptions, read_angles, read_pmf
+from tomokit.reading import ReadOptions, as_list, load_angles, read_pmf
 from tomokit.registry import KINDS, Registry
 from tomokit.settings.compatibility import check_compatibility
 from tomokit.settings.config_file import Tables, departures, load_tables
@@ -51,11 +48,17 @@ def configure(
 
     read = parse(ReadOptions, tables["read"], owners["read"])
     if pmf is not None:
-        tables["angle_model"]["pmf"] = tuple(_numbers(pmf, "pmf", read_pmf, read).tolist())
+        weights = read_pmf(pmf, read) if isinstance(pmf, str | Path) else as_list(pmf, "`pmf`")
+        tables["angle_model"]["pmf"] = tuple(weights.tolist())
     angles, init = tables["run"].get("angles"), tables["run"].get("init")
     tables["run"] |= {key: _recorded(tables["run"].get(key)) for key in ("input", "angles", "init")}
     values: dict[str, Any] = {section: parse(types[section], tables[section], owners[section]) for section in types}
     choose_device(values["run"].device)
+
+    notes = []
+    if isinstance(angles, str | Path):
+        angles, note = load_angles(angles, read, registry)
+        notes.append(note)
 
     choices = {section: Choice(part, values[section]) for section, part in parts.items()}
     unchanged = given_solver is not None and given_solver.options == values["solver"]
@@ -70,8 +73,9 @@ def configure(
         angle_model=choices["angle_model"],
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
         registry=registry,
-        angles=None if angles is None else _numbers(angles, "angles", read_angles, read),
+        angles=None if angles is None else as_list(angles, "`angles`"),
         earlier=None if init is None else load_earlier(init),
+        notes=tuple(notes),
     )
     check_compatibility(settings)
     return settings
@@ -141,18 +145,3 @@ def _take_pmf(options: dict[str, Any], tables: Tables) -> Any:
 def _recorded(value: Any) -> str | None:
     """What config.toml can say of a path or an array."""
     return str(Path(value).expanduser().absolute()) if isinstance(value, str | Path) else None
-
-
-def _numbers(
-    source: Any, name: str, reader: Callable[..., NDArray[np.float64]], read: ReadOptions
-) -> NDArray[np.float64]:
-    """From a file, by `reader`, or from an array."""
-    if isinstance(source, str | Path):
-        return reader(source, read)
-    try:
-        numbers = np.asarray(source, np.float64).copy()
-    except (TypeError, ValueError):
-        numbers = np.empty(())
-    if numbers.ndim != 1:
-        raise InputError(f"`{name}` must be a path or a one-dimensional array of numbers.")
-    return numbers

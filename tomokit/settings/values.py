@@ -57,7 +57,7 @@ class RunOptions(Options):
     """Whether to judge the result. Without it, the verdict is `doubtful` at best."""
 
     seed: int = Field(0, ge=0, lt=2**63)
-    """The same seed, machine and thread count give the same result."""
+    """Decides all random draws. On a CPU, the same seed, machine and thread count give the same result."""
 
     device: str = "auto"
     """auto, cpu, cuda or cuda:N."""
@@ -100,6 +100,9 @@ class Settings:
 
     earlier: Earlier | None = None
     """What `run.init` holds."""
+
+    notes: tuple[str, ...] = ()
+    """How the files that the settings name were understood."""
 
     @property
     def device(self) -> torch.device:

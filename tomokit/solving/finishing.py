@@ -13,6 +13,7 @@ from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.interfaces import Estimate, Finding, Frames, Monitor
 from tomokit.numerics import align_angles, wrap
 from tomokit.preparation.prepared import Prepared
+from tomokit.reading import may_be_degrees
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.posing import input_count, unit_scale
@@ -54,6 +55,8 @@ def finish(
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 
+    assessment = replace(assessment, findings=_worst_first(*prepared.findings, *assessment.findings))
+    assessment = _with_likely_unit(assessment, prepared, settings)
     pitch = prepared.pixel_size or 1.0
     zoom = prepared.step * prepared.size / width  # Pixels of the image for each of the problem's.
     placed, pmf = np.isfinite(angles), _array(estimate.pmf)
@@ -83,7 +86,12 @@ def finish(
         frc=assessment.frc,
         resolution=float(assessment.resolution * zoom),
         left_out=dict(sorted((prepared.left_out | rejected).items())),
-        notes=(*prepared.decisions, *_motion(angles, shifts), *_comparison(prepared, angles, settings)),
+        notes=(
+            *prepared.decisions,
+            *settings.notes,
+            *_motion(angles, shifts),
+            *_comparison(prepared, angles, settings),
+        ),
     )
 
 
@@ -121,6 +129,21 @@ def _unassessed(estimate: Estimate, count: int) -> Assessment:
         frc=empty,
         resolution=math.nan,
     )
+
+
+def _with_likely_unit(assessment: Assessment, prepared: Prepared, settings: Settings) -> Assessment:
+    """A scan of many turns is possible, so such angles are questioned only when the result is."""
+    recorded = prepared.recorded_angles if settings.solver.needs_angles else None
+    angles = recorded if settings.angles is None else settings.angles
+    if assessment.verdict == "reliable" or angles is None or not may_be_degrees(angles):
+        return assessment
+    turns = np.ptp(angles[np.isfinite(angles)]) / math.tau
+    hint = Finding(
+        assessment.verdict,
+        f"Taken as radians, the angles span {turns:.0f} turns. They may be in degrees.",
+        "Convert an array with numpy.radians. For a file, --set angle_unit=degrees.",
+    )
+    return replace(assessment, findings=(hint, *assessment.findings))
 
 
 def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> tuple[str, ...]:

@@ -88,8 +88,12 @@ def known_angles(prepared: Prepared, settings: Settings) -> NDArray[np.float64]:
     if angles is None and prepared.recorded_angles is not None:
         angles = prepared.recorded_angles[prepared.kept]
     if angles is None or not np.isfinite(angles).any():
+        reasons = [note for note in prepared.decisions if note.startswith("Angles:")]
+        if settings.earlier is not None and settings.earlier.angles is not None:
+            counts = f"{settings.earlier.angles.size} angles, but the input has {input_count(prepared)} projections"
+            reasons.append(f"--init has {counts}.")
         raise InputError(
-            f"Solver {settings.solver.name!r} needs the angles, and the input records none. "
+            f"Solver {settings.solver.name!r} needs the angles. {' '.join(reasons) or 'The input records none.'} "
             "Give them with --angles FILE or --init RESULT, or leave out --solver to have them found."
         )
     # Wrapped while still in float64: a scan of many turns would lose its precision in float32.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.errors import InputError
-from tomokit.reading import read_picture
+from tomokit.reading import as_array, read_picture
 from tomokit.result import Result
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, opened
 from tomokit.storage.result_file import result_path
@@ -32,7 +32,7 @@ def load_earlier(source: Any) -> Earlier:
     if isinstance(source, Result):
         return Earlier(*(getattr(source, name) for name in FIELDS))
     if not isinstance(source, str | Path):
-        earlier = Earlier(np.asarray(source))
+        earlier = Earlier(as_array(source, "`init`"))
     elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
         with opened(path, "result") as file:
             check_version(file.attrs.get("format_version", FORMAT_VERSION), path)

@@ -1,6 +1,7 @@
 """result.h5: a Result, whole."""
 
 import json
+import uuid
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit import __version__
+from tomokit.errors import InputError
 from tomokit.interfaces import Finding
 from tomokit.result import Result
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
@@ -28,9 +30,18 @@ class StoredVolume:
     path: Path
     shape: tuple[int, ...]
 
+    identity: str | None = None
+    """What the volume was marked with when it was first stored, which tells it from a later run's."""
+
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
-        with h5py.File(self.path, "r", locking=False) as file:
-            return file["volume"][index]
+        if self.path.exists():
+            with h5py.File(self.path, "r", locking=False) as file:
+                if "volume" in file and file["volume"].attrs.get("identity") == self.identity:
+                    return file["volume"][index]
+        raise InputError(
+            f"{self.path} was replaced or removed after this result was loaded, and its volume with it. "
+            "To keep a volume, take `result.volume[:]` first, or give each run a folder of its own."
+        )
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -54,7 +65,8 @@ def save_result(path: str | Path, result: Result) -> None:
         if result.shifts is not None:
             file["shifts"] = result.shifts
         if result.volume is not None:
-            copy_frames(file, "volume", result.volume)
+            identity = result.volume.identity if isinstance(result.volume, StoredVolume) else uuid.uuid4().hex
+            copy_frames(file, "volume", result.volume).attrs.update({"identity": identity} if identity else {})
         if result.slice_spacing is not None:
             file.attrs["slice_spacing"] = result.slice_spacing
         file["findings"] = json.dumps([asdict(finding) for finding in result.findings])
@@ -71,10 +83,11 @@ def load_result(path: str | Path) -> Result:
         values: dict[str, Any] = {name: file[name][()] for name in ARRAYS}
         values |= {name: str(file.attrs[name]) for name in TEXTS}
         values |= {name: float(file.attrs[name]) for name in NUMBERS}
+        if (volume := file.get("volume")) is not None:
+            values["volume"] = StoredVolume(path.absolute(), volume.shape, volume.attrs.get("identity"))
         return Result(
             **values,
             shifts=file["shifts"][()] if "shifts" in file else None,
-            volume=StoredVolume(path.absolute(), file["volume"].shape) if "volume" in file else None,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             findings=tuple(Finding(**finding) for finding in json.loads(file["findings"][()])),
             left_out={int(index): reason for index, reason in json.loads(file["left_out"][()]).items()},
