@@ -1,11 +1,11 @@
-"""ADMM for one slice: minimise ½ Σⱼ wⱼ‖Aⱼc − yⱼ‖² + λ·TV(image of c), with c constrained or free.
+"""ADMM for one slice: minimise ½ Σⱼ wⱼ‖errors of Aⱼc‖² + λ·TV(image of c), with c constrained or free.
 
 The weights w are the views' precisions, scaled to sum to 1, so the penalty parameters of both splits
 (the image's gradient, and a constrained copy of c) can be 1 for any data.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tomokit import Operator, Representation
 from tomokit.numerics import image_gradient, image_gradient_adjoint
+from tomokit_linear.data_term import DataTerm
 
 MODEL_ERROR = 1e-3
 """No view is trusted to better than this share of the data's size, however many projections it averages."""
@@ -26,6 +27,9 @@ image's detail is lost in it. This power fits widths from 48 to 256, from clean 
 
 RELAXATION = 1.6
 """Over-relaxation, which speeds ADMM up anywhere between 1 and 2."""
+
+UNEVEN_DESCENTS = 3
+"""Steps on each subproblem if the noise is not white, as the preconditioner is then rough. Otherwise one does."""
 
 
 @dataclass(frozen=True)
@@ -42,23 +46,25 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Admm:
-    """One slice's problem. `sinogram` (J, size) holds the means of `counts` (J, 1) projections."""
+    """One slice's problem. Its J views are the means of `counts` (J, 1) projections."""
 
     project: Operator
     basis: Representation
-    sinogram: Tensor
+    data: DataTerm
     counts: Tensor
     sigma: float
     strength: float
 
     def begin(self, coefficients: Tensor) -> Iterate:
         edges = image_gradient(self.basis.synthesize(coefficients))
-        residual = self.sinogram - self.project(coefficients)
+        residual = self.data.sinogram - self.project(coefficients)
         return Iterate(coefficients, residual, edges, 0 * edges, coefficients, 0 * coefficients)
 
     def step(self, old: Iterate, constrained: bool) -> Iterate:
         precision = self._precision(old.residual)
-        coefficients, residual = self._descend(old, precision / precision.sum())
+        for _ in range(1 if self.data.is_even else UNEVEN_DESCENTS):
+            old = self._descend(old, precision / precision.sum())
+        coefficients, residual = old.coefficients, old.residual
 
         noise = precision.sum().rsqrt()
         threshold = self.strength * noise * (noise / self._contrast) ** GROWTH
@@ -71,7 +77,7 @@ class Admm:
 
     def misfit(self, residual: Tensor) -> Tensor:
         """The noise in one projection that would account for `residual`."""
-        return (self.counts * residual.square()).mean().sqrt()
+        return (self.counts * self.data.errors(residual).square()).mean().sqrt()
 
     def noise(self, residual: Tensor) -> Tensor:
         """The noise that is left when all views are averaged."""
@@ -80,7 +86,14 @@ class Admm:
     @cached_property
     def _contrast(self) -> Tensor:
         """A typical pixel's value: the data's root mean square, spread along a ray."""
-        return (self.sinogram.square().mean().sqrt() / self.basis.size).clamp_min(1e-30)
+        return (self.data.sinogram.square().mean().sqrt() / self.basis.size).clamp_min(1e-30)
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the Laplacian, and the identity."""
+        phase = math.pi * self.basis.frequencies
+        from_data = self.data.weight_at(self.basis.frequencies) / phase.clamp_min(1 / self.basis.size)
+        return from_data + 4 * phase.clamp_max(math.pi / 2).sin().square() + 1
 
     def _precision(self, residual: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
@@ -89,26 +102,20 @@ class Admm:
         floor = (MODEL_ERROR * self._contrast * self.basis.size) ** 2
         return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
 
-    def _descend(self, old: Iterate, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """One preconditioned step, of the best length, on ADMM's quadratic subproblem. More steps gain nothing."""
-        basis = self.basis
+    def _descend(self, old: Iterate, weights: Tensor) -> Iterate:
+        """One preconditioned step, of the best length, on ADMM's subproblem, linearised as by Gauss and Newton."""
+        basis, jacobian = self.basis, self.data.jacobian(old.residual)
         with torch.enable_grad():
             point = old.coefficients.detach().requires_grad_()
             image = basis.synthesize(point)
             edge_gap = old.edges - old.edges_dual - image_gradient(image.detach())
             # A scalar, because passing `grad_outputs` makes torch import sympy.
             (downhill,) = torch.autograd.grad((image * image_gradient_adjoint(edge_gap)).sum(), point)
-        downhill = downhill + self.project.T(weights * old.residual)
+        downhill = downhill + self.project.T(jacobian.T(weights * self.data.errors(old.residual)))
         downhill += old.feasible - old.feasible_dual - old.coefficients
 
-        direction = basis.from_spectral(basis.to_spectral(downhill) / spectral_curvature(basis))
+        direction = basis.from_spectral(basis.to_spectral(downhill) / self._curvature)
         seen, edges = self.project(direction), image_gradient(basis.synthesize(direction))
-        curvature = (weights * seen.square()).sum() + edges.square().sum() + direction.square().sum()
+        curvature = (weights * jacobian(seen).square()).sum() + edges.square().sum() + direction.square().sum()
         length = (downhill * direction).sum() / curvature.clamp_min(1e-30)
-        return old.coefficients + length * direction, old.residual - length * seen
-
-
-def spectral_curvature(basis: Representation) -> Tensor:
-    """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the Laplacian, and the identity."""
-    phase = math.pi * basis.frequencies
-    return 1 / phase.clamp_min(1 / basis.size) + 4 * phase.clamp_max(math.pi / 2).sin().square() + 1
+        return replace(old, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)

@@ -1,12 +1,14 @@
 """The solver `fbp`."""
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from tomokit import Estimate, Monitor, Options, Problem, Solver
+from tomokit import Estimate, InputError, Instrument, Monitor, Options, Problem, Solver
+from tomokit_linear.parallel import parallel_views
 from tomokit_linear.views import Views
 
 WIDEST_SHARE = math.radians(10)
@@ -24,19 +26,30 @@ class FilteredBackProjection(Solver):
     name = "fbp"
     default_representation = "pixel"
     needs_angles = True
+    honours_instrument = True
     options_type = FbpOptions
     options: FbpOptions
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
-        views, basis = Views.of(problem), problem.representation
-        project, shares = problem.projector.at(views.angles), angular_shares(views.angles)
+        if not replace(problem, instrument=Instrument()).mirrored:
+            raise InputError(
+                f"Solver 'fbp' needs a projector of parallel rays, and {problem.projector.name!r} has a geometry of "
+                "its own. Use the solver 'tv', or another projector with --beam."
+            )
+        basis = problem.representation
+        if problem.mirrored and problem.instrument.is_parallel(basis.size):
+            views = Views.of(problem)
+            angles, sinograms = views.angles, iter(views.means)
+        else:
+            angles, sinograms = parallel_views(Views.of(problem, fold=False), problem.instrument)
+        project, shares = problem.projector.at(angles), angular_shares(angles)
         axis = torch.arange(basis.size, device=problem.device) - (basis.size - 1) / 2
         always_seen = torch.hypot(axis[:, None], axis) <= basis.size / 2
         images = []
-        for sinogram in views.means:
+        for sinogram in sinograms:
             coefficients = project.T(shares[:, None] * ramp_filtered(sinogram, self.options.filter))
             images.append(basis.synthesize(coefficients) * always_seen)
-            monitor.progress(len(images) / len(views.means), "back-projecting")
+            monitor.progress(len(images) / problem.layers.shape[1], "back-projecting")
         return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles)
 
 

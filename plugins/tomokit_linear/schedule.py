@@ -74,7 +74,7 @@ class Fit:
             stage = Stage.RELEASED if options.constraints == "never" else Stage.CONSTRAINED
             return replace(self, stage=stage, steps=0, free_misfit=float(admm.misfit(self.iterate.residual)))
         if self.stage == Stage.CONSTRAINED and options.constraints == "auto":
-            misfit = admm.misfit(admm.sinogram - admm.project(self.iterate.feasible))
+            misfit = admm.misfit(admm.data.sinogram - admm.project(self.iterate.feasible))
             if misfit > CONFLICT * self.free_misfit:
                 return replace(self, iterate=admm.begin(self.iterate.coefficients), stage=Stage.RELEASED, steps=0)
         return replace(self, done=True)

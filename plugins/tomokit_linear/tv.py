@@ -1,5 +1,6 @@
 """The solver `tv`."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
 from tomokit_linear.admm import Admm
+from tomokit_linear.data_term import DataTerm
 from tomokit_linear.schedule import Fit, Stage, TvOptions
 from tomokit_linear.views import Views
 
@@ -21,19 +23,25 @@ class TotalVariation(Solver):
     default_representation = "pixel"
     needs_angles = True
     takes_start = True
+    honours_instrument = True
     options_type = TvOptions
     options: TvOptions
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         views, basis, options = Views.of(problem), problem.representation, self.options
-        project, slices = problem.projector.at(views.angles), len(views.means)
+        project, slices = problem.project(views.angles), len(views.means)
+        instrument = problem.instrument
+        stabilised = views
+        if not instrument.is_linear:
+            stabilised = Views.of(replace(problem, layers=instrument.stabilise(problem.layers)))
         first = problem.layers.new_zeros(len(basis))
         if start is not None and start.image is not None:
             first = basis.analyze(start.image)
 
         images, released, fit = _restored(monitor.resumed(), problem.device)
         for index in range(len(images), slices):
-            admm = Admm(project, basis, views.means[index], views.counts[:, None], problem.sigma, options.strength)
+            data = DataTerm(instrument, views.means[index], stabilised.means[index])
+            admm = Admm(project, basis, data, views.counts[:, None], problem.sigma, options.strength)
             fit = fit or Fit(admm.begin(first.expand(slices, -1)[index]))
             while not fit.done:
                 fit = fit.advanced(admm, options)
