@@ -10,6 +10,7 @@ from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
 from tomokit_linear.admm import Admm
 from tomokit_linear.data_term import DataTerm
 from tomokit_linear.schedule import Fit, Stage, TvOptions
+from tomokit_linear.start import first_coefficients
 from tomokit_linear.views import Views
 
 
@@ -29,14 +30,11 @@ class TotalVariation(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         views, basis, options = Views.of(problem), problem.representation, self.options
+        first = first_coefficients(problem, start, len(views.angles))
         project, slices = problem.project(views.angles), len(views.means)
-        instrument = problem.instrument
-        stabilised = views
+        instrument, stabilised = problem.instrument, views
         if not instrument.is_linear:
             stabilised = Views.of(replace(problem, layers=instrument.stabilise(problem.layers)))
-        first = problem.layers.new_zeros(len(basis))
-        if start is not None and start.image is not None:
-            first = basis.analyze(start.image)
 
         images, released, fit = _restored(monitor.resumed(), problem.device)
         for index in range(len(images), slices):

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from tomokit import Beam, Detector, InputError, Instrument, NoiseModel, Operator
+from tomokit import Beam, Detector, Estimate, InputError, Instrument, NoiseModel, Operator
 from tomokit.interfaces.detector import Sampling
 from tomokit_linear import FilteredBackProjection, TotalVariation
 from tomokit_pixel.slice_projector import SliceProjector
@@ -83,10 +83,10 @@ def test_fbp_falls_back_on_the_guess_where_no_view_saw_a_ray(scan):
 
 
 def test_tv_ignores_the_guess_about_an_object_wider_than_the_view(scan):
-    data, images = traced(UNEVEN), []
+    data, empty, images = traced(UNEVEN), Estimate(image=torch.zeros(WIDTH, WIDTH)), []
     for guess in 1, 0.8:
         data[:, :8] *= guess
-        images.append(TotalVariation().solve(scan(data, sampling=Sampling(unseen=(8, 8)))).image)
+        images.append(TotalVariation().solve(scan(data, sampling=Sampling(unseen=(8, 8))), empty).image)
     assert (images[0] - images[1]).norm() < 0.002 * images[0].norm()
 
 
