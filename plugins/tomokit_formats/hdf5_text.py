@@ -20,7 +20,8 @@ def text(item: h5py.HLObject | None, attribute: str | None = None) -> str:
     if item is None or not (attribute in item.attrs if attribute else isinstance(item, h5py.Dataset)):
         return ""
     with _CheckedFile(item.file.filename) as stream, h5py.File(stream, "r") as file:
-        value = file[item.name].attrs[attribute] if attribute else file[item.name][()]
+        same = file[item.ref]  # By its address, as its name may be that of a link in another file.
+        value = same.attrs[attribute] if attribute else same[()]
     parts = np.ravel(value).tolist()
     return ":".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts).strip()
 

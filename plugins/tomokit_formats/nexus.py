@@ -1,20 +1,19 @@
 """NXtomo, the NeXus format for tomography."""
 
-from dataclasses import dataclass
+import math
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
-import tomokit
 from tomokit import InputError, Scan
-from tomokit_formats.files import check_fits
-from tomokit_formats.hdf5 import Hdf5, Hdf5Frames, metres, open_file
+from tomokit_formats.files import Joined, check_fits
+from tomokit_formats.hdf5 import Hdf5, metres
+from tomokit_formats.hdf5_frames import Hdf5Frames, open_file
 from tomokit_formats.hdf5_text import text
+from tomokit_formats.units import pixel_at_axis, recorded_angles
 
-PROJECTION, FLAT, DARK, INVALID = range(4)
+PROJECTION, FLAT, DARK = range(3)
 ALIGNMENT = -1
 """In `image_key_control`: a frame taken to check the sample's place, which is no part of the scan."""
 
@@ -45,56 +44,40 @@ class NxTomo(Hdf5):
             return self._scan(path, file, entries[0])
 
     def _scan(self, path: Path, file: h5py.File, entry: str) -> Scan:
-        stored = Hdf5Frames.of(path, file, f"{entry}/instrument/detector/data")
-        detector = file[f"{entry}/instrument/detector"]
-        keys = np.array(detector["image_key"], int).ravel() if "image_key" in detector else np.zeros(stored.shape[0])
-        if len(keys) != stored.shape[0] or PROJECTION not in keys:
+        members = self.members(path, f"{entry}/instrument/detector/data")
+        stored = Hdf5Frames(path, f"{entry}/instrument/detector/data")
+        check_fits(path, 32 * stored.shape[0])
+        keys, control = (
+            np.ravel(members[name].whole(path)) if name in members else np.zeros(stored.shape[0])
+            for name in (f"{entry}/instrument/detector/image_key{suffix}" for suffix in ("", "_control"))
+        )
+        if not len(keys) == len(control) == stored.shape[0] or PROJECTION not in keys:
             raise InputError(
                 f"{path} has {stored.shape[0]} frames and {len(keys)} image keys, {np.sum(keys == PROJECTION)} of them "
                 "for projections. The scan may have been cut off; export it again."
             )
-        if "image_key_control" in detector:
-            keys[np.ravel(detector["image_key_control"]) == ALIGNMENT] = INVALID
-        frames, flats, darks = (_Picked(stored, np.flatnonzero(keys == key)) for key in (PROJECTION, FLAT, DARK))
-        check_fits(path, 4 * int(np.prod(flats.shape) + np.prod(darks.shape)))
+        picks = [np.flatnonzero((keys == key) & (control != ALIGNMENT)) for key in (PROJECTION, FLAT, DARK)]
+        frames, flats, darks = (Joined([stored], chosen) for chosen in picks)
+        check_fits(path, 4 * (math.prod(flats.shape) + math.prod(darks.shape)))
+        skipped = len(keys) - sum(map(len, picks))
+        notes = [f"Entry: {entry}, without its {skipped} invalid or alignment frames ({path.name}:/ENTRY)."]
 
-        angles = file.get(f"{entry}/sample/rotation_angle")
-        if angles is not None:
-            label = text(angles, "units") or "degrees"
-            angles = tomokit.as_radians(np.ravel(angles), self.options.angle_unit, label)
-            angles = angles[frames.picks] if len(angles) == len(keys) else angles
-        skipped = len(keys) - sum(len(part.picks) for part in (frames, flats, darks))
+        angles = None
+        if (name := f"{entry}/sample/rotation_angle") in file and (found := self.array(path, name)):
+            angles, note = recorded_angles(name, np.ravel(found[0]), found[1], self.options)
+            notes.append(note)
+        source = metres(file[entry], "instrument/source/distance")
+        pitch, detector = (metres(file[entry], f"instrument/detector/{name}") for name in ("x_pixel_size", "distance"))
         return Scan(
             frames=frames,
+            axes="theta:y:x" if len(frames.shape) == 3 else "theta:x",
             flats=flats[:],
             darks=darks[:],
-            angles=angles,
-            pixel_size=metres(detector.get("x_pixel_size")),
-            notes=(f"Entry: {entry}, without its {skipped} invalid or alignment frames ({path.name}:/ENTRY).",),
+            angles=angles[picks[0]] if angles is not None and len(angles) == len(keys) else angles,
+            pixel_size=metres(file[entry], "sample/x_pixel_size") or pixel_at_axis(pitch, source, detector),
+            source_distance=source,
+            notes=tuple(notes),
         )
-
-
-@dataclass(frozen=True)
-class _Picked:
-    """Some of the frames, read in unbroken runs."""
-
-    stored: Hdf5Frames
-    picks: NDArray[np.intp]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.picks), *self.stored.shape[1:])
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        return self.stored.chunks
-
-    def __getitem__(self, index: Any) -> NDArray[Any]:
-        first, *rest = index if isinstance(index, tuple) else (index,)
-        picks = self.picks[first]
-        runs = np.split(picks, np.flatnonzero(np.diff(picks) != 1) + 1)
-        spans = [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
-        return np.concatenate([self.stored[span, *rest] for span in spans])
 
 
 def _entries(file: h5py.File) -> list[str]:

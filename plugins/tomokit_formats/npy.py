@@ -1,6 +1,7 @@
 """NumPy's own formats. Pickled objects are never loaded."""
 
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from tomokit import Reader, Scan
-from tomokit_formats.containers import AngleOptions, scan_among
+from tomokit_formats.containers import Container, Member
 from tomokit_formats.files import RawFrames, check_fits, head, refuse_member
 
 
@@ -28,31 +29,25 @@ class Npy(Reader):
             return Scan(frames=RawFrames(path.absolute(), stream.tell(), shape, dtype, "F" if fortran else "C"))
 
 
-class Npz(Reader):
+class Npz(Container):
     """An archive of NumPy arrays (.npz)."""
 
     name = "npz"
-    options_type = AngleOptions
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
         return head(path, 2) == b"PK" and (path.suffix.lower() == ".npz" or b".npy" in head(path, 300))
 
-    def read(self, path: Path, member: str | None) -> Scan:
+    def members(self, path: Path, wanted: str | None) -> dict[str, Member]:
+        def load(entry: str) -> Any:
+            with zipfile.ZipFile(path) as archive, archive.open(entry) as stream:
+                check_fits(path, archive.getinfo(entry).file_size)
+                return npy.read_array(stream, allow_pickle=False)
+
         with zipfile.ZipFile(path) as archive:
-            shapes = {}
-            for entry in (entry for entry in archive.namelist() if entry.endswith(".npy")):
-                with archive.open(entry) as stream:
-                    shape, _, dtype = _header(stream)
-                if dtype.kind in "buifc":
-                    shapes[entry.removesuffix(".npy")] = shape
-
-            def load(name: str) -> Any:
-                check_fits(path, archive.getinfo(f"{name}.npy").file_size)
-                with archive.open(f"{name}.npy") as stream:
-                    return npy.read_array(stream, allow_pickle=False)
-
-            return scan_among(path, shapes, load, member, self.options)
+            headers = {entry: _header(archive.open(entry)) for entry in archive.namelist() if entry.endswith(".npy")}
+        numeric = {entry: shape for entry, (shape, _, dtype) in headers.items() if dtype.kind in "buifc"}
+        return {entry.removesuffix(".npy"): Member(shape, partial(load, entry)) for entry, shape in numeric.items()}
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 import tomokit
 from tomokit import InputError, Reader, Scan
-from tomokit_formats.containers import AngleOptions
 from tomokit_formats.files import refuse_member
+from tomokit_formats.units import AngleOptions, recorded_angles
 
 ANGLE_HEADING = re.compile(r"((rotation|view|tilt|projection)[ _])?(angle|theta|θ|deg|rad)\D*")
 
@@ -44,9 +44,10 @@ class Text(Reader):
             notes.append("The first line numbers the columns, and is skipped.")
         headed = [column for column, name in enumerate(table.names) if ANGLE_HEADING.fullmatch(name)]
         if len(headed) == 1:
-            angles = tomokit.as_radians(values[:, headed[0]], self.options.angle_unit, table.names[headed[0]])
+            column = headed[0]
+            angles, note = recorded_angles(f"column {column + 1}", values[:, column], table.names[column], self.options)
             values = np.delete(values, headed, 1)
-            notes.append(f"Column {headed[0] + 1} holds the angles.")
+            notes.append(note)
         if _starts_with_labels(values):
             values = values[:, 1:]
             notes.append("The first column only labels the lines, and is skipped. Head it `angle` if it holds those.")

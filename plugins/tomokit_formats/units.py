@@ -1,11 +1,41 @@
-"""Lengths as files state them."""
+"""Lengths and angles as files state them."""
 
 import math
+import re
+from typing import Any, Literal
 
-METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6, "nm": 1e-9}
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+import tomokit
+from tomokit import InputError, Options
+
+METRES = {"m": 1, "cm|centim": 1e-2, "mm|millim": 1e-3, "[uµμ]m|microm|micron": 1e-6, "nm|nanom": 1e-9, "pm": 1e-12}
+METRES["[aå]|[aå]ngstr(o|ö|oe)m"] = 1e-10
+
+
+class AngleOptions(Options):
+    angle_unit: Literal["auto", "degrees", "radians"] = "auto"
+    """The unit of the recorded angles. By default, what the file says, or else what their range shows."""
 
 
 def in_metres(length: float, unit: str) -> float | None:
-    """None if the unit is unknown, or the length is no pixel's."""
-    value = length * METRES.get(unit.lower().rstrip("s"), 0)
-    return value if 0 < value < math.inf else None
+    """None if the unit is unknown, or the length is not positive."""
+    sizes = [size for words, size in METRES.items() if re.fullmatch(f"({words})(eter|etre)?s?", unit.lower())]
+    return length * sizes[0] if sizes and 0 < length < math.inf else None
+
+
+def recorded_angles(name: str, values: ArrayLike, label: str, options: Any) -> tuple[NDArray[np.float64] | None, str]:
+    """`values` in radians, and a note on their unit. Most solvers never use them, so a doubt does not stop the run."""
+    try:
+        angles = tomokit.as_radians(values, options.angle_unit, label)
+    except InputError as doubt:
+        return None, f"Angles: {name} is ignored. {doubt}"
+    sizes = {"radians": 1, "degrees": math.pi / 180, "milliradians": 1e-3, "microradians": 1e-6}
+    unit = min(sizes, key=lambda unit: np.nansum(np.abs(angles - np.multiply(values, sizes[unit]))))
+    return angles, f"Angles: {name}, in {unit} (angle_unit=degrees|radians)."
+
+
+def pixel_at_axis(pitch: float | None, source: float | None, detector: float | None) -> float | None:
+    """A pixel as seen at the axis, from the detector's pitch and the axis's distances to source and detector."""
+    return pitch * source / (source + detector) if pitch and source and detector else pitch

@@ -136,3 +136,70 @@ def cli(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def read(registry):
     return lambda path, **options: reading.read(path, reading.ReadOptions(**options), registry)
+
+
+@pytest.fixture(scope="session")
+def write_tilt_series():
+    """An MRC file with tilts in a kind of extended header, an axis at -85.3° and pixels of 2.5 Å."""
+
+    def write(path, frames, tilts, kind):
+        if kind.startswith("FEI"):
+            records = np.zeros(len(tilts), mrcfile.dtypes.get_ext_header_dtype(kind.encode(), "<"))
+            records["Metadata size"], records["Alpha tilt"] = records.itemsize, tilts
+            records["Tilt axis angle"], records["Pixel size X"] = -85.3, 2.5e-10
+            counts = 0, 0
+        elif kind == "old FEI":
+            records, counts = np.zeros((64, 32), "<f4"), (0, 32)
+            records[: len(tilts), 0], records[:, 10], records[:, 11] = tilts, -85.3, 2.5e-10
+        else:  # The tilt, the stage's place and the magnification.
+            records, counts = np.ones((len(tilts), 4), "<i2"), (8, 1 + 4 + 8)
+            records[:, 0] = np.round(100 * tilts)
+        with mrcfile.new(path, frames) as file:
+            file.set_extended_header(records)
+            file.header.exttyp = b"" if kind.startswith("old") else kind.encode()
+            if "FEI" not in kind:
+                file.voxel_size = 2.5
+                file.add_label("    Tilt axis angle = -85.3, binning = 2")
+        with path.open("r+b") as stream:
+            stream.seek(128)
+            stream.write(np.array(counts, "<i2").tobytes())
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def mdoc_text():
+    def text(tilts):
+        top = "PixelSpacing = 2.5\nImageFile = D:\\Größe\\a.mrc\n\n[T =   Tilt axis angle = -85.3, binning = 2]\n"
+        sections = [f"\n[ZValue = {z}]\nTiltAngle = {tilt}\nStageZ = 1.5\n" for z, tilt in enumerate(tilts)]
+        return top + "".join(sections[1::2] + sections[::2])
+
+    return text
+
+
+SETTINGS = {
+    "nikon": "[XTekCT]\nName=part\nInputSeparator=_\nInputFolderName=\nSrcToObject=80.5\nSrcToDetector=322.0\n"
+    "DetectorPixelSizeX=0.2\nWhiteLevel=60000.0\nProjections=40\nInitialAngle=10.0\nAngularStep=4.5\n"
+    "ObjectRoll=0.25\n[Xrays]\nXraykV=100\n",
+    "skyscan": "[System]\nCamera Pixel Size (um)=100.0\n[Acquisition]\nFilename Prefix=part_\nNumber Of Files=   40\n"
+    "Object to Source (mm)=80.5\nCamera to Source (mm)=322.0\nImage Pixel Size (um)=   50.0\n"
+    "Rotation Step (deg)=4.500\nScanning Start Angle=10.000\n[File name convention]\nFilename Prefix=part__rec\n",
+}
+
+
+@pytest.fixture(scope="session")
+def write_laboratory_scan():
+    """The frames, with the other pictures that scanners leave among them. Returns the file of settings."""
+
+    def write(folder, frames, kind):
+        for number, frame in enumerate(frames, kind == "nikon"):
+            tifffile.imwrite(folder / f"part_{number:04}.tif", frame)
+        for name in "part_arc", "part__rec0001":
+            tifffile.imwrite(folder / f"{name}.tif", np.eye(9))
+        path = folder / ("part.xtekct" if kind == "nikon" else "part_.log")
+        for copy in (path,) if kind == "nikon" else (path, folder / "part__rec.log"):
+            copy.write_text(SETTINGS[kind].replace("40\n", f"{len(frames)}\n"))
+        return path
+
+    return write

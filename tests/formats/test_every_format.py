@@ -26,7 +26,10 @@ def test_convert_keeps_every_value(save, cli, stack):
 
 def test_preparation_does_not_depend_on_the_format_or_the_axes(save, read, sinogram):
     for values in (sinogram, sinogram.T):
-        np.testing.assert_array_equal(prepare(read(save(values)[0])).layers[:, 0], sinogram)
+        path = save(values)[0]
+        # NXtomo declares that the first axis counts the frames.
+        options = {"axes": "x:theta"} if path.suffix == ".NXS" and values is not sinogram else {}
+        np.testing.assert_array_equal(prepare(read(path, **options)).layers[:, 0], sinogram)
 
 
 def test_a_read_only_input_is_left_as_it_was(save, read, stack):

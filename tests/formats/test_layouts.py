@@ -10,8 +10,8 @@ import scipy.io
 import tifffile
 
 from tomokit import InputError, Scan
+from tomokit.preparation import holding
 from tomokit.storage.dataset import write_dataset
-from tomokit_formats import tiff
 
 DEGREES = np.arange(40) * 4.5
 
@@ -106,8 +106,10 @@ def test_a_folder_with_flats_and_darks(tmp_path, read, stack):
 
 def test_a_large_compressed_tiff_is_unpacked_to_disk(tmp_path, read, stack, monkeypatch):
     tifffile.imwrite(tmp_path / "a.tif", stack, compression="zlib", photometric="minisblack")
-    monkeypatch.setattr(tiff, "IN_MEMORY", 0)
-    np.testing.assert_array_equal(read(tmp_path / "a.tif").frames[:], stack)
+    monkeypatch.setattr(holding, "HELD_VALUES", 1000)
+    frames, notes = holding.hold(read(tmp_path / "a.tif").frames, range(3))
+    np.testing.assert_array_equal(frames[:, :], stack)
+    assert "unpacked" in notes[0]
 
 
 def test_mrc_gives_its_pixel_size(tmp_path, read, stack):

@@ -63,8 +63,8 @@ def test_angles_from_binary_files(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["exchange/theta"], file["other"] = DEGREES, np.radians(DEGREES)
     np.savez(tmp_path / "a.npz", sinogram=np.eye(4), theta=DEGREES)
-    with pytest.raises(InputError, match="sinogram, theta"):
-        read_angles(tmp_path / "a.npz")
+    with pytest.raises(InputError, match="no numeric array 'other'"):
+        read_angles(f"{tmp_path}/a.npz:other")
     for name in ("a.npy", "a.npz:theta", "a.h5", "a.h5:/other"):
         np.testing.assert_allclose(read_angles(f"{tmp_path}/{name}"), np.radians(DEGREES))
 

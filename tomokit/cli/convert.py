@@ -18,7 +18,7 @@ def command(source: str, output: Path, angles: Path | None, options: dict[str, s
     from dataclasses import replace
 
     from tomokit.errors import InputError
-    from tomokit.reading import read, read_angles, split_member
+    from tomokit.reading import load_angles, read, split_member
     from tomokit.settings import input_options
     from tomokit.storage.dataset import check_destination, write_dataset
 
@@ -29,7 +29,8 @@ def command(source: str, output: Path, angles: Path | None, options: dict[str, s
     scan = read(source, reading)
     count, height, width = scan.frames.shape
     if angles is not None:
-        scan = replace(scan, angles=(values := read_angles(angles, reading)))
+        values, note = load_angles(angles, reading)
+        scan = replace(scan, angles=values, notes=(*scan.notes, note))
         if len(values) != count:
             raise InputError(f"--angles has {len(values)} angles, but the input has {count} projections.")
     write_dataset(output, scan)

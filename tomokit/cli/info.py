@@ -50,7 +50,7 @@ def describe(scan: "Scan") -> dict[str, str]:
 
     count, rows, columns = scan.frames.shape
     angles = np.degrees([] if scan.angles is None else scan.angles[np.isfinite(scan.angles)])
-    return {
+    described = {
         "projections": f"{count:,}",
         "detector": f"{columns} columns × {rows} {'row' if rows == 1 else 'rows'}",
         "flats": "none" if scan.flats is None else str(len(scan.flats)),
@@ -58,5 +58,15 @@ def describe(scan: "Scan") -> dict[str, str]:
         "angles": f"{angles.min():.1f}° to {angles.max():.1f}°, used only by known-angle solvers"
         if len(angles)
         else "not recorded",
-        "pixel size": "not recorded" if scan.pixel_size is None else f"{1e6 * scan.pixel_size:.4g} µm",
+        "pixel size": "not recorded" if scan.pixel_size is None else _length(scan.pixel_size),
     }
+    if scan.source_distance is not None:
+        described["source"] = f"{_length(scan.source_distance)} from the axis"
+    if scan.axis_slant is not None:
+        described["axis"] = f"turned by {np.degrees(scan.axis_slant):.4g}° within the frames"
+    return described
+
+
+def _length(metres: float) -> str:
+    unit, size = next((pair for pair in (("m", 1), ("mm", 1e-3), ("µm", 1e-6)) if metres >= pair[1]), ("nm", 1e-9))
+    return f"{metres / size:.4g} {unit}"

@@ -28,6 +28,9 @@ class Scan:
 
     A reader may return a sinogram (projections, columns) as it is stored; `tomokit.read` adds the axis."""
 
+    axes: str | None = None
+    """The order in which `frames` is stored, such as `y:theta:x`, if the file declares it. Otherwise it is guessed."""
+
     flats: NDArray[Any] | None = None
     """(any, rows, columns): the open beam."""
 
@@ -66,3 +69,10 @@ class Reader(Part):
     @abstractmethod
     def read(self, path: Path, member: str | None) -> Scan:
         """Open `path`. `member` names one array in a container, as in `file.h5:/member`."""
+
+    def array(self, path: Path, member: str | None) -> tuple[NDArray[Any], str] | None:
+        """For `--angles` and `--pmf`: a small array, and words about its unit. None if the file has no such array.
+
+        With no `member`, it is the file's only list of numbers. Failing that, `--angles` takes the scan's own.
+        """
+        return None

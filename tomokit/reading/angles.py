@@ -4,14 +4,13 @@ import math
 import re
 from pathlib import Path
 
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomokit.errors import InputError
 from tomokit.reading.faults import blamed_on, check_readable
 from tomokit.reading.options import AngleUnit, ReadOptions
-from tomokit.reading.scans import split_member
+from tomokit.reading.scans import read, reader_for, split_member
 from tomokit.reading.tables import Table, read_table
 from tomokit.registry import Registry
 
@@ -26,8 +25,8 @@ UNITS = {
 }
 """How each unit is written, and its size in radians."""
 
-IN_DEGREES = (".tlt", ".rawtlt", ".ang")
-"""IMOD's lists of tilts, and Nikon's of angles."""
+IN_DEGREES = (".tlt", ".rawtlt")
+"""IMOD's lists of tilts."""
 
 ANY_UNIT = "|".join(pattern.pattern for pattern, _ in UNITS.values())
 ANGLE_NAME = re.compile(rf"angle|theta|θ|phi|tilt|rotation|winkel|{ANY_UNIT}")
@@ -65,7 +64,9 @@ def load_angles(
     path: str | Path, options: ReadOptions, registry: Registry | None = None
 ) -> tuple[NDArray[np.float64], str]:
     """As `read_angles`, with a sentence on the unit that was chosen."""
-    table = _table(path, options, ("angles", "exchange/theta", "tomokit/truth/angles"))
+    registry = registry or Registry.installed()
+    if (table := _table(path, options, registry, ("angles", "exchange/theta", "tomokit/truth/angles"))) is None:
+        return _of_scan(path, options, registry)
     named = [i for i, name in enumerate(table.names) if ANGLE_NAME.search(name) and not OTHER_NAME.search(name)]
     column = named[0] if named else _only_column(path, table, "angle")
     angles = table.values[:, column]
@@ -83,7 +84,8 @@ def read_pmf(path: str | Path, options: ReadOptions | None = None) -> NDArray[np
     The file holds those weights, or angles and their weights, in which case other angles have none.
     """
     options = options or ReadOptions()
-    table = _table(path, options, ("pmf", "tomokit/truth/pmf"))
+    if (table := _table(path, options, Registry.installed(), ("pmf", "tomokit/truth/pmf"))) is None:
+        raise InputError(f"{path} has no array `pmf`. Name the right one, as in {path}:NAME.")
     columns = range(table.values.shape[1])
     named = [i for i in columns if WEIGHT_NAME.search(table.names[i])]
     column = named[0] if named else 1 if len(columns) == 2 else _only_column(path, table, "pmf")
@@ -108,6 +110,11 @@ def _unit(angles: NDArray[np.float64], unit: AngleUnit, label: str, usual: str |
         return unit, "as given"
     if len(named := [name for name, (pattern, _) in UNITS.items() if pattern.search(label.lower())]) == 1:
         return named[0], "as the file says"
+    if not named and (stated := re.search(r"\bunits? *[:=] *(\S+)", label.lower())):
+        raise InputError(
+            f"The angles' unit {stated[1]!r} is not known. Convert them, or say which they are in with "
+            "--set angle_unit=degrees or --set angle_unit=radians."
+        )
     return (usual, "as the format has it") if usual else (_unit_by_range(angles), "as their range shows")
 
 
@@ -130,22 +137,28 @@ def _label(table: Table, column: int) -> str:
     return name if re.search(ANY_UNIT, name) else remarks
 
 
-def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -> Table:
-    """The file's numbers as columns. In HDF5, the first of `members` that is there."""
+def _table(source: str | Path, options: ReadOptions, registry: Registry, members: tuple[str, ...]) -> Table | None:
+    """The file's numbers as columns. In a container, the first of `members` that is there. None if none is."""
     path, member = split_member(source)
-    check_readable(path)
     with blamed_on(path):
-        if h5py.is_hdf5(path):
-            values, unit = _hdf5_member(path, (member,) if member else members)
-        elif path.suffix.lower() == ".npy":
+        if not path.is_dir():
+            check_readable(path)
+        reader = reader_for(path, ReadOptions(angle_unit=options.angle_unit), registry)
+        if path.suffix.lower() == ".npy":
             values, unit = np.load(path, mmap_mode="r", allow_pickle=False), ""
-        elif path.suffix.lower() == ".npz":
-            values, unit = _npz_member(path, member)
-        else:
+        elif reader is None or reader.name == "text":
             table = read_table(path, options.decimal)
             if len(table.values) > 1:
                 return table
             values, unit = table.values, table.remarks
+        elif found := next(
+            filter(None, (reader.array(path, name) for name in ([member] if member else [*members, None]))), None
+        ):
+            values, unit = found[0], found[1].lower()
+        elif member:
+            raise InputError(f"{path} has no numeric array {member!r}. Check the name, which follows the colon.")
+        else:
+            return None
         values = np.squeeze(values)
         if values.ndim > 2 or values.size == 0 or values.dtype.kind not in "uif":
             raise InputError(f"{path} holds {values.dtype} values of shape {values.shape}. Give a list of numbers.")
@@ -154,21 +167,12 @@ def _table(source: str | Path, options: ReadOptions, members: tuple[str, ...]) -
     return Table(values, ("",) * values.shape[1], unit)
 
 
-def _hdf5_member(path: Path, members: tuple[str, ...]) -> tuple[NDArray[np.float64], str]:
-    with h5py.File(path, "r", locking=False) as file:
-        for name in members:
-            if isinstance(dataset := file.get(name), h5py.Dataset):
-                usual = "degrees" if name.endswith("exchange/theta") else "radians" if "pmf" in file else ""
-                return dataset[()], np.asarray(dataset.attrs.get("units", usual)).astype(str).item()
-    raise InputError(f"{path} has no {' or '.join(members)}. Name the array, as in {path.name}:/path/to/array.")
-
-
-def _npz_member(path: Path, member: str | None) -> tuple[NDArray[np.float64], str]:
-    with np.load(path, allow_pickle=False) as archive:
-        name = member.strip("/") if member else archive.files[0] if len(archive.files) == 1 else ""
-        if name not in archive.files:
-            raise InputError(f"{path} holds the arrays {', '.join(archive.files)}. Name one, as in {path.name}:NAME.")
-        return archive[name], name.lower()
+def _of_scan(path: str | Path, options: ReadOptions, registry: Registry) -> tuple[NDArray[np.float64], str]:
+    scan = read(path, ReadOptions(angle_unit=options.angle_unit), registry)
+    notes = " ".join(note for note in scan.notes if note.startswith("Angles:"))
+    if scan.angles is None:
+        raise InputError(f"{path} records no angles that can be used. {notes or f'Name an array, as in {path}:NAME.'}")
+    return scan.angles, f"Given angles: those of the scan {Path(path).name}. {notes}".strip()
 
 
 def _counts_lines(column: NDArray[np.float64]) -> bool:

@@ -29,8 +29,11 @@ def blamed_on(source: object) -> Iterator[None]:
         raise InputError(f"{source} needs more memory than is free, or is damaged. Give a part of it.") from None
     except PermissionError:
         raise InputError(f"{source} cannot be read: permission is denied. Check who may read it.") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{source} cannot be read, as {error.filename or 'a file'} is missing. Restore it.") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
         raise InputError(
-            f"{source} cannot be read: {cause}. It may be damaged or cut short; copy or export it again."
+            f"{source} cannot be read: {cause}. If it is damaged or cut short, copy it again; "
+            "if other programs open it, export it in another format."
         ) from error

@@ -72,14 +72,8 @@ def _tiff(path: Path) -> NDArray[Any]:
     with tifffile.TiffFile(path) as file:
         series, page = file.series[0], file.pages.first
         _check_size(path, series.size)
-        if page.compression in tifffile.TIFF.DECOMPRESSORS:
-            values = series.asarray()
-            values = np.moveaxis(values, series.axes.index("S"), -1) if "S" in series.axes else values
-        else:
-            from PIL import Image
-
-            with Image.open(path, formats=["TIFF"]) as picture:
-                values = np.asarray(picture)
+        values = series.asarray()
+        values = np.moveaxis(values, series.axes.index("S"), -1) if "S" in series.axes else values
         return (
             np.moveaxis(page.colormap[:, values], 0, -1)
             if page.photometric == 3 and page.colormap is not None

@@ -4,15 +4,17 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from itertools import permutations
 from pathlib import Path
 from typing import Any, cast
 
+import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomokit.errors import InputError
-from tomokit.interfaces import Reader, Scan
+from tomokit.interfaces import Frames, Reader, Scan
 from tomokit.reading.arranged import Arranged, Axes
 from tomokit.reading.arrays import as_array
 from tomokit.reading.faults import blamed_on, check_readable
@@ -36,6 +38,8 @@ def read(
     else:  # HDF5, Zarr and Dask arrays may be larger than memory.
         frames: Any = source if hasattr(source, "chunks") else as_array(source, "The input")
         origin, scan = "The array", Scan(frames=frames)
+        if isinstance(frames, h5py.Dataset):
+            import_module("hdf5plugin")  # Registers the filters that it may be packed with.
     with blamed_on(origin):
         return _with_companions(_arrange(scan, options, origin))
 
@@ -45,7 +49,7 @@ def split_member(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     text = os.path.expanduser(source)  # noqa: PTH111  (Path would fold the slashes of the member)
     if not os.path.exists(text):  # noqa: PTH110  (unlike Path's, it does not raise for an impossible name)
         for place in (place for place, character in enumerate(text) if character == ":"):
-            if os.path.isfile(text[:place]):  # noqa: PTH113
+            if os.path.exists(text[:place]):  # noqa: PTH110
                 return Path(text[:place]), text[place + 1 :] or None
     return Path(text), None
 
@@ -55,31 +59,37 @@ def _open(source: str | os.PathLike[str], options: ReadOptions, registry: Regist
     with blamed_on(path):
         if not path.is_dir():
             check_readable(path)
-        reader = _reader_for(path, registry) if options.format == "auto" else registry.get(Reader, options.format)
-        shared = {key: value for key, value in options if key in reader.options_type.model_fields}
-        scan = reader(**shared).read(path, member)
+        reader = reader_for(path, options, registry)
+        if reader is None:
+            raise _unknown(path, registry)
+        scan = reader.read(path, member)
     return replace(scan, notes=(f"Format: {reader.name} (format=NAME).", *scan.notes))
 
 
-def _reader_for(path: Path, registry: Registry) -> type[Reader]:
-    readers = registry.all(Reader)
+def reader_for(path: Path, options: ReadOptions, registry: Registry) -> Reader | None:
+    """The reader that `options` names, else the one that recognises `path`, with its share of the options."""
     willing, failures = [], []
-    for reader in readers.values():
+    for reader in registry.all(Reader).values() if options.format == "auto" else ():
         try:
             willing += [reader] if reader.recognises(path) else []
         except Exception as error:  # One faulty reader must not stop the others.
             failures.append(error)
-    if willing:
-        # A third party's reader is the specialist, and so is a subclass of another that is willing.
-        chosen = max(willing, key=lambda part: (not registry.origin(part).endswith("(tomokit)"), len(part.mro())))
-        return registry.get(Reader, chosen.name)
-    if failures:
-        raise failures[0]
+    if options.format == "auto" and not willing:
+        if failures:
+            raise failures[0]
+        return None
+    # A third party's reader is the specialist, and so is a subclass of another that is willing.
+    willing.sort(key=lambda part: (registry.origin(part).endswith("(tomokit)"), -len(part.mro())))
+    reader = registry.get(Reader, willing[0].name if willing else options.format)
+    return reader(**{key: value for key, value in options if key in reader.options_type.model_fields})
+
+
+def _unknown(path: Path, registry: Registry) -> InputError:
     if path.is_dir():
-        raise InputError(f"The folder {path} holds no TIFF frames. Give a file, or a folder with one TIFF per frame.")
-    raise InputError(
-        f"{path} is damaged, or in no format that is known here ({', '.join(readers)}). "
-        "Export it as one of these, or name its format with --set format=NAME."
+        return InputError(f"The folder {path} holds no TIFF frames. Give a file, or a folder with one TIFF per frame.")
+    return InputError(
+        f"{path} is in no format that is known here ({', '.join(registry.all(Reader))}), or its first bytes are "
+        "damaged. Export it as one of these, or name its format with --set format=NAME."
     )
 
 
@@ -97,7 +107,11 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
     frames[:1, :1, :1]  # Shows at once whether the values are numbers.
     if options.axes != "auto":
         chosen, reason = _named_axes(options.axes, axes, shape), "as given"
-    elif (order := likeliest_order(frames, _possible_orders(scan, frames.shape))) is None:
+    elif isinstance(scan.frames, Arranged):  # It was read before, and the guess could only undo what was known then.
+        return replace(scan, frames=frames)
+    elif scan.axes:
+        chosen, reason = _named_axes(scan.axes, axes, shape), "as the file declares"
+    elif (order := likeliest_order(frames, _possible_orders(scan, frames))) is None:
         usual, other = ("theta:x", "x:theta") if len(axes) == 2 else ("theta:y:x", "another order such as y:x:theta")
         raise InputError(
             f"{origin} has shape {shape}, and its values leave open which axis counts the projections. "
@@ -111,7 +125,7 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
     layout = ":".join(NAMES[chosen.index(axis)] for axis in axes if axis in chosen)
     count, rows, width = frames.shape
     note = f"Axes: {layout}, {reason}: {count:,} projections of {rows} × {width} pixels (axes=ORDER)."
-    return replace(scan, frames=frames, notes=(*scan.notes, note))
+    return replace(scan, frames=frames, axes=None, notes=(*scan.notes, note))
 
 
 def _within_limits(lengths: Sequence[int]) -> bool:
@@ -127,24 +141,31 @@ def _check_limits(lengths: Sequence[int], origin: str, shape: tuple[int, ...]) -
         )
 
 
-def _possible_orders(scan: Scan, shape: tuple[int, ...]) -> list[Order]:
+def _possible_orders(scan: Scan, frames: Arranged) -> list[Order]:
     """The orders of the axes that the limits and the rest of the file allow."""
-    flats = np.empty(0) if scan.flats is None else np.asarray(scan.flats)
-    if scan.sigma is not None or (flats.size and flats.shape[-1:] == shape[-1:] and _counted(scan, shape[0])):
+    shape, flats = frames.shape, np.empty(0) if scan.flats is None else np.asarray(scan.flats)
+
+    def counted(order: Sequence[int]) -> bool:
+        return scan.angles is None or math.prod(np.shape(scan.angles)) == shape[order[0]]
+
+    def lit(order: Sequence[int]) -> bool:
+        axes = cast(Axes, tuple(frames.axes[axis] for axis in order))
+        return flats.size > 0 and _fitted(flats, replace(frames, axes=axes)) is not None
+
+    if scan.sigma is not None or (lit(STORED) and counted(STORED) and flats.shape != scan.frames.shape):
         return [STORED]
     orders = [order for order in permutations(STORED) if _within_limits([shape[axis] for axis in order])]
-    return [order for order in orders if _counted(scan, shape[order[0]])] or orders
-
-
-def _counted(scan: Scan, projections: int) -> bool:
-    """Whether the recorded angles, if any, are as many as `projections`."""
-    return scan.angles is None or np.size(scan.angles) == projections
+    for allows in counted, lit:
+        orders = list(filter(allows, orders)) or orders
+    return orders
 
 
 def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:
     names = layout.split(":")
     if len(names) == 2 and len(axes) == 3:
         axes = [axis for axis in axes if shape[axis] > 1]
+    if sorted(names) not in (["theta", "x"], sorted(NAMES)):
+        raise InputError(f"The axes {layout!r} are not theta, y and x in some order, as in theta:y:x.")
     if len(names) != len(axes):
         raise InputError(f"axes={layout} names {len(names)} axes, but the input has shape {shape}.")
     named = dict(zip(names, axes, strict=True))
@@ -167,16 +188,20 @@ def _with_companions(scan: Scan) -> Scan:
 def _fields(fields: NDArray[Any] | None, frames: Arranged, name: str) -> NDArray[Any] | None:
     if fields is None or np.size(fields) == 0:
         return None
-    fields, (_, rows, width) = np.asarray(fields), frames.shape
-    if fields.ndim == len(frames.stored.shape):
-        arranged = replace(frames, stored=fields)
-        if arranged.shape[1:] == (rows, width):
-            return arranged[:]
-    _, y, x = frames.axes
-    fields = fields.T if fields.ndim == 2 and y is not None and y > x else fields
+    if (fitted := _fitted(np.asarray(fields), frames)) is None:
+        raise InputError(
+            f"{frames.origin} has {name} of shape {np.shape(fields)}, but frames of {frames.shape[1]} × "
+            f"{frames.shape[2]} pixels. Crop them alike, or give the frames' order with --set axes=ORDER."
+        )
+    return fitted[:]
+
+
+def _fitted(fields: NDArray[Any], frames: Arranged) -> Frames | None:
+    """Flats or darks as (any, rows, columns), if they are stored as the frames are or in that order."""
+    (_, rows, width), (_, y, x) = frames.shape, frames.axes
+    if fields.ndim == len(frames.stored.shape) and (alike := replace(frames, stored=fields)).shape[1:] == (rows, width):
+        return alike
+    fields = fields.T if fields.ndim == 2 and y is not None and x is not None and y > x else fields
     if fields.shape[-2:] == (rows, width) or (rows == 1 and fields.ndim <= 2 and fields.shape[-1:] == (width,)):
         return fields.reshape(-1, rows, width)
-    raise InputError(
-        f"{frames.origin} has {name} of shape {fields.shape}, but frames of {rows} × {width} pixels. "
-        "Crop them alike, or give the frames' order with --set axes=ORDER."
-    )
+    return None

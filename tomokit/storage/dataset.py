@@ -12,6 +12,7 @@ from tomokit.storage.places import check_folder
 from tomokit.truth import Truth
 
 TRUTH_FIELDS = ("image", "angles", "pmf", "shifts")
+RECORDED = ("sigma", "pixel_size", "source_distance", "axis_slant")
 SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
@@ -42,7 +43,7 @@ def write_dataset(path: str | Path, scan: Scan, truth: Truth | None = None) -> N
             exchange["theta"].attrs["units"] = "degrees"
 
         ours = file.create_group("tomokit")
-        attributes = {"format_version": FORMAT_VERSION, "sigma": scan.sigma, "pixel_size": scan.pixel_size}
+        attributes = {"format_version": FORMAT_VERSION} | {name: getattr(scan, name) for name in RECORDED}
         ours.attrs.update({name: value for name, value in attributes.items() if value is not None})
         for name in TRUTH_FIELDS:
             if (values := getattr(truth, name, None)) is not None:

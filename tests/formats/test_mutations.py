@@ -1,0 +1,79 @@
+"""Cut and corrupt files of the formats that are parsed here give an InputError or a sound scan, in little memory."""
+
+import gzip
+import os
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.io
+
+from tomokit import InputError
+from tomokit.reading import ReadOptions, load_angles
+
+ROUNDS = int(os.environ.get("TOMOKIT_MUTATIONS", "30"))
+TILTS = np.linspace(-39, 39, 40)
+EXTREMES = [b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\0\0\0\x80", b"\0\0\0\0", b"9e99", b"-1  ", b"nan ", b"\n[]\n"]
+KINDS = ["old FEI", "FEI2", "SERI", "gzip", "v5", "v7", "npy", "csv", "tlt", "mdoc", "nikon", "skyscan"]
+
+
+def mutations(content, seed):
+    """Each with whether it was only cut. Most changes fall near the start, where the headers are."""
+    rng = np.random.default_rng(seed)
+    for _ in range(ROUNDS):
+        place = int(rng.integers(min(len(content), rng.choice([32, 256, 2048, len(content)]))))
+        word = place // 4 * 4
+        yield [
+            (content[: rng.integers(len(content))], True),
+            (content[:place] + rng.bytes(3) + content[place + 3 :], False),
+            (content[:word] + EXTREMES[rng.integers(len(EXTREMES))] + content[word + 4 :], False),
+            (content[:place] + content[place + int(rng.integers(1, 40)) :], False),
+            (content[:place] + b"99999999" + content[place:], False),
+        ][rng.integers(5)]
+
+
+@pytest.fixture(params=KINDS)
+def original(request, tmp_path, stack, write_tilt_series, mdoc_text, write_laboratory_scan):
+    kind, path = request.param, tmp_path / f"a.{request.param}"
+    if kind in ("nikon", "skyscan"):
+        return write_laboratory_scan(tmp_path, stack[:4], kind)
+    if kind in ("v5", "v7"):
+        scipy.io.savemat(path, {"scan": {"data": stack, "theta": TILTS}}, appendmat=False, do_compression=kind == "v7")
+    elif kind == "npy":
+        np.save(path, stack)
+    elif kind in ("csv", "tlt"):
+        np.savetxt(path, stack[:, 0] if kind == "csv" else TILTS, delimiter=",")
+    else:
+        mrc = write_tilt_series(tmp_path / "a.mrc", stack, TILTS, kind if kind in KINDS[:3] else "SERI")
+        path = {"gzip": tmp_path / "a.mrc.gz", "mdoc": path}.get(kind, mrc)
+        if path != mrc:
+            path.write_bytes(gzip.compress(mrc.read_bytes(), mtime=0) if kind == "gzip" else mdoc_text(TILTS).encode())
+    return path
+
+
+def test_mutated_files(original, read, registry):
+    def values():
+        if original.suffix in (".tlt", ".mdoc"):
+            return load_angles(original, ReadOptions(), registry)[0]
+        scan = read(original, axes="theta:x" if original.suffix == ".csv" else "theta:y:x")
+        assert all(0 < length < np.inf for length in (scan.pixel_size, scan.source_distance) if length is not None)
+        return scan.frames[:]
+
+    wanted, refused = values(), 0
+    tracemalloc.start()
+    try:
+        for content, cut in mutations(original.read_bytes(), 0):
+            original.write_bytes(content)
+            try:
+                found = values()
+            except InputError:
+                refused += 1
+                continue
+            # A list in text that is cut looks whole, and its last number may have lost digits.
+            if cut and original.suffix in (".csv", ".tlt", ".mdoc"):
+                np.testing.assert_array_equal(found[:-1], wanted[: len(found) - 1])
+            elif cut:
+                np.testing.assert_array_equal(found, wanted)
+        assert refused and tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
