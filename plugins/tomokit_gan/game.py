@@ -9,9 +9,9 @@ from tomokit import AngleModel, Problem
 from tomokit.numerics import rebin_pmf
 from tomokit_gan.critic import Critic
 from tomokit_gan.features import RealProjections
-from tomokit_gan.generator import Band
 from tomokit_gan.optimisers import Adam, ClippedDescent
 from tomokit_gan.options import GanOptions
+from tomokit_gan.readout import Templates, band_of
 from tomokit_gan.stages import Stage
 
 PAPER_SPREAD = 0.05  # Of the critic's first weights.
@@ -28,13 +28,13 @@ class Game:
     def __init__(
         self, problem: Problem, options: GanOptions, stage: Stage, projections: Tensor, images: Tensor, pmfs: Tensor
     ) -> None:
-        """The starts stand at the coefficients `images` (S, N) and at `pmfs` (S, any), over the full turn."""
+        """`projections` are whitened. The starts are the coefficients `images` (S, N) and full-turn `pmfs` (S, any)."""
         self.options, self.stage, self.generator = options, stage, problem.generator
         if options.flips:
             projections = torch.cat([projections, projections.flip(1)])
         self.real = RealProjections(projections, problem.sigma, stage.cycles, options.whitening, stage.least_spread)
-        self.band = Band(problem.projector, stage.cycles, confined=stage.penalties is None)
-        self.templates = self.band.tabulated_templates(stage.bins, self.real.axes * self.real.gains)
+        self.band = band_of(problem, stage.cycles, confined=stage.penalties is None)
+        self.templates = Templates(problem, self.band, stage.bins, self.real.axes * self.real.gains, tabulated=True)
         self._offset = self.real.centre * self.real.gains
         self._noise = problem.sigma * self.real.gains if problem.sigma else None
         # Noisy copies of each template: enough to match the batch, in pairs whose noise cancels.
@@ -59,7 +59,8 @@ class Game:
     def step(self, factor: float, critic_steps: int) -> None:
         """Update the critic `critic_steps` times and then the generator, at `factor` times their rates."""
         self.count += 1
-        templates = self.templates(self.spectrum).sub_(self._offset)
+        templates, adjoint = self.templates(self.spectrum)
+        templates -= self._offset
         for _ in range(critic_steps):
             # While the generator settles, a critic that slowed down too would lose sight of what is still wrong.
             self._update_critic(self._noisy(templates), factor if self.options.schedule == "steps" else 1.0)
@@ -79,7 +80,7 @@ class Game:
         counts = self.stage.batch * self.pmf if self.options.expected_counts else drawn
         if (self.count - 1) % self.options.penalty_interval == 0 and self.stage.penalties is not None:
             self._apply_priors()
-        ascent = self.templates.T(slopes.mul_(counts[..., None]))
+        ascent = adjoint(slopes.mul_(counts[..., None]))
         self.optimisers["image"].step(self._penalty_gradient - ascent, factor * self.stage.image_pace, self.count)
         self.average.lerp_(self.spectrum, max(1 - self.stage.averaging, 1 / self.count))
         self.average_pmf.lerp_(self.pmf, max(1 - self.stage.averaging, 1 / self.count))

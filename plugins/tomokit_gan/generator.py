@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from tomokit import Operator, Projector
+from tomokit import Operator, Problem, Projector
 
 MARGIN_CYCLES = 1.0  # A bounded object's frequencies leak this far, so the image needs a little more than the critic.
 CORNER_SHARE = 0.25  # A confined band has no image with more of its energy outside the detector's disk.
@@ -44,24 +44,29 @@ class Band:
             spectrum = spectrum.index_select(1, self.indices)
         return spectrum if self._confine is None else spectrum @ self._confine
 
-    def templates(self, bins: int, transform: Tensor) -> Operator:
-        """(S, n) → (S, bins, F): projections from `bins` angles over the full turn, times `transform` (size, F)."""
-        half = torch.arange(bins // 2, device=transform.device) * (2 * math.pi / bins)
-        project = self.projector.at(half, None if self._whole else self.limit)
-        # The view from θ + π is the mirror image of that from θ, so only half a turn is projected.
-        both = torch.cat([transform, transform.flip(0)], dim=1)
+    def templates(self, bins: int, transform: Tensor, problem: Problem | None = None) -> Operator:
+        """(S, n) → (S, bins, F): projections from `bins` angles over the full turn, times `transform` (size, F).
+
+        The rays are those of `problem`, or else parallel.
+        """
+        # If the view from θ + π is the mirror image of that from θ, only half a turn is projected.
+        transforms = [transform, transform.flip(0)] if problem is None or problem.mirrored else [transform]
+        parts, joined = len(transforms), torch.cat(transforms, dim=1)
+        angles = torch.arange(bins // parts, device=transform.device) * (2 * math.pi / bins)
+        at = self.projector.at if problem is None else problem.project
+        project = at(angles, None if self._whole else self.limit)
 
         def forward(spectrum: Tensor) -> Tensor:
-            return torch.cat((project(self.coefficients(spectrum)) @ both).chunk(2, dim=2), dim=1)
+            return torch.cat((project(self.coefficients(spectrum)) @ joined).chunk(parts, dim=2), dim=1)
 
         def adjoint(templates: Tensor) -> Tensor:
-            return self.spectrum(project.T(torch.cat(templates.chunk(2, dim=1), dim=2) @ both.T))
+            return self.spectrum(project.T(torch.cat(templates.chunk(parts, dim=1), dim=2) @ joined.T))
 
         return Operator(forward, adjoint)
 
-    def tabulated_templates(self, bins: int, transform: Tensor) -> Operator:
+    def tabulated_templates(self, bins: int, transform: Tensor, problem: Problem | None = None) -> Operator:
         """The same operator for use many times: as one stored matrix, if that is small."""
-        templates, count = self.templates(bins, transform), len(self.indices)
+        templates, count = self.templates(bins, transform, problem), len(self.indices)
         if count * bins * transform.shape[1] > DENSE_ENTRIES:
             return templates
         units = torch.eye(count, device=transform.device).split(16)

@@ -9,7 +9,7 @@ from torch import Tensor
 from tomokit import Problem
 from tomokit.numerics import rebin_pmf
 from tomokit_gan.features import hartley_matrix
-from tomokit_gan.generator import Band
+from tomokit_gan.readout import Templates, band_of
 from tomokit_gan.stages import Stage
 
 OVERSAMPLING = 3  # Enough for a parabola to find the best angle between bins.
@@ -19,16 +19,17 @@ LEAST_LOGIT = -60.0  # Far smaller weights would be denormal numbers, which are 
 
 
 class Matcher:
-    """Posteriors over angles, in one stage's band and under white noise. It scores images and never alters them.
+    """Posteriors over angles, in one stage's band. It scores images and never alters them.
 
-    Methods take one start's `coefficients` (N,), its `pmf` over the full turn, and `projections` (L, size).
+    Methods take one start's `coefficients` (N,), its `pmf` over the full turn, and whitened `projections`.
     """
 
     def __init__(self, problem: Problem, stage: Stage) -> None:
         self.bins, self._sigma = OVERSAMPLING * stage.bins, problem.sigma
-        self._hartley = hartley_matrix(problem.representation.size, stage.cycles, problem.device)
-        self._band = Band(problem.projector, stage.cycles)
-        self._templates = self._band.templates(self.bins, self._hartley)
+        seen = problem.representation.size - sum(problem.instrument.sampling.unseen)
+        self._hartley = hartley_matrix(seen, stage.cycles, problem.device)
+        self._band = band_of(problem, stage.cycles)
+        self._templates = Templates(problem, self._band, self.bins, self._hartley)
         self.noise = problem.sigma**2 * self._hartley.shape[1]
         """The part of a misfit that noise explains."""
 
@@ -52,7 +53,7 @@ class Matcher:
 
     def _logits(self, coefficients: Tensor, pmf: Tensor, projections: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """For each chunk of projections: log joint probabilities less each row's peak, that peak, and σ²."""
-        templates = self._templates(self._band.spectrum(coefficients[None]))[0]
+        templates = self._templates(self._band.spectrum(coefficients[None]))[0][0]
         centre = templates.mean(0)  # Without centring, float32 cancels.
         templates = templates - centre
         norms = templates.square().sum(1)

@@ -52,7 +52,7 @@ class GanOptions(Options):
     """The round object that fits the mean projection, perturbed; or the paper's N(0, 0.02²), or c₀₀ = 0.01."""
 
     flips: bool = True
-    """Add each projection's mirror image, the view from θ + π. The PMF then has period π."""
+    """Add each projection's mirror image, the view from θ + π. The PMF then has period π. Never with a fan."""
 
     batch: int | None = Field(None, ge=2, le=65536)
     """B, the number of real and of simulated projections in a step. Unless given, 128, or 512 in noise."""

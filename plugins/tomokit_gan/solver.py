@@ -1,6 +1,7 @@
 """The solver `gan`."""
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import torch
@@ -12,6 +13,7 @@ from tomokit_gan.game import Game
 from tomokit_gan.kernels import Work, step_and_products
 from tomokit_gan.matching import Matcher
 from tomokit_gan.options import GanOptions
+from tomokit_gan.readout import whitened
 from tomokit_gan.stages import Stage, plan
 from tomokit_gan.starts import given_start, random_starts
 from tomokit_gan.training import TRAINED_PROJECTIONS, Candidates, Trainer, at_most
@@ -28,23 +30,32 @@ class Gan(Solver):
     options: GanOptions
     default_representation = "hb"
     takes_start = True
+    honours_instrument = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        if self.options.flips and not problem.mirrored:
+            unflipped = copy(self)
+            unflipped.options = self.options.model_copy(update={"flips": False})
+            return unflipped.run(problem, start, monitor)
         start = start or Estimate()
-        projections = problem.projections
-        if start.shifts is not None:
-            projections = shift(projections, -start.shifts.nan_to_num())
+        centred = (
+            problem.projections if start.shifts is None else shift(problem.projections, -start.shifts.nan_to_num())
+        )
+        projections = whitened(problem, centred)
         stages = plan(self.options, at_most(TRAINED_PROJECTIONS, projections), problem.sigma, problem.angle_model.bins)
-        given = self._given(problem, projections, start, stages)
+        given = self._given(problem, centred, start, stages)
         if given is None:
-            candidates = self._random(problem, projections, stages[0].starts)
+            candidates = self._random(problem, centred, stages[0].starts)
         else:
             candidates, stages = given, [replace(stage, starts=1) for stage in stages[-2:]]
 
         trainer = Trainer(problem, self.options, stages, projections, monitor)
         for index in range(trainer.first_stage, len(stages)):
-            matcher = Matcher(problem, stages[index])
-            candidates = trainer.play(index, candidates[: stages[index].starts], matcher)
+            matcher, candidates = Matcher(problem, stages[index]), candidates[: stages[index].starts]
+            if index == len(stages) - 2 and not problem.mirrored:
+                # A fan tells an object from its mirror image, but no small step leads from one to the other.
+                candidates += candidates.reflected(problem.representation)
+            candidates = trainer.play(index, candidates, matcher)
             is_last = index == len(stages) - 1
             if given is not None and not is_last:
                 candidates += given  # A start that is better than the coarse stage made it goes on untouched.
@@ -79,7 +90,9 @@ class Gan(Solver):
         if coefficients is None:
             return None
         stage = stages[-2:][0]
-        counts = Matcher(problem, stage).counts(coefficients[0], projections.new_ones(1), projections)
+        counts = Matcher(problem, stage).counts(
+            coefficients[0], projections.new_ones(1), whitened(problem, projections)
+        )
         pmf = self._fitted_pmf(problem, counts) if start.pmf is None else start.pmf
         return Candidates(coefficients, rebin_pmf(pmf, stage.bins)[None])
 

@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomokit import Estimate, Operator, Problem
 from tomokit.numerics import conjugate_gradients
 from tomokit_gan.features import hartley_matrix
-from tomokit_gan.generator import Band
+from tomokit_gan.readout import band_of
 
 GAUSSIAN_SPREAD = 0.02
 CONSTANT = 0.01
@@ -24,10 +25,11 @@ def random_starts(problem: Problem, projections: Tensor, kind: str, count: int) 
     if kind == "constant":
         spectrum = projections.new_zeros(count, len(basis))
         return basis.from_spectral(spectrum.index_fill_(1, basis.frequencies.argmin()[None], CONSTANT))
-    band = Band(problem.projector, RADIAL_CYCLES)
-    hartley = hartley_matrix(basis.size, RADIAL_CYCLES, problem.device)
+    band = band_of(problem, RADIAL_CYCLES)
+    left, right = problem.instrument.sampling.unseen
+    hartley = pad(hartley_matrix(basis.size - left - right, RADIAL_CYCLES, problem.device), (0, 0, left, right))
     mean = (projections.mean(0) @ hartley).expand(1, RADIAL_BINS, -1)
-    round_image = _least_squares(band.templates(RADIAL_BINS, hartley), mean)
+    round_image = _least_squares(band.templates(RADIAL_BINS, hartley, problem), mean)
     noise = torch.randn(count, len(band.cycles), generator=problem.generator, device=problem.device)
     noise /= band.cycles.clamp_min(1)
     return band.coefficients(
@@ -42,8 +44,9 @@ def given_start(problem: Problem, projections: Tensor, start: Estimate, cycles: 
     if start.angles is None:
         return None
     sample = slice(None, None, 1 + len(projections) // FITTED_PROJECTIONS)
-    known = start.angles[sample].isfinite()[:, None]
-    band, project = Band(problem.projector, cycles), problem.projector.at(start.angles[sample].nan_to_num())
+    known, seen = torch.zeros_like(projections[sample]), problem.instrument.seen(projections.shape[1])
+    known[:, seen] = start.angles[sample].isfinite()[:, None]
+    band, project = band_of(problem, cycles), problem.project(start.angles[sample].nan_to_num())
     operator = Operator(
         lambda spectrum: project(band.coefficients(spectrum)) * known,
         lambda views: band.spectrum(project.T(views * known)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomokit import Monitor, Problem
+from tomokit import Monitor, Problem, Representation
 from tomokit_gan.game import Game
 from tomokit_gan.matching import Matcher
 from tomokit_gan.options import GanOptions
@@ -34,6 +34,10 @@ class Candidates:
 
     def __add__(self, other: "Candidates") -> "Candidates":
         return Candidates(torch.cat([self.coefficients, other.coefficients]), torch.cat([self.pmfs, other.pmfs]))
+
+    def reflected(self, basis: Representation) -> "Candidates":
+        """The mirror images, at negated angles. Parallel rays cannot tell these from the originals."""
+        return Candidates(basis.analyze(basis.synthesize(self.coefficients).flip(1)), self.pmfs.flip(1).roll(1, 1))
 
 
 class Trainer:
