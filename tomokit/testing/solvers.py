@@ -8,13 +8,25 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from tomokit.interfaces import AngleModel, Estimate, Monitor, Problem, Representation, Solver, State, Verdict
+from tomokit.interfaces import (
+    AngleModel,
+    Beam,
+    Detector,
+    Estimate,
+    Instrument,
+    Monitor,
+    Problem,
+    Representation,
+    Solver,
+    State,
+    Verdict,
+)
 from tomokit.registry import Registry
 from tomokit.simulation import simulate
 from tomokit.testing.devices import DeviceGenerator, strict_device
-from tomokit.testing.expectations import expect, expect_close, expect_documented, expect_tensor
+from tomokit.testing.expectations import expect, expect_close, expect_documented, expect_tensor, noise
 
-SIZE, COUNT, SNR = 20, 150, 100
+SIZE, COUNT, SNR, FAN_DEGREES = 20, 150, 100, 25
 
 KNOWN_ANGLE_ERROR = 0.35
 """The relative error allowed from the true angles. A mirrored, turned or misscaled image is far above it."""
@@ -30,7 +42,8 @@ def check_solver(
 ) -> None:
     """Check the estimate's form, progress reports, repeatability, resuming and starts, on a tiny scan.
 
-    The solver runs up to five times, so give `options` that keep it short.
+    A solver that sets `honours_instrument` is also given a fan beam. It runs up to seven times, so give `options`
+    that keep it short.
     """
     expect_documented(solver)
     registry = registry or Registry.installed()
@@ -50,6 +63,25 @@ def check_solver(
         if solver.takes_start:
             trial.run(start=Estimate(image=trial.image))
             trial.run(start=Estimate(angles=trial.angles))
+        if solver.honours_instrument:
+            _check_fan(trial)
+
+
+def _check_fan(trial: "_Trial") -> None:
+    """The same projections of a fan, once with the solver told of it and once not."""
+    fan = Instrument(beam=trial.registry.get(Beam, "fan")(Detector(SIZE), fan_degrees=FAN_DEGREES))
+    problem = trial.problem(fan)
+    views = problem.project(trial.angles)(problem.representation.analyze(trial.image))
+    trial.layers = (views + trial.sigma * noise(COUNT, SIZE, device=trial.device))[:, None]
+    told, untold = trial.run(instrument=fan), trial.run()
+    promise = "with `honours_instrument`, a solver must use the rays of `problem.instrument`"
+    if trial.solver.needs_angles:
+        images = [expect_tensor(each.image, (SIZE, SIZE), trial.device, "the image") for each in (told, untold)]
+        expect_close(images[0], trial.image, promise, KNOWN_ANGLE_ERROR)
+        expect((images[0] - trial.image).norm() < (images[1] - trial.image).norm(), promise)
+    else:
+        pairs = (told.angles, untold.angles), (told.image, untold.image)
+        expect(any(a is not None and b is not None and not a.allclose(b, equal_nan=True) for a, b in pairs), promise)
 
 
 class _Trial:
@@ -65,8 +97,8 @@ class _Trial:
         self.angles = torch.tensor(truth.angles, dtype=torch.float32, device=device)
         self.projector = registry.projector_for(basis)(basis(SIZE, device))
 
-    def run(self, start: Estimate | None = None, monitor: Monitor | None = None) -> Estimate:
-        problem = Problem(
+    def problem(self, instrument: Instrument) -> Problem:
+        return Problem(
             layers=self.layers.clone(),
             sigma=self.sigma,
             projector=self.projector,
@@ -74,7 +106,13 @@ class _Trial:
             registry=self.registry,
             generator=DeviceGenerator(self.device).manual_seed(0),
             angles=self.angles.clone() if self.solver.needs_angles else None,
+            instrument=instrument,
         )
+
+    def run(
+        self, start: Estimate | None = None, monitor: Monitor | None = None, instrument: Instrument | None = None
+    ) -> Estimate:
+        problem = self.problem(instrument or Instrument())
         estimate = self.solver.solve(problem, start, monitor)
         expect(problem.layers.equal(self.layers), "the problem's data must not be changed")
         _check_form(estimate, self.device)
