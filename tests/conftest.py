@@ -8,6 +8,22 @@ from tomokit import AngleModel, Problem, Registry, Representation
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+SEED = int(os.environ.get("TOMOKIT_TEST_SEED", "0"))
+
+
+def pytest_report_header():
+    return f"TOMOKIT_TEST_SEED={SEED}, torch threads: {torch.get_num_threads()}"
+
+
+@pytest.fixture(scope="session")
+def seed():
+    """What a test of a random run seeds its data and solver with. It must pass for any seed.
+
+    To look for luck, run for example `TOMOKIT_TEST_SEED=3 OMP_NUM_THREADS=2 pytest`. Adding
+    `ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE` gives the rounding of another processor.
+    """
+    return SEED
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
@@ -43,7 +59,7 @@ def make_problem(registry):
             projector=registry.projector_for(basis)(basis(layers.shape[-1])),
             angle_model=registry.get(AngleModel, angle_model)(),
             registry=registry,
-            generator=torch.Generator().manual_seed(seed),
+            generator=torch.Generator().manual_seed(SEED + seed),
             **fields,
         )
 

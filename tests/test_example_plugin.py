@@ -32,8 +32,8 @@ def python(tmp_path_factory):
     return run
 
 
-def test_its_parts_run_from_the_command_line(python, tmp_path):
-    scan, truth = tomokit.simulate("demo", size=32, count=400, snr=1000, distribution="uniform")
+def test_its_parts_run_from_the_command_line(python, tmp_path, seed):
+    scan, truth = tomokit.simulate("demo", size=32, count=400, snr=1000, distribution="uniform", seed=seed)
     np.save(tmp_path / "scan.npy", scan.frames[:, 0])
     arguments = ["run", tmp_path / "scan.npy", "-o", tmp_path / "out", "--solver", "match", "--repr", "cosine"]
     python("-c", "from tomokit.cli import main; main()", *arguments, "--set", "rounds=4", "--set", "band_limit=0.4")

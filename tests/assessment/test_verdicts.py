@@ -4,18 +4,23 @@ from scipy import ndimage
 
 import tomokit
 from tomokit.metrics import angle_errors
+from tomokit.simulation import phantom
 
 
-def judged(phantom="demo", arguments=None, **recipe):
-    scan, truth = tomokit.simulate(phantom, **{"size": 48, "count": 2000, "snr": 10, "seed": 5} | recipe)
-    return tomokit.reconstruct(scan.frames[:], **arguments or {}), truth
+@pytest.fixture
+def judged(seed):
+    def run(subject="demo", arguments=None, **recipe):
+        scan, truth = tomokit.simulate(subject, **{"size": 48, "count": 2000, "snr": 10, "seed": seed + 5} | recipe)
+        return tomokit.reconstruct(scan.frames[:], seed=seed, **arguments or {}), truth
+
+    return run
 
 
 def says(result, words):
     return any(words in finding.reason for finding in result.findings)
 
 
-def test_a_good_result_is_reliable_and_knows_its_errors():
+def test_a_good_result_is_reliable_and_knows_its_errors(judged):
     result, truth = judged()
     assert result.verdict == "reliable"
     # Half of a normal distribution lies within 0.674 standard deviations.
@@ -25,40 +30,45 @@ def test_a_good_result_is_reliable_and_knows_its_errors():
 
 
 @pytest.mark.parametrize("level", [0, 3])
-def test_pure_noise_fails(level):
-    noise = np.random.default_rng(0).normal(level, 1, (600, 40))
+def test_pure_noise_fails(level, seed):
+    noise = np.random.default_rng(seed).normal(level, 1, (600, 40))
     assert tomokit.reconstruct(noise, options={"read.axes": "theta:x"}).verdict == "failed"
 
 
-@pytest.mark.parametrize(("phantom", "words"), [("round", "round"), ("mirrored", "symmetr"), ("pinwheel", "symmetr")])
-def test_symmetric_objects_are_named(phantom, words):
-    result, _ = judged(phantom, snr=100, count=1000)
+@pytest.mark.parametrize(("subject", "words"), [("round", "round"), ("mirrored", "symmetr"), ("pinwheel", "symmetr")])
+def test_symmetric_objects_are_named(subject, words, judged):
+    result, _ = judged(subject, snr=100, count=1000)
     assert result.verdict != "reliable"
     assert says(result, words)
 
 
-def test_an_odd_symmetry_is_named_though_another_object_explains_it_exactly():
-    result, _ = judged("pinwheel", snr=None, count=1000, seed=0)
+def test_an_odd_symmetry_is_named_though_another_object_explains_it_exactly(seed):
+    scan, truth = tomokit.simulate(phantom("pinwheel", 48, seed=0), size=48, count=1000, seed=seed)
+    # A search may end at either object. Three times the true angles lead to the one that has no symmetry.
+    result = tomokit.reconstruct(scan.frames[:], angles=3 * truth.angles, seed=seed)
     assert result.verdict == "doubtful"
     assert says(result, "3-fold symmetry")
 
 
-@pytest.mark.parametrize(("edges", "verdict"), [(True, "reliable"), (False, "doubtful")])
-def test_a_missing_wedge_is_named_and_trusted_only_once_filled(edges, verdict):
-    result, _ = judged("chest", {"options": {"edges": edges}}, distribution="wedged", snr=None, count=600, seed=2)
-    assert says(result, "gap in the angles")
-    assert result.verdict == verdict
+def test_a_missing_wedge_is_named_and_trusted_only_once_filled_from_the_prior(judged, seed):
+    recipe = {"distribution": "wedged", "snr": None, "count": 600, "seed": seed + 2}
+    (plain, truth), (filled, _) = (judged("chest", {"options": {"edges": edges}}, **recipe) for edges in (False, True))
+    assert says(plain, "gap in the angles") and says(filled, "gap in the angles")
+    assert (plain.verdict, filled.verdict) == ("doubtful", "reliable")
+    scores = tomokit.evaluate(filled, truth)
+    assert scores.angle_p90 < 0.3
+    assert scores.psnr > tomokit.evaluate(plain, truth).psnr + 3
 
 
 @pytest.mark.parametrize(
     "arguments", [{"options": {"effort": 0.03}}, {"solver": "em", "options": {"iterations": 3, "starts": 2}}]
 )
-def test_an_early_stop_is_not_reliable(arguments):
+def test_an_early_stop_is_not_reliable(arguments, judged):
     assert judged(arguments=arguments)[0].verdict != "reliable"
 
 
-def test_any_solver_is_judged_by_its_result_alone():
-    scan, truth = tomokit.simulate("demo", size=48, count=2000, snr=30, seed=5)
+def test_any_solver_is_judged_by_its_result_alone(seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=2000, snr=30, seed=seed + 5)
 
     class Blurry(tomokit.Solver):
         """Right angles, but a worse image than they allow."""
@@ -76,7 +86,7 @@ def test_any_solver_is_judged_by_its_result_alone():
     assert says(result, "has not converged")
 
 
-def test_known_angles_are_checked_against_the_data():
-    scan, truth = tomokit.simulate("demo", size=48, count=1000, snr=30)
+def test_known_angles_are_checked_against_the_data(seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=1000, snr=30, seed=seed)
     assert tomokit.reconstruct(scan.frames[:], "tv", angles=truth.angles).verdict == "reliable"
     assert tomokit.reconstruct(scan.frames[:], "tv", angles=truth.angles[::-1]).verdict == "failed"

@@ -8,12 +8,13 @@ import torch
 from click.testing import CliRunner
 from PIL import Image
 
-from tomokit import Scan, prepare
+from tomokit import Scan, prepare, reconstruct
 from tomokit.bench import benchmark, paper, speed, trust
 from tomokit.bench.peers import VIEWS, CentralSlices
 from tomokit.bench.study import Outcome, Study
 from tomokit.bench.watching import Convergence, Stopped
 from tomokit.cli import main
+from tomokit.metrics import aligned_psnr
 from tomokit.settings import configure
 from tomokit.simulation import phantom, project, simulate
 from tomokit.solving import pose
@@ -74,16 +75,26 @@ def test_one_more_trial_decides_the_criteria(family, snr, gap, verdict, outcomes
     assert page.split("**")[1::2] == outcomes
 
 
-def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_path):
-    noise, trial = benchmark("trust", tmp_path, quick=True, only=["plain", "noise"])
+def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_path, seed, monkeypatch):
+    runs = []
+
+    def recorded(*arguments, **keywords):
+        runs.append((keywords.get("init"), reconstruct(*arguments, **keywords)))
+        return runs[-1][1]
+
+    monkeypatch.setattr("tomokit.bench.trials.reconstruct", recorded)
+    noise, trial = benchmark("trust", tmp_path, quick=True, only=["plain", "noise"], seed=seed)
     assert trial["gap"] == trial["twin_psnr"] - trial["psnr"]
-    assert trial["twin_psnr"] > 15 and trial["findings"]
+    # The seed deals the trial's noise, so no score is sure to be high.
+    ((truth, twin),) = [run for run in runs if run[0] is not None]
+    np.testing.assert_array_equal(truth, phantom(trial["object"], trial["size"], trial["seed"]))
+    assert trial["twin_psnr"] == pytest.approx(aligned_psnr(twin.image, truth)) and trial["findings"]
     assert noise["verdict"] != "reliable"
     assert (tmp_path / "verdicts.png").exists()
 
 
-def test_the_map_shows_that_noise_costs(tmp_path):
-    clean, noisy = benchmark("map", tmp_path, quick=True, only="100")
+def test_the_map_shows_that_noise_costs(tmp_path, seed):
+    clean, noisy = benchmark("map", tmp_path, quick=True, only="100", seed=seed)
     assert clean["twin_psnr"] > noisy["twin_psnr"] + 5
     assert (clean["ending"], noisy["ending"]) == ("recovered", "too little data")
     assert (tmp_path / "map-chest.png").exists()

@@ -9,8 +9,8 @@ SIZE, COUNT = 16, 80
 
 
 @pytest.fixture(scope="module")
-def simulation():
-    return tomokit.simulate("demo", size=SIZE, count=COUNT, snr=300)
+def simulation(seed):
+    return tomokit.simulate("demo", size=SIZE, count=COUNT, snr=300, seed=seed)
 
 
 @pytest.mark.parametrize("angle_model", REGISTRY.all(AngleModel))

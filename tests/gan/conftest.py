@@ -9,11 +9,11 @@ BLOBS = np.array([(-0.3, 0.1, 0.2, 2.0), (0.35, 0.25, 0.12, 1.8), (0.15, -0.4, 0
 
 
 @pytest.fixture(scope="session")
-def blobs():
+def blobs(seed):
     """Projections in closed form, and the truth behind them. The highest density of angles is 7 times the lowest."""
 
     def make(size=24, count=600, sigma=0.0):
-        rng, axis = np.random.default_rng(0), np.arange(size) - (size - 1) / 2
+        rng, axis = np.random.default_rng(seed), np.arange(size) - (size - 1) / 2
         grid = np.arange(3600) * (2 * np.pi / 3600)
         pmf = np.exp(np.cos(2 * grid - 1))
         pmf /= pmf.sum()

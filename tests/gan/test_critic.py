@@ -9,8 +9,8 @@ STARTS, INPUTS, WIDTH = 2, 7, 16
 
 
 @pytest.fixture
-def generator():
-    return torch.Generator().manual_seed(0)
+def generator(seed):
+    return torch.Generator().manual_seed(seed)
 
 
 def make_critic(spectral_norm, generator):

@@ -5,6 +5,7 @@ import torch
 
 from tomokit import InputError
 from tomokit_gan.game import Game
+from tomokit_gan.optimisers import ClippedDescent
 from tomokit_gan.options import GanOptions
 from tomokit_gan.penalties import Penalties
 from tomokit_gan.solver import Gan
@@ -36,7 +37,10 @@ def test_the_printed_settings(sigma, width, penalties, blobs, make_problem):
     assert game.critic.parameters.std() == pytest.approx(0.05, rel=0.02)
 
 
-def test_a_step_is_clipped_as_printed(blobs, make_problem):
+def test_a_step_is_clipped_as_printed(blobs, make_problem, monkeypatch):
+    # A first gradient may be shorter than its bound by chance, so each is made far longer.
+    step = ClippedDescent.step
+    monkeypatch.setattr(ClippedDescent, "step", lambda self, gradient, *rest: step(self, 1e4 * gradient, *rest))
     game = paper_game(make_problem(blobs()[0], 0, "hb"), critic_width=32)
     before = {name: tensor.clone() for name, tensor in game.tensors().items()}
     game.step(1.0, 1)

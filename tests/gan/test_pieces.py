@@ -47,25 +47,25 @@ def test_templates_are_the_projections_and_have_an_exact_adjoint(representation,
         assert (found * probe).sum() == pytest.approx(float((spectrum * templates.T(probe)).sum()), rel=1e-3)
 
 
-def test_full_whitening_leaves_uncorrelated_components_of_one_size():
-    generator = torch.Generator().manual_seed(0)
+def test_full_whitening_leaves_uncorrelated_components_of_one_size(seed):
+    generator = torch.Generator().manual_seed(seed)
     views = torch.randn(500, 9, generator=generator) @ torch.randn(9, 9, generator=generator) + 5
     features = RealProjections(views, 0.0, math.inf, 1.0, 0.0).features
     torch.testing.assert_close(features.T @ features / 500, torch.eye(9) / 9, atol=1e-3, rtol=0)
 
 
-def test_batches_are_fair_and_steadier_than_free_draws(blobs):
-    real, generator = RealProjections(blobs()[0], 0.0, 7, 0.7, 0.2), torch.Generator().manual_seed(0)
+def test_batches_are_fair_and_steadier_than_free_draws(blobs, seed):
+    real, generator = RealProjections(blobs()[0], 0.0, 7, 0.7, 0.2), torch.Generator().manual_seed(seed)
     means = torch.stack([real.draw(50, generator).mean(0) for _ in range(400)])
     free_variance = real.features.var(0).sum() / 50
     assert (means.mean(0) - real.features.mean(0)).square().sum() < free_variance / 400
     assert means.var(0).sum() < free_variance / 4
 
 
-def test_adam_is_torchs_without_momentum():
+def test_adam_is_torchs_without_momentum(seed):
     ours, theirs = torch.zeros(2, 5), torch.zeros(2, 5, requires_grad=True)
     adam, reference = Adam(ours, 0.1), torch.optim.Adam([theirs], 0.1, betas=(0.0, 0.99))
-    for count, gradient in enumerate(torch.randn(20, 2, 5, generator=torch.Generator().manual_seed(0)), 1):
+    for count, gradient in enumerate(torch.randn(20, 2, 5, generator=torch.Generator().manual_seed(seed)), 1):
         theirs.grad = gradient.clone()
         reference.step()
         adam.step(gradient, 1.0, count)
@@ -79,8 +79,8 @@ def test_each_start_is_clipped_by_itself(exactly, short):
     torch.testing.assert_close(parameters, -0.1 * torch.tensor([[6, 8], [0, short]]))
 
 
-def test_the_penalties_gradient_matches_finite_differences(registry):
-    basis, generator = registry.get(Representation, "hb")(16), torch.Generator().manual_seed(0)
+def test_the_penalties_gradient_matches_finite_differences(registry, seed):
+    basis, generator = registry.get(Representation, "hb")(16), torch.Generator().manual_seed(seed)
     point, direction = torch.randn(2, 1, len(basis), generator=generator)
 
     def loss(coefficients):

@@ -8,11 +8,11 @@ import tomokit
 
 
 @pytest.fixture
-def judged(shared, tmp_path):
+def judged(shared, tmp_path, seed):
     judge = runpy.run_path(str(shared / "tools/judge.py"))
 
     def run(case, **arguments):
-        tomokit.reconstruct(judge["make"](case, tmp_path), output=tmp_path / "run", **arguments)
+        tomokit.reconstruct(judge["make"](case, tmp_path, seed), output=tmp_path / "run", **arguments)
         return judge["score"](tmp_path / "run/result.h5", tmp_path)
 
     return run

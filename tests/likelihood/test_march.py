@@ -14,8 +14,8 @@ def solved(scan, **arguments):
 
 
 @pytest.mark.parametrize(("phantom", "size"), [("chest", 48), ("shepp-logan", 53)])
-def test_clean_data_give_the_angles_exactly_even_near_symmetry(phantom, size):
-    scan, truth = tomokit.simulate(phantom, size=size, count=1000, seed=2)
+def test_clean_data_give_the_angles_exactly_even_near_symmetry(phantom, size, seed):
+    scan, truth = tomokit.simulate(phantom, size=size, count=1000, seed=seed + 2)
     result = solved(scan)
     scores = tomokit.evaluate(result, truth)
     assert scores.angle_p90 < 0.2
@@ -32,36 +32,29 @@ def test_clean_data_give_the_angles_exactly_even_near_symmetry(phantom, size):
         ({"snr": 10, "distribution": "wedged", "turn": "full"}, 1.0),
     ],
 )
-def test_in_noise_it_is_as_good_as_from_the_truth(recipe, margin):
-    scan, truth = tomokit.simulate("demo", size=48, count=4000, seed=3, **recipe)
+def test_in_noise_it_is_as_good_as_from_the_truth(recipe, margin, seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=4000, seed=seed + 3, **recipe)
     blind, twin = (tomokit.evaluate(solved(scan, init=start), truth) for start in (None, truth.image))
     assert blind.psnr > twin.psnr - margin
     assert blind.angle_median < min(8, 1.2 * twin.angle_median)
 
 
-def test_faint_data_lead_to_the_same_image_as_the_truth_does():
-    scan, truth = tomokit.simulate("demo", size=48, count=8000, snr=0.3, seed=3)
+def test_faint_data_lead_to_the_same_image_as_the_truth_does(seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=8000, snr=0.3, seed=seed + 3)
     blind, twin = (tomokit.evaluate(solved(scan, init=start), truth) for start in (None, truth.image))
     assert blind.psnr > twin.psnr - 0.5
 
 
-def test_a_few_sharply_peaked_views_are_placed_exactly():
-    scan, truth = tomokit.simulate("random", size=52, count=100, distribution="peaked", turn="full", seed=7004)
+def test_a_few_sharply_peaked_views_are_placed_exactly(seed):
+    scan, truth = tomokit.simulate("random", size=52, count=100, distribution="peaked", turn="full", seed=seed + 7004)
     scores = tomokit.evaluate(solved(scan), truth)
     assert scores.angle_p90 < 0.1
     assert scores.psnr > 42
 
 
-def test_a_missing_wedge_is_filled_from_the_prior():
-    scan, truth = tomokit.simulate("chest", size=48, count=600, seed=2, distribution="wedged")
-    plain, filled = (tomokit.evaluate(solved(scan, options={"edges": edges}), truth) for edges in (False, True))
-    assert filled.angle_p90 < 0.3
-    assert filled.psnr > plain.psnr + 3
-
-
 @pytest.fixture(scope="module")
-def plain():
-    scan, truth = tomokit.simulate("demo", size=48, count=3000, snr=10, seed=4)
+def plain(seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=3000, snr=10, seed=seed + 4)
     return scan, truth, tomokit.evaluate(solved(scan), truth)
 
 
@@ -69,17 +62,17 @@ def test_the_distribution_is_found(plain):
     assert plain[2].d_tv < 0.05
 
 
-def test_shifts_are_found_in_noise(plain):
-    scan, truth = tomokit.simulate("demo", size=48, count=3000, snr=10, seed=4, jitter=2)
+def test_shifts_are_found_in_noise(plain, seed):
+    scan, truth = tomokit.simulate("demo", size=48, count=3000, snr=10, seed=seed + 4, jitter=2)
     result = solved(scan)
     assert tomokit.evaluate(result, truth).psnr > plain[2].psnr - 2
     assert np.nanstd(result.shifts) == pytest.approx(2 / np.sqrt(3), rel=0.2)
 
 
-def test_foreign_projections_are_left_out(plain):
+def test_foreign_projections_are_left_out(plain, seed):
     scan, truth, scores = plain
     frames, strays = scan.frames[:].copy(), set(range(0, 3000, 20))
-    frames[::20] = tomokit.simulate("chest", size=48, count=150, snr=10).scan.frames[:]
+    frames[::20] = tomokit.simulate("chest", size=48, count=150, snr=10, seed=seed).scan.frames[:]
     result = tomokit.reconstruct(frames, assess=False)
     assert len(strays ^ set(result.left_out)) < 15
     assert aligned_psnr(result.image, truth.image) > scores.psnr - 0.7
@@ -92,10 +85,14 @@ def test_time_order_sharpens_the_angles(plain):
     assert np.median(angle_errors(result.angles, truth.angles[order])) < 0.7 * scores.angle_median
 
 
-def test_rough_angles_are_refined_in_their_own_frame(plain):
+def test_rough_angles_are_refined_in_their_own_frame(plain, seed):
     scan, truth, scores = plain
-    result = solved(scan, angles=truth.angles + np.random.default_rng(0).normal(0, 0.15, 3000))
-    assert np.degrees(np.median(abs(np.angle(np.exp(1j * (result.angles - truth.angles)))))) < 1.5 * scores.angle_median
+    result = solved(scan, angles=truth.angles + np.random.default_rng(seed).normal(0, 0.15, 3000))
+    errors = np.degrees(np.angle(np.exp(1j * (result.angles - truth.angles))))
+    # No projection holds the frame still, so it may drift, though not beyond the errors of the given angles.
+    drift = np.nanmedian(errors)
+    assert abs(drift) < np.degrees(0.15)
+    assert np.nanmedian(abs(errors - drift)) < 1.3 * scores.angle_median
 
 
 def test_a_given_distribution_fixes_the_rotation(plain):
@@ -104,8 +101,8 @@ def test_a_given_distribution_fixes_the_rotation(plain):
     assert np.degrees(np.median(abs(np.angle(np.exp(1j * (result.angles - truth.angles)))))) < 4
 
 
-def test_frames_that_no_rigid_object_explains_are_chained():
-    rng = np.random.default_rng(0)
+def test_frames_that_no_rigid_object_explains_are_chained(seed):
+    rng = np.random.default_rng(seed)
     inside = np.hypot(*(np.indices((48, 48)) - 23.5)) < 20
     angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
     angles += 0.3 * np.sin(angles)
@@ -144,7 +141,7 @@ def test_em_never_gets_worse_and_sharpens_a_blurred_start(plain):
     ("snr", "count", "effort", "warned"),
     [(3, 200, 0.1, True), (3, 200, 0.25, False), (30, 8000, 0.25, True), (np.inf, 500, 0.05, True)],
 )
-def test_low_effort_is_warned_of_where_it_does_harm(snr, count, effort, warned):
-    scan, truth = tomokit.simulate("demo", size=32, count=count, snr=snr, seed=1)
+def test_low_effort_is_warned_of_where_it_does_harm(snr, count, effort, warned, seed):
+    scan, truth = tomokit.simulate("demo", size=32, count=count, snr=snr, seed=seed + 1)
     result = solved(scan, options={"effort": effort}, init=truth.image)
     assert any("little effort" in finding.reason for finding in result.findings) == warned

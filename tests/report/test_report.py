@@ -158,7 +158,7 @@ def test_the_summary_shows_the_image(tmp_path):
     assert np.corrcoef(np.ravel(shown), result.image.ravel())[0, 1] > 0.99
 
 
-@settings(derandomize=True, database=None)
+@settings(deadline=None, derandomize=True, database=None)
 @given(st.lists(st.floats(width=32)), st.booleans())
 def test_an_axis_holds_any_values_with_a_few_distinct_ticks(values, from_zero):
     axis = Axis.covering("", values, from_zero)

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -159,21 +158,21 @@ def test_a_volume_with_no_room_is_refused_before_solving(walk, drunk, blobs, mon
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGTERM, 1)])
 def test_a_real_process_resumes_to_the_unbroken_result(cli, number, status):
-    # Each checkpoint is saved, and then the process dawdles, so that the signal lands in the middle of the solver.
-    script = """
-import time, tomokit.solving.journal as journal, tomokit.cli
-journal.CHECKPOINT_SECONDS, offer = 0, journal.Journal.checkpoint
-journal.Journal.checkpoint = lambda *arguments: (offer(*arguments), time.sleep(1))
+    # The process signals itself after its third checkpoint, so the signal lands in the solver at any speed.
+    script = f"""
+import itertools, signal, tomokit.solving.journal as journal, tomokit.cli
+journal.CHECKPOINT_SECONDS, offer, offers = 0, journal.Journal.checkpoint, itertools.count(1)
+def checkpoint(*arguments):
+    offer(*arguments)
+    if next(offers) == 3:
+        signal.raise_signal({int(number)})
+journal.Journal.checkpoint = checkpoint
 tomokit.cli.main()
 """
     line = "run scan.npy --solver em --set iterations=8 --set starts=1 --set assess=false"
-    command, checkpoint = [sys.executable, "-c", script, *line.split(), "-o", "out"], Path("out/checkpoint.h5")
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        while process.poll() is None and not (checkpoint.exists() and load_checkpoint(checkpoint).state):
-            time.sleep(0.1)
-        process.send_signal(number)
-        assert "Traceback" not in process.stderr.read()
-    assert process.returncode == status
+    process = subprocess.run([sys.executable, "-c", script, *line.split(), "-o", "out"], capture_output=True, text=True)
+    assert process.returncode == status and "Traceback" not in process.stderr
+    assert load_checkpoint(Path("out/checkpoint.h5")).state
     cli("run -o out --resume")
     cli(f"{line} -o unbroken")
     assert "Resuming" in Path("out/run.log").read_text()

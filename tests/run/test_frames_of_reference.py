@@ -12,6 +12,18 @@ from tomokit.numerics import shift as shifted
 from tomokit.storage.slices import SlicesInMemory
 
 
+@pytest.fixture
+def rng(seed):
+    """A stream apart from that of the blobs' angles."""
+    return np.random.default_rng([seed, 1])
+
+
+def random_shifts(angles, reach, rng):
+    """Random shifts less their first harmonic, which no data can tell from a move of the object."""
+    shifts, waves = rng.uniform(-reach, reach, len(angles)), np.column_stack([np.cos(angles), np.sin(angles)])
+    return shifts - waves @ np.linalg.lstsq(waves, shifts)[0]
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_the_image_is_in_the_units_of_the_input(blobs, unit):
     result = reconstruct(unit * blobs.sinogram(), "tv", angles=blobs.angles, assess=False)
@@ -34,16 +46,16 @@ def test_angles_found_on_binned_data_give_a_full_width_image_about_the_axis(blob
     assert wide.error(result.image) < 0.1
 
 
-def test_known_angles_give_the_image_about_the_axis(blobs):
-    shifts = np.random.default_rng(0).uniform(-1, 1, blobs.count) + 1.5
+def test_known_angles_give_the_image_about_the_axis(blobs, rng):
+    shifts = random_shifts(blobs.angles, 1, rng) + 1.5
     result = reconstruct(blobs.sinogram(shifts), "tv", angles=blobs.angles, assess=False)
     np.testing.assert_allclose(result.shifts, shifts, atol=0.2)
     assert blobs.error(result.image) < 0.05
 
 
 @pytest.mark.parametrize("axis", [0, 0.8])
-def test_known_angles_reveal_the_axis_in_noise_and_invent_none(blobs, axis):
-    noisy = blobs.sinogram(axis) + np.random.default_rng(0).normal(0, 0.5, (blobs.count, blobs.size))
+def test_known_angles_reveal_the_axis_in_noise_and_invent_none(blobs, axis, rng):
+    noisy = blobs.sinogram(axis) + rng.normal(0, 0.5, (blobs.count, blobs.size))
     shifts = reconstruct(noisy, "fbp", angles=blobs.angles, assess=False).shifts
     assert (shifts is None) if axis == 0 else shifts == pytest.approx(axis, abs=0.15)
 
@@ -70,9 +82,9 @@ def test_the_finishers_findings_reach_the_result_once(blobs, echo, registry, row
     assert result.verdict == "failed" and result.findings.count(finding) == 1
 
 
-def test_a_known_angle_solver_takes_the_shifts_of_an_earlier_result(blobs):
-    shifts = np.random.default_rng(0).uniform(-1.5, 1.5, blobs.count)
-    noisy = blobs.sinogram(shifts) + np.random.default_rng(0).normal(0, 1.5, (blobs.count, blobs.size))
+def test_a_known_angle_solver_takes_the_shifts_of_an_earlier_result(blobs, rng):
+    shifts = random_shifts(blobs.angles, 1.5, rng)
+    noisy = blobs.sinogram(shifts) + rng.normal(0, 1.5, (blobs.count, blobs.size))
     earlier = replace(reconstruct(noisy, "fbp", angles=blobs.angles, assess=False), shifts=shifts)
     assert np.corrcoef(reconstruct(noisy, "fbp", init=earlier, assess=False).shifts, shifts)[0, 1] > 0.97
 
