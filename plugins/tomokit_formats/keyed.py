@@ -23,7 +23,7 @@ class Section:
         if not (value := self.entries.get(key.lower())):
             return None
         try:
-            if math.isfinite(number := float(value.replace(",", ".").replace("−", "-"))):
+            if math.isfinite(number := float(re.split(r"\s[#;]", value)[0].replace(",", ".").replace("−", "-"))):
                 return number
         except ValueError:
             pass

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import math
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,8 @@ class Mrc(Reader):
             offset, size = HEADER_BYTES + abs(int(header.nsymbt)), math.prod(shape) * dtype.itemsize
             if unpack:
                 check_fits(path, offset + size)
-                extended = stream.read(offset - HEADER_BYTES)
-                frames: Frames = np.frombuffer(stream.read(size), dtype).reshape(shape)
+                extended = _unpacked(stream, offset - HEADER_BYTES)
+                frames: Frames = np.frombuffer(_unpacked(stream, size), dtype).reshape(shape)
             else:
                 frames, extended = RawFrames(path.absolute(), offset, shape, dtype), stream.read(offset - HEADER_BYTES)
                 stream.seek(offset + size)
@@ -59,6 +60,12 @@ class Mrc(Reader):
 
     def array(self, path: Path, member: str | None) -> tuple[NDArray[Any], str] | None:
         return (tilts.read_mdoc(path)["angles"], "degrees") if path.suffix.lower() == ".mdoc" else None
+
+
+def _unpacked(stream: Any, size: int) -> bytes:
+    """In pieces, as one read would allocate all that a damaged header promises."""
+    pieces = (stream.read(min(2**22, size - start)) for start in range(0, size, 2**22))
+    return b"".join(takewhile(bool, pieces))
 
 
 def _meant_bytes(frames: Frames, header: Any, stamp: int, flags: int) -> Frames:

@@ -1,5 +1,6 @@
 """NumPy's own formats. Pickled objects are never loaded."""
 
+import io
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,9 @@ from numpy.lib import format as npy
 from tomokit import Reader, Scan
 from tomokit_formats.containers import Container, Member
 from tomokit_formats.files import RawFrames, check_fits, head, refuse_member
+
+LONGEST_HEADER = 2**16
+"""NumPy would allocate whatever length a damaged one claims."""
 
 
 class Npy(Reader):
@@ -24,9 +28,8 @@ class Npy(Reader):
 
     def read(self, path: Path, member: str | None) -> Scan:
         refuse_member(path, member)
-        with path.open("rb") as stream:
-            shape, fortran, dtype = _header(stream)
-            return Scan(frames=RawFrames(path.absolute(), stream.tell(), shape, dtype, "F" if fortran else "C"))
+        shape, fortran, dtype = _header(stream := io.BytesIO(head(path, LONGEST_HEADER)))
+        return Scan(frames=RawFrames(path.absolute(), stream.tell(), shape, dtype, "F" if fortran else "C"))
 
 
 class Npz(Container):

@@ -44,7 +44,7 @@ class Scanner(Tiff):
         scan = self.scan(settings)
         axes = "theta:y:x" if len(scan.frames.shape) == 3 else None
         return replace(
-            scan, axes=axes, notes=(*scan.notes, f"Angles: from {found[0].name}, in degrees, with the geometry.")
+            scan, axes=axes, notes=(*scan.notes, f"Angles: in degrees, with the geometry of {found[0].name}.")
         )
 
     @classmethod
@@ -77,7 +77,7 @@ class Nikon(Scanner):
         source, detector = settings.required("SrcToObject"), settings.required("SrcToDetector")
         if not 0 < source <= detector:
             raise InputError(f"{settings.path} puts the object outside the beam. Check SrcToObject and SrcToDetector.")
-        listed = _listed_angles(settings.path, count)
+        listed, notes = _listed_angles(settings.path, count)
         degrees = settings.required("AngularStep") * np.arange(count) if listed is None else listed
         white, roll = settings.number("WhiteLevel"), settings.number("ObjectRoll")
         return replace(
@@ -88,6 +88,7 @@ class Nikon(Scanner):
             pixel_size=in_metres(settings.required("DetectorPixelSizeX") * source / detector, "mm"),
             source_distance=in_metres(source, "mm"),
             axis_slant=None if roll is None else math.radians(roll),
+            notes=(*scan.notes, *notes),
         )
 
 
@@ -128,15 +129,17 @@ def _numbered(settings: Section, folder: Path, prefix: str, fewest: int) -> dict
     return dict(sorted(files.items()))
 
 
-def _listed_angles(settings: Path, count: int) -> NDArray[np.float64] | None:
+def _listed_angles(settings: Path, count: int) -> tuple[NDArray[np.float64] | None, list[str]]:
     """The stage's own readings, if there is one for each projection. A line has a number from 1 and an angle."""
+    notes = []
     for name in (f"{settings.stem}.ang", f"{settings.stem}_ctdata.txt", "_ctdata.txt"):
         if (path := settings.with_name(name)).is_file():
             rows = (
-                re.match(r"(\d{1,9})[:\s]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)(\s|$)", line)
+                re.match(r"(\d{1,9})[:;,\s]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)([;,\s]|$)", line)
                 for line in read_lines(path)
             )
             angles = {int(row[1]): float(row[2].replace(",", ".")) for row in rows if row}
             if all(number + 1 in angles for number in range(count)):
-                return np.array([angles[number + 1] for number in range(count)])
-    return None
+                return np.array([angles[number + 1] for number in range(count)]), [f"Angles: as {name} lists them."]
+            notes.append(f"Angles: {name} is ignored, as it does not list all {count} projections.")
+    return None, notes

@@ -103,6 +103,8 @@ def test_nikons_listed_angles_come_before_the_step(name, line, tmp_path, read, s
     scan = read(settings)
     np.testing.assert_allclose(scan.angles, np.radians(10 + TILTS))
     assert scan.axis_slant == pytest.approx(np.radians(0.25)) and (scan.flats == 60000).all()
+    (tmp_path / name).write_text(line.format(1, 0.5))
+    assert f"{name} is ignored" in " ".join(read(settings).notes)
 
 
 def test_another_log_leaves_a_folder_as_it_is(tmp_path, read, stack):

@@ -51,6 +51,20 @@ def original(request, tmp_path, stack, write_tilt_series, mdoc_text, write_labor
     return path
 
 
+def test_a_header_that_promises_gigabytes_allocates_none(tmp_path, read, stack, write_tilt_series):
+    content = write_tilt_series(tmp_path / "a.mrc", stack, TILTS, "SERI").read_bytes()
+    (tmp_path / "a.mrc.gz").write_bytes(gzip.compress((10**6).to_bytes(4, "little") + content[4:]))
+    (tmp_path / "a.npy").write_bytes(b"\x93NUMPY\2\0" + (10**9).to_bytes(4, "little") + bytes(100))
+    tracemalloc.start()
+    try:
+        for name in "a.mrc.gz", "a.npy":
+            with pytest.raises(InputError):
+                read(tmp_path / name)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
+
+
 def test_mutated_files(original, read, registry):
     def values():
         if original.suffix in (".tlt", ".mdoc"):
