@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
-from tomokit.interfaces import AngleModel, Monitor, Projector, Representation, Scan, Solver
+from tomokit.interfaces import AngleModel, Beam, Monitor, NoiseModel, Projector, Representation, Scan, Solver
 from tomokit.preparation import prepare
 from tomokit.reading import read
 from tomokit.registry import Registry
@@ -31,6 +31,8 @@ def reconstruct(
     *,
     projector: str | Projector | type[Projector] | None = None,
     angle_model: str | AngleModel | type[AngleModel] | None = None,
+    beam: str | Beam | type[Beam] | None = None,
+    noise: str | NoiseModel | type[NoiseModel] | None = None,
     angles: str | Path | ArrayLike | None = None,
     pmf: str | Path | ArrayLike | None = None,
     init: str | Path | Result | ArrayLike | None = None,
@@ -62,6 +64,8 @@ def reconstruct(
         representation=representation,
         projector=projector,
         angle_model=angle_model,
+        beam=beam,
+        noise=noise,
         angles=angles,
         pmf=pmf,
         init=init,
@@ -103,8 +107,15 @@ def run(
     with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
         if checkpoint is not None:
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
+            slices = folder.slices(volume_shape(prepared))
+            if "run.beam" not in checkpoint.fingerprint and (
+                any(prepared.unseen) or problem.instrument.beam is not None
+            ):
+                # Release 0.1.0 knew no instrument, so what it saved is on another grid or along other rays.
+                checkpoint.estimates, checkpoint.state, slices.done = [], None, 0
+                checkpoint.fingerprint["run.beam"] = settings.run.beam
             journal = Journal(monitor, folder, checkpoint)
-            result = compute(journal, folder.slices(volume_shape(prepared)))
+            result = compute(journal, slices)
             journal.progress(1.0, "writing")
             write_outputs(folder, checkpoint, result, prepared, settings.sections())
         return load_result(folder.path)

@@ -1,6 +1,7 @@
 """What a run returns and stores."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +59,12 @@ class Result:
 
     slice_spacing: float | None = None
     """The distance between the slices of `volume`, in `pixel_unit`."""
+
+    fan_angle: float = 0.0
+    """Half the angle that the detector's width spans at the source, in radians. It is 0 for a parallel beam."""
+
+    instrument: dict[str, Any] | None = None
+    """The beam, the response and the noise model, as plain data. `notes` says the same in words."""
 
     left_out: dict[int, str] = field(default_factory=dict)
     """The projections that were not used, and why."""

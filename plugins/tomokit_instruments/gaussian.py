@@ -42,7 +42,7 @@ def fitted_spectrum(residuals: Tensor, positions: Tensor) -> Tensor:
     width, device = residuals.shape[1], residuals.device
     energies = residuals.square().sum(1)
     usual = residuals[energies <= 3 * energies.median()]
-    power = (usual @ cosine_basis(width, device)).square().mean(0)
+    power = ((usual - usual.mean(0)) @ cosine_basis(width, device)).square().mean(0)
     power = (power / power.mean().clamp_min(1e-30)).clamp_min(LEAST_POWER)
     hats, bends = _hats(torch.arange(width, device=device) / width), torch.eye(KNOTS, device=device).diff(n=2, dim=0)
     logs = torch.linalg.solve(hats.T @ hats + 0.1 * bends.T @ bends, hats.T @ power.log())

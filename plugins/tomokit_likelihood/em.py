@@ -10,10 +10,10 @@ from torch import Tensor
 from tomokit import Estimate, Monitor, Options, Problem, Solver
 from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.images import Initialisation, random_images
-from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.least_squares import solve
 from tomokit_likelihood.model.mixture import Expectation, Mixture
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import GaussianPrior
 from tomokit_likelihood.searching.starts import from_angles
 
 MATCHING_VARIANCE = 1e-5  # Of the data's spread. For σ = 0: only the nearest template has any weight.
@@ -43,50 +43,51 @@ class ExpectationMaximisation(Solver):
     options_type = EmOptions
     options: EmOptions
     takes_start = True
+    honours_instrument = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         options, data = self.options, Observations(problem, torch.arange(len(problem.layers), device=problem.device))
         if start is not None and start.shifts is not None:
             data = data.moved(start.shifts)
-        model = problem.angle_model.over(2 * max(1, problem.angle_model.bins // 2))
-        variance = max(problem.sigma**2, MATCHING_VARIANCE * data.spread)
-        band = Band(data, math.inf, model.bins, variance)
+        family = problem.angle_model.over(2 * max(1, problem.angle_model.bins // 2))
+        variance = data.annealed(MATCHING_VARIANCE)
+        model = ForwardModel(data, math.inf, family.bins, variance)
         if (state := monitor.resumed()) is not None:
             spectra, parameters = state["spectra"].to(problem.device), state["parameters"].to(problem.device)
         else:
-            spectra = self._first_spectra(data, band, start)
-            pmf = None if start is None or start.pmf is None else rebin_pmf(start.pmf, model.bins)
-            parameters = model.initial(pmf).expand(len(spectra), -1)
+            spectra = self._first_spectra(data, model, start)
+            pmf = None if start is None or start.pmf is None else rebin_pmf(start.pmf, family.bins)
+            parameters = family.initial(pmf).expand(len(spectra), -1)
 
-        mixture, inflation = data.mixture(band.whiten), 1.0
+        mixture, inflation = model.mixture(data), 1.0
         for iteration in range(0 if state is None else int(state["iteration"]), options.iterations):
             if (wanted := self._inflation(iteration)) != inflation:
-                band, inflation = Band(data, math.inf, model.bins, variance * wanted**2), wanted
-                mixture = data.mixture(band.whiten)
-            log_pmf = model.log_pmf(parameters)
-            costs, (_, sums, counts) = _expect(mixture, band, spectra, log_pmf)
+                model, inflation = ForwardModel(data, math.inf, family.bins, variance * wanted**2), wanted
+                mixture = model.mixture(data)
+            log_pmf = family.log_pmf(parameters)
+            costs, (_, sums, counts, weights) = _expect(mixture, model, spectra, log_pmf)
             monitor.progress(
                 iteration / options.iterations,
                 "EM",
                 costs.min() / len(data),
-                partial(_best_image, band, spectra, costs),
+                partial(_best_image, model, spectra, costs),
             )
-            spectra = band.solve(sums, counts.sum(1), spectra, options.solver_steps)
+            spectra = solve(model, sums, counts, spectra, options.solver_steps)
             # A smoothed update is kept only where it raises the likelihood, so the objective never gets worse.
-            proposal = model.update(parameters, counts.flatten(1))
-            better = (counts.flatten(1) * (model.log_pmf(proposal) - log_pmf)).sum(1, keepdim=True) > 0
+            proposal = family.update(parameters, weights)
+            better = (weights * (family.log_pmf(proposal) - log_pmf)).sum(1, keepdim=True) > 0
             parameters = torch.where(better, proposal, parameters)
             saved = {"spectra": spectra, "parameters": parameters, "iteration": torch.tensor(iteration + 1)}
             monitor.checkpoint(saved.copy)
 
-        band = Band(data, math.inf, model.bins, variance)
-        mixture, log_pmf = data.mixture(band.whiten), model.log_pmf(parameters)
-        costs, _ = _expect(mixture, band, spectra, log_pmf)
+        model = ForwardModel(data, math.inf, family.bins, variance)
+        mixture, log_pmf = model.mixture(data), family.log_pmf(parameters)
+        costs, _ = _expect(mixture, model, spectra, log_pmf)
         ranking = costs.argsort()
-        posteriors = mixture.posteriors(band.templates(spectra[ranking]), log_pmf[ranking].unflatten(1, (2, -1)))
-        angles = model.angles[torch.cat([posterior.argmax(2) for posterior in posteriors], dim=1)]
+        posteriors = mixture.posteriors(model.templates(spectra[ranking]), log_pmf[ranking])
+        angles = family.angles[torch.cat([posterior.argmax(2) for posterior in posteriors], dim=1)]
         return Estimate(
-            image=_best_image(band, spectra, costs),
+            image=_best_image(model, spectra, costs),
             angles=angles[0],
             pmf=log_pmf[ranking[0]].exp(),
             shifts=data.centring,
@@ -96,24 +97,24 @@ class ExpectationMaximisation(Solver):
     def _inflation(self, iteration: int) -> float:
         return self.options.inflation ** max(0.0, 1 - 2 * iteration / self.options.iterations)
 
-    def _first_spectra(self, data: Observations, band: Band, start: Estimate | None) -> Tensor:
-        if start is not None and start.angles is not None and (start.image is None or len(band.prior) > 1):
-            return from_angles(data, band, start.angles[None]).spectra
+    def _first_spectra(self, data: Observations, model: ForwardModel, start: Estimate | None) -> Tensor:
+        if start is not None and start.angles is not None and (start.image is None or model.whitening.layers > 1):
+            return from_angles(data, model, start.angles[None]).spectra
         if start is not None and start.image is not None:
             images = start.image[None]
         else:
             images = random_images(data, self.options.start, self.options.starts)
-        spectra = images.new_zeros(len(images), *band.prior.shape)
-        spectra[:, 0] = band.representation.to_spectral(band.representation.analyze(images))
+        spectra = images.new_zeros(len(images), *model.prior.centre.shape)
+        spectra[:, 0] = model.band.representation.to_spectral(model.band.representation.analyze(images))
         return spectra
 
 
-def _expect(mixture: Mixture, band: Band, spectra: Tensor, log_pmf: Tensor) -> tuple[Tensor, Expectation]:
+def _expect(mixture: Mixture, model: ForwardModel, spectra: Tensor, log_pmf: Tensor) -> tuple[Tensor, Expectation]:
     """The negative log-posterior (S,), and the statistics."""
-    expectation = mixture.expect(band.templates(spectra), log_pmf.unflatten(1, (2, -1)))
-    return expectation.costs.sum(1, dtype=torch.float64) + GaussianPrior(band)(spectra), expectation
+    expectation = mixture.expect(model.templates(spectra), log_pmf)
+    return expectation.costs.sum(1, dtype=torch.float64) + model.prior(spectra), expectation
 
 
-def _best_image(band: Band, spectra: Tensor, costs: Tensor) -> Tensor:
-    representation = band.representation
+def _best_image(model: ForwardModel, spectra: Tensor, costs: Tensor) -> Tensor:
+    representation = model.band.representation
     return representation.synthesize(representation.constrain(representation.from_spectral(spectra[costs.argmin(), 0])))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Stage:
     cycles: float
 
-    heat: float
+    temperature: float
     """The least noise variance to assume, as a share of the data's spread. Too cold a start traps the search."""
 
     evaluations: int
@@ -30,6 +30,8 @@ FAINT_HOPS, FAINT_HOP_SURVIVORS = 16, (4, 1)
 FAINT_HOPPING_ROUNDS = 2
 TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
+CALIBRATION = Stage(14, 3e-4, 15)
+
 # A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.
 UNWARPING = Stage(14, 0.001, 60)
 TRAINING = Stage(24, 3e-4, 25)
@@ -38,7 +40,7 @@ STRAIGHTENING = Stage(20, 0, 100)
 FINISH = Stage(math.inf, 0, 35)
 # The two sides of a nearly symmetric object part only in the cold, and must do so before angles are made certain.
 COOLING = (Stage(14, 5e-4, 30), Stage(14, 1.5e-4, 30), Stage(14, 5e-5, 30))
-SHARP = (Stage(20, 1e-5, 50), Stage(30, 1e-6, 40), Stage(math.inf, 1e-8, 40))
+JOINT = (Stage(20, 1e-5, 50), Stage(30, 1e-6, 40), Stage(math.inf, 1e-8, 40))
 FILLING = Stage(math.inf, 0, 500)
 
 

@@ -10,14 +10,16 @@ from scipy import optimize
 import tomokit
 from tomokit.metrics import angle_errors
 from tomokit_likelihood.model import mixture
+from tomokit_likelihood.model.candidates import Candidates
+from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
+from tomokit_likelihood.model.least_squares import solve
 from tomokit_likelihood.model.miniature import miniature, transferred
-from tomokit_likelihood.model.models import Models
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.refining.chain import tour
-from tomokit_likelihood.refining.ordering import follow, smoothed
+from tomokit_likelihood.refining.paths import follow, smoothed
 from tomokit_likelihood.refining.wedge import has_wedge
 from tomokit_likelihood.searching.moments import consistent_angles, exact_angles
+from tomokit_likelihood.searching.tour import tour
 
 
 @pytest.fixture
@@ -30,19 +32,36 @@ def test_the_expectation_is_that_of_a_plain_mixture(blocks, generator, monkeypat
     monkeypatch.setattr(mixture, "CACHED_SCORES", 1)
     level = torch.tensor([100.0] * 3 + [0] * 3)  # Large enough to cancel in float32, were it not taken out.
     rows = torch.randn(600, 6, generator=generator) + level
-    templates = torch.randn(2, 5, 6, generator=generator) + level
+    templates = torch.randn(2, 10, 6, generator=generator) + level
     log_pmf = torch.randn(2, 10, generator=generator).log_softmax(1)
-    found = mixture.Mixture([part.clone for part in rows.chunk(blocks)]).expect(templates, log_pmf.view(2, 2, 5))
+    found = mixture.Mixture([part.clone for part in rows.chunk(blocks)]).expect(templates, log_pmf)
 
-    mirror = torch.tensor([1.0] * 3 + [-1] * 3)
-    centres = torch.cat([templates, templates * mirror], dim=1).double()
-    joint = log_pmf[..., None] - (centres[:, :, None] - rows).square().sum(3) / 2
+    joint = log_pmf[..., None] - (templates.double()[:, :, None] - rows).square().sum(3) / 2
     posterior = joint.softmax(1).float()
     assert torch.allclose(found.costs, -joint.logsumexp(1).float(), atol=1e-3)
-    assert torch.allclose(found.counts.flatten(1), posterior.sum(2), rtol=1e-3)
-    assert torch.allclose(
-        found.sums, posterior[:, :5] @ rows + posterior[:, 5:] @ (rows * mirror), rtol=1e-3, atol=0.01
+    assert torch.allclose(found.counts, posterior.sum(2), rtol=1e-3)
+    assert torch.allclose(found.sums, posterior @ rows, rtol=1e-3, atol=0.01)
+
+
+@pytest.mark.parametrize("offsets", [None, torch.tensor([-1.0, 0, 1])])
+def test_half_a_turn_gives_the_likelihood_and_the_fit_of_the_whole(offsets, make_problem, generator):
+    scan, _ = tomokit.simulate("demo", size=33, count=300, snr=3, turn="full", seed=1)
+    data = Observations(make_problem(scan.frames[:], scan.sigma), torch.arange(300))
+    folded, whole = (ForwardModel(data, 8, 48, scan.sigma**2, offsets, fold) for fold in (True, False))
+    assert len(whole.turn.angles) == 2 * len(folded.turn.angles)
+    image = whole.prior.centre + whole.prior.variance.sqrt() * torch.randn(
+        whole.prior.centre.shape, generator=generator
     )
+    log_pmf = torch.randn(1, 48 * (1 if offsets is None else 3), generator=generator).log_softmax(1)
+
+    def answers(model):
+        rows, templates = model.mixture(data), model.templates(image[None])
+        found = rows.expect(templates, log_pmf)
+        posteriors = torch.cat(list(rows.posteriors(templates, log_pmf)), dim=1)
+        return found.costs, found.weights, posteriors, solve(model, found.sums, found.counts, steps=5)
+
+    for ours, plain in zip(answers(folded), answers(whole), strict=True):
+        assert (ours - plain).norm() < 1e-3 * plain.norm()
 
 
 def test_lbfgs_finds_rosenbrocks_minimum_from_every_start():
@@ -90,8 +109,8 @@ def test_a_miniature_keeps_the_images_values_and_knows_its_noise(make_problem, g
     assert float((small.layers()[:, 0] - projection).std()) == pytest.approx(small.problem.sigma, rel=0.05)
 
     old, new = full.problem.representation, small.problem.representation
-    models = transferred(Models.of(old.to_spectral(old.analyze(blob(96)[0]))[None, None]), full, small)
-    assert torch.allclose(new.synthesize(new.from_spectral(models.spectra[0, 0])), image, atol=0.01)
+    candidates = transferred(Candidates.of(old.to_spectral(old.analyze(blob(96)[0]))[None, None]), full, small)
+    assert torch.allclose(new.synthesize(new.from_spectral(candidates.spectra[0, 0])), image, atol=0.01)
 
 
 @pytest.mark.parametrize(

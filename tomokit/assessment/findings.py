@@ -20,6 +20,7 @@ MOST_SHORTFALL, UNCONFIRMED_SHORTFALL = 3.0, 1.2
 MOST_UNCERTAINTY = math.radians(35)
 
 NOTABLE_GAP, DOUBTFUL_GAP = math.radians(20), math.radians(50)
+DISPLACED = 0.1
 LOST_IN_GAP = 0.045  # The share of a missing direction's energy that its neighbours cannot make up for.
 STREAKS = 5e-5  # An unfilled gap puts more than this share of the image's energy in negative pixels.
 
@@ -119,6 +120,13 @@ def on_gap(first: float, width: float, disagreement: float, negative: float, ang
             f"{math.degrees(first + width):.0f}°, nor opposite. Edges along those rays are guessed.{symmetric}",
             "Add projections from the missing wedge.",
         )
+
+
+def on_displaced_axis(unseen: tuple[int, int], width: int, gap: float) -> Iterator[Finding]:
+    """With more `unseen` columns on one side, opposite views no longer stand in for a `gap` in the full turn."""
+    if abs(unseen[0] - unseen[1]) > DISPLACED * width and gap > NOTABLE_GAP:
+        reason = f"The detector sees only one side of the object, and {math.degrees(gap):.0f}° of the turn are missing."
+        yield Finding("doubtful", reason, "With the axis near the detector's edge, scan a full turn.")
 
 
 def on_symmetry(

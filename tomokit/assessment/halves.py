@@ -8,11 +8,12 @@ from torch import Tensor
 
 from tomokit.assessment.harmonics import Harmonics
 from tomokit.assessment.views import Views
-from tomokit.interfaces import AngleModel, Estimate, Problem, Representation, Solver
+from tomokit.interfaces import AngleModel, Estimate, Instrument, Problem, Representation, Solver
 from tomokit.numerics import rebin_pmf, shift
 
 MOST_ROWS = 50_000
 FRC_THRESHOLD = 1 / 7  # Then the whole data's image correlates at 0.5 with the truth.
+TAPER = 0.05
 CORNERS = 0.1  # Of the frequencies, beyond the highest ring, weighted by how much weaker they usually are.
 
 # A Gaussian prior alone, since an edge prior would draw the same edges in both halves' noise.
@@ -35,7 +36,7 @@ class Halves:
         placed = estimate.angles.isfinite().nonzero()[:, 0]
         placed = placed[torch.randperm(len(placed), generator=problem.generator, device=problem.device)[:MOST_ROWS]]
         images = _image(problem, estimate, placed[::2], False), _image(problem, estimate, placed[1::2], blind)
-        whole, first, second = (Harmonics.of(Views.of(problem, image)) for image in (estimate.image, *images))
+        whole, first, second = (Harmonics.of(parallel_views(problem, image)) for image in (estimate.image, *images))
         return cls(whole, first.aligned_to(whole), second.aligned_to(whole))
 
     @property
@@ -78,16 +79,27 @@ class Halves:
         return float(distance / (self.noise.seen_from(coverage).rings.sum() + CORNERS * outer + 1e-30))
 
 
+def parallel_views(problem: Problem, image: Tensor) -> Views:
+    """The image's own Radon transform, whatever measured it, within the disk that the detector ever covers."""
+    size, disk = len(image), problem.registry.get(Representation, "disk")
+    projector = problem.projector_for(disk, size) or problem.registry.projector_for(disk)(disk(size, problem.device))
+    if unseen := min(problem.instrument.sampling.unseen):
+        axis = torch.arange(size, device=image.device) - (size - 1) / 2
+        image = image * ((size / 2 - unseen - torch.hypot(axis[:, None], axis)) / (TAPER * size)).clamp(0, 1)
+    return Views.of(replace(problem, projector=projector, instrument=Instrument()), image)
+
+
 def _in_plain_parts(problem: Problem) -> Problem:
-    """The same parts for every solver, so that verdicts can be compared. The generator is left as it was."""
+    """The same parts for every solver, where they give the same projections, so that verdicts can be compared.
+
+    The generator is left as it was."""
     registry, device = problem.registry, problem.device
-    disk = registry.get(Representation, "disk")
-    projector = problem.projector
-    if type(problem.representation) is not disk:
-        projector = registry.projector_for(disk)(disk(problem.representation.size, device))
+    projector = problem.projector_for(registry.get(Representation, "disk"), problem.representation.size)
     return replace(
         problem,
-        projector=projector,
+        projector=projector or problem.projector,
+        instrument=replace(problem.instrument, unknown=frozenset()),
+        raw=None,
         angle_model=registry.get(AngleModel, "learned")(device=device),
         generator=torch.Generator(device).manual_seed(problem.generator.initial_seed() ^ 1),
         ordered=False,

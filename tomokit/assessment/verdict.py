@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tomokit.assessment import findings
 from tomokit.assessment.evidence import Assessment, worst_first
-from tomokit.assessment.halves import Halves
+from tomokit.assessment.halves import Halves, parallel_views
 from tomokit.assessment.measurements import Variation, agreement, asymmetries, moment_determinant, widest_gap
 from tomokit.assessment.views import Views, angle_uncertainty, least_misfit, residuals
 from tomokit.errors import InputError
@@ -20,12 +20,13 @@ from tomokit.interfaces import Estimate, Finding, Problem
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
     """Judge a complete `estimate`: one with an image, angles and a PMF."""
     assert estimate.image is not None and estimate.angles is not None
+    problem = problem.through(estimate.instrument)
     views, variation = Views.of(problem, estimate.image), Variation.of(problem, estimate)
     misfits = residuals(problem, estimate, views)
     misfit = float(misfits.nanmedian())
     uncertainty = angle_uncertainty(problem, estimate, views, max(problem.sigma, misfit, 1e-6))
 
-    known, halves = problem.angles is not None, None
+    known, halves, width = problem.angles is not None, None, problem.layers.shape[-1]
     found = [] if known else list(findings.on_variation(variation))
     if not found:  # With no signal there is nothing more to learn.
         left_out = 0.0 if known else float(estimate.angles.isnan().float().mean())
@@ -40,11 +41,16 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
             found.append(Finding("doubtful", f"Two halves of the data could not be compared. {obstacle}"))
         else:
             if not known:
-                found += findings.on_symmetry(asymmetries(halves), variation, moment_determinant(views))
+                found += findings.on_symmetry(
+                    asymmetries(halves), variation, moment_determinant(parallel_views(problem, estimate.image))
+                )
                 found += findings.on_angles(agreed, float(uncertainty.nanmedian()))
             found += _on_halves(halves, estimate, known, confirmed)
+            found += findings.on_displaced_axis(
+                problem.instrument.sampling.unseen, width, widest_gap(estimate.angles / 2)[1] * 2
+            )
 
-    frc, width = misfits[:0] if halves is None else halves.frc, problem.layers.shape[-1]
+    frc = misfits[:0] if halves is None else halves.frc
     return Assessment(
         findings=worst_first([*estimate.findings, *found]),
         residuals=_array(misfits),

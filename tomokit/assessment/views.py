@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from tomokit.interfaces import Estimate, Problem
+from tomokit.interfaces import Estimate, Instrument, Problem
 from tomokit.numerics import conjugate_gradients, rebin_pmf, shift, wrap
 
 VIEWS = 1440  # Linear interpolation between so many is good to 0.1% of a sharp image's projection.
@@ -19,15 +19,17 @@ FITTED_VIEWS, FITTING_STEPS = 1000, 15
 
 @dataclass(frozen=True)
 class Views:
-    """An image's projections (VIEWS, size) at equal steps round the full turn."""
+    """An image's projections (VIEWS, columns) at equal steps round the full turn."""
 
     table: Tensor
 
     @classmethod
     def of(cls, problem: Problem, image: Tensor) -> Self:
-        angles = torch.arange(VIEWS // 2, device=problem.device) * (2 * math.pi / VIEWS)
-        half = problem.projector.at(angles)(problem.representation.analyze(image))
-        return cls(torch.cat([half, half.flip(-1)]))
+        """As the instrument would measure them, and whitened like `centred_chunks`."""
+        angles = torch.arange(VIEWS // 2 if problem.mirrored else VIEWS, device=problem.device) * (2 * math.pi / VIEWS)
+        table = problem.project(angles)(problem.representation.analyze(image))
+        table = torch.cat([table, table.flip(-1)]) if problem.mirrored else table
+        return cls(problem.instrument.whiten(problem.instrument.expected(table)))
 
     def at(self, angles: Tensor) -> Tensor:
         position = angles.nan_to_num() * (VIEWS / (2 * math.pi))
@@ -41,14 +43,14 @@ class Views:
 
 
 def centred_chunks(problem: Problem, estimate: Estimate) -> Iterator[tuple[Tensor, Tensor]]:
-    """Some projections with the estimate's shifts undone, and their angles."""
+    """Some projections with the estimate's shifts undone and their noise whitened, and their angles."""
     assert estimate.angles is not None
     for first in range(0, len(estimate.angles), CHUNK):
         rows = slice(first, first + CHUNK)
         projections = problem.projections[rows]
         if estimate.shifts is not None:
             projections = shift(projections, -estimate.shifts[rows].nan_to_num())
-        yield projections, estimate.angles[rows]
+        yield problem.instrument.whiten(problem.instrument.stabilise(projections)), estimate.angles[rows]
 
 
 def residuals(problem: Problem, estimate: Estimate, views: Views) -> Tensor:
@@ -60,10 +62,13 @@ def residuals(problem: Problem, estimate: Estimate, views: Views) -> Tensor:
 def least_misfit(problem: Problem, estimate: Estimate) -> float:
     """The median residual of the least-squares image at the estimate's angles, whatever made the estimate's own."""
     assert estimate.image is not None
-    rows, angles = (torch.cat(parts) for parts in zip(*centred_chunks(problem, estimate), strict=True))
+    if any(problem.instrument.sampling.unseen):
+        return math.inf
+    ideal = replace(problem, instrument=Instrument())
+    rows, angles = (torch.cat(parts) for parts in zip(*centred_chunks(ideal, estimate), strict=True))
     placed = angles.isfinite().nonzero()[:, 0]
     chosen = placed[:: math.ceil(len(placed) / FITTED_VIEWS)]
-    rows, project = rows[chosen], problem.projector.at(angles[chosen])
+    rows, project = rows[chosen], problem.project(angles[chosen])
     start = problem.representation.analyze(estimate.image)
     fitted = conjugate_gradients(lambda x: project.T(project(x)), project.T(rows), start, FITTING_STEPS)
     return float((rows - project(fitted)).square().mean(1).sqrt().median())

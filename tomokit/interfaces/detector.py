@@ -30,6 +30,9 @@ class Sampling:
     scale: float = 1.0
     """The layers are the line integrals times this."""
 
+    rows: float = 1.0
+    """How many rows, all alike, a layer is the mean of."""
+
     unseen: tuple[int, int] = (0, 0)
     """How many columns on the left and on the right lie beyond the detector. They hold a guess, and no data."""
 
@@ -38,3 +41,8 @@ class Sampling:
 
     raw: bool = False
     """Whether these are the layers of a problem's `raw`."""
+
+    @property
+    def averaging(self) -> float:
+        """By how much the binning of columns and rows lowers white noise."""
+        return (self.step * self.rows) ** 0.5

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tomokit.interfaces.beam import Beam
-from tomokit.interfaces.detector import Sampling
+from tomokit.interfaces.detector import Detector, Sampling
 from tomokit.interfaces.noise_model import NoiseModel
 from tomokit.interfaces.projector import Operator
 from tomokit.numerics import cosine_basis
@@ -17,6 +17,9 @@ from tomokit.numerics.rebinning import Rebinning
 
 SAME_RAY = 1e-3
 """Rays that part by less than this many columns within the image are one."""
+
+EDGE_SHARE = 0.4
+"""The stabilised noise at either edge of the detector has at least this share of its mean power."""
 
 LEAST_SLOPE = 0.05
 """A value counts as hardened by at most this factor, so that a wild one is not linearised to infinity."""
@@ -33,6 +36,9 @@ class Instrument:
     beam: Beam | None = None
     beam_parameters: Tensor = field(default_factory=partial(torch.zeros, 0))
 
+    clockwise: bool = False
+    """Whether the angles count the other way round, as seen from the source. It negates the beam's tilts."""
+
     axis: float = 0.0
     """Where the rotation axis is projected, in detector pixels from the layers' centre."""
 
@@ -48,10 +54,11 @@ class Instrument:
     sigma: float | None = None
     """That root mean square, if it was fitted: for one detector pixel, supposing that binning averages it out."""
 
+    detector: Detector = field(default_factory=partial(Detector, 0))
     sampling: Sampling = field(default_factory=Sampling)
 
     unknown: frozenset[str] = frozenset()
-    """Which of `beam`, `axis`, `hardening` and `noise` nobody gave, so that a solver may find them."""
+    """The names of the fields that nobody gave, so that a solver may find them."""
 
     def rays(self, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """Each column's tilt (width,) in radians, and its distance (width,) from the axis in columns."""
@@ -59,7 +66,7 @@ class Instrument:
         if self.beam is None:
             return torch.zeros_like(positions), positions / self.sampling.step
         tilts, distances = self.beam.rays(positions, self.beam_parameters.to(device))
-        return tilts, distances / self.sampling.step
+        return -tilts if self.clockwise else tilts, distances / self.sampling.step
 
     def is_parallel(self, width: int) -> bool:
         """Whether the columns see just what a projector gives."""
@@ -140,13 +147,29 @@ class Instrument:
         seen, parameters = self.seen(width), torch.zeros(0)
         if noise is not None:
             measured, true = (self.respond(values[:, seen]) / scale for values in (projections, templates))
+            measured = true.lerp(measured, math.sqrt(self.sampling.rows))
             parameters = noise.fit(measured, true, self._positions(width, templates.device)[seen]).detach().cpu()
         fitted = replace(self, noise=noise, noise_parameters=parameters, noise_gain=1.0)
         fitted = replace(fitted, noise_gain=float(fitted.slope(templates)[:, seen].pow(-2).mean().sqrt()))
         residuals = fitted.whiten(fitted.stabilise(projections) - fitted.expected(templates))
         # The median, since some projections may be foreign or misplaced.
         sigma = float(residuals.square().mean(1).median().sqrt())
-        return replace(fitted, sigma=sigma * math.sqrt(self.sampling.step) / scale)
+        return replace(fitted, sigma=sigma * self.sampling.averaging / scale)
+
+    def surprise(self, residuals: Tensor, templates: Tensor) -> float:
+        """The negative log-likelihood of each of the `residuals` (L, n), at each row's most likely level of noise.
+
+        Noise reaches the detector's edges, and what a wrong image leaves does not. So a noise model that would have
+        to take the one for the other is infinitely surprised.
+        """
+        seen, slopes = self.seen(templates.shape[1]), self.slope(templates)
+        power = (slopes * residuals)[:, seen].square().mean(0)
+        edge = max(2, len(power) // 16)
+        if self.noise is not None and min(power[:edge].mean(), power[-edge:].mean()) < EDGE_SHARE * power.mean():
+            return math.inf
+        energies = self.whiten(slopes * residuals).square().mean(1) + 1e-30
+        volume = self.spectrum(len(power), power.device).log().mean() / 2 - slopes[:, seen].log().mean()
+        return float(energies.log().mean() / 2 + volume)
 
     @property
     def _bend(self) -> float:

@@ -1,6 +1,5 @@
 """What a solver is given."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -11,7 +10,7 @@ from torch import Tensor
 from tomokit.interfaces.angle_model import AngleModel
 from tomokit.interfaces.instrument import Instrument
 from tomokit.interfaces.projector import Operator, Projector
-from tomokit.interfaces.ray_transform import is_mirrored, ray_transform
+from tomokit.interfaces.ray_transform import are_alike, is_mirrored, ray_transform
 from tomokit.interfaces.representation import Representation
 
 if TYPE_CHECKING:
@@ -68,6 +67,18 @@ class Problem:
         """Whether the view from θ + π is the mirror image of that from θ, so that half a turn serves for the whole."""
         return self.instrument.is_mirrored(self.layers.shape[-1]) and is_mirrored(self.projector)
 
+    def projector_for(self, representation: type[Representation], size: int) -> Projector | None:
+        """A projector for another representation or size, or None if the usual one is unlike this problem's."""
+        own = self.representation
+        if type(own) is representation and own.size == size:
+            return self.projector
+        usual = self.registry.projector_for(type(own))
+        if type(self.projector) is not usual and not are_alike(self.projector, usual(own)):
+            return None
+        if not is_mirrored(self.projector):
+            return None
+        return self.registry.projector_for(representation)(representation(size, self.device))
+
     def through(self, instrument: Instrument | None) -> "Problem":
         """The same projections, taken as measured by `instrument`: a changed copy of this one's, or of `raw`'s."""
         if instrument is None or instrument is self.instrument:
@@ -76,7 +87,7 @@ class Problem:
         layers, sampling = base.layers, instrument.sampling
         if instrument.hardening != base.instrument.hardening:
             layers = instrument.linearise(base.instrument.respond(layers))
-        sigma = base.sigma if instrument.sigma is None else instrument.sigma * sampling.scale / math.sqrt(sampling.step)
+        sigma = base.sigma if instrument.sigma is None else instrument.sigma * sampling.scale / sampling.averaging
         return replace(self, layers=layers, sigma=sigma, instrument=instrument, raw=base.raw, shifts=base.shifts)
 
     @property

@@ -1,6 +1,7 @@
 """Any projector's parallel projections, rebinned to an instrument's rays."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -12,8 +13,10 @@ from tomokit.numerics import cubic_taps
 OVERSAMPLING, MOST_OVERSAMPLED = 3, 1200
 """Views off the table's grid are interpolated, so the table is this much finer, up to so many steps."""
 
-UNMIRRORED = 0.03
-"""A projector whose opposite views differ by more than this share has a geometry of its own."""
+UNLIKE = 0.015
+"""Views that differ by more than this share were not taken along the same rays."""
+
+_probes: WeakKeyDictionary[Projector, Tensor] = WeakKeyDictionary()
 
 
 def ray_transform(projector: Projector, instrument: Instrument, angles: Tensor, band_limit: float | None) -> Operator:
@@ -49,22 +52,26 @@ def ray_transform(projector: Projector, instrument: Instrument, angles: Tensor, 
     return Operator(forward, adjoint)
 
 
-def probe_views(projector: Projector) -> Tensor:
-    """(4, size): two views, and the opposite ones, of a blob off the centre. They show a projector's geometry."""
-    basis = projector.representation
-    axis = (torch.arange(basis.size, device=basis.device) - (basis.size - 1) / 2) / basis.size
-    blob = (-((axis - 0.22).square() + (axis[:, None] + 0.12).square()) / 0.01).exp()
-    angles = torch.tensor([0.4, 0.4 + math.pi, 1.9, 1.9 + math.pi], device=basis.device)
-    return projector.at(angles)(basis.analyze(blob))
-
-
 def is_mirrored(projector: Projector) -> bool:
     """Whether the view from θ + π is the mirror image of that from θ, as it is for parallel rays."""
-    if (mirrored := vars(projector).get("_mirrored")) is None:
-        views = probe_views(projector)
-        mirrored = bool((views[::2] - views[1::2].flip(1)).norm() <= UNMIRRORED * views[::2].norm())
-        vars(projector)["_mirrored"] = mirrored
-    return mirrored
+    views = _probe(projector)
+    return bool((views[::2] - views[1::2].flip(1)).norm() <= UNLIKE * views[::2].norm())
+
+
+def are_alike(projector: Projector, other: Projector) -> bool:
+    """Whether two projectors of one representation differ by no more than their discretisation."""
+    return bool((_probe(projector) - _probe(other)).norm() <= UNLIKE * _probe(other).norm())
+
+
+def _probe(projector: Projector) -> Tensor:
+    """(4, size): two views of a blob off the centre, each followed by the opposite one."""
+    if projector not in _probes:
+        basis = projector.representation
+        axis = (torch.arange(basis.size, device=basis.device) - (basis.size - 1) / 2) / basis.size
+        blob = (-((axis - 0.22).square() + (axis[:, None] + 0.12).square()) / (0.01 + 4 / basis.size**2)).exp()
+        angles = torch.tensor([0.4, 0.4 + math.pi, 1.9, 1.9 + math.pi], device=basis.device)
+        _probes[projector] = projector.at(angles)(basis.analyze(blob))
+    return _probes[projector]
 
 
 def _turn(bins: int, device: torch.device) -> Tensor:

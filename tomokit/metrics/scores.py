@@ -56,7 +56,11 @@ def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
 
     median, p90 = np.percentile(angle_errors(found.angles, truth.angles), (50, 90))
     target = np.asarray(truth.image, float)
-    image = align_image(_at_size(found.image, len(target)), target)
+    # An image may cover more or less than the truth, whose pixels are the detector's.
+    field = (getattr(found, "instrument", None) or {}).get("field", len(target))
+    image = np.pad(_at_size(found.image, field), len(target))
+    inner = slice((field + len(target)) // 2, (field + len(target)) // 2 + len(target))
+    image = align_image(image[inner, inner], target)
     distance = pmf_distance(found.pmf, truth.pmf)
     return Scores(psnr(image, target), correlation(image, target), distance, float(median), float(p90))
 

@@ -23,6 +23,7 @@ CONTAINED = 0.05
 """The object stays within the detector if no view's edge is above this share of the peak."""
 
 LEAST_GAIN_DRIFT = 0.01
+MOST_COLOUR = 12
 
 
 def remove_tilt(scan: LineIntegrals, outline: Survey, options: PrepareOptions) -> tuple[LineIntegrals, list[str]]:
@@ -58,6 +59,21 @@ def find_air(outline: Survey) -> NDArray[np.bool_]:
     left, right = (0.75 * np.cumprod(side, 1).sum(1, keepdims=True) - 1 for side in (level, level[:, ::-1]))
     air = (np.arange(width) < left) | (np.arange(width)[::-1] < right)
     return air & (LEAST_AIR <= air.mean() < 0.98 and tolerance < 10 * FLAT * outline.contrast)
+
+
+def coarse_noise(scan: LineIntegrals, air: NDArray[np.bool_], sigma: float) -> float:
+    """The σ of white noise that would disturb sums of neighbouring pixels as much as the scan's own noise does.
+
+    A drift moves both edges of the detector alike, so the difference between them is noise.
+    """
+    width = scan.shape[2]
+    sides = [air & (sign * columns_from_centre(width) > 0) for sign in (-1, 1)]
+    if not all(side.any() for side in sides):
+        sides = [np.broadcast_to(sign * columns_from_centre(width) > width / 2 - 3, air.shape) for sign in (-1, 1)]
+    left, right = scan.map(lambda block: np.column_stack([block[:, side].mean(1) for side in sides]), scan.sampled()).T
+    coarse = scatter(left - right) / np.sqrt(sum(1 / side.sum() for side in sides))
+    # Beyond this it is no noise, but the object's rim.
+    return float(np.clip(coarse, sigma, MOST_COLOUR * sigma))
 
 
 def remove_level_drift(

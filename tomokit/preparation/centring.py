@@ -4,12 +4,17 @@ A projection's centroid is the projection of the object's. So projections that a
 centroid are exactly those of the object turning about its centroid, whatever the axis did.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.preparation.background import CONTAINED
+from tomokit.preparation.framing import Frame, fixed_frame, overhanging
 from tomokit.preparation.line_integrals import Block, LineIntegrals
+from tomokit.preparation.neighbours import nearest
 from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.overlap import mirror_axis
 from tomokit.preparation.statistics import columns_from_centre
 from tomokit.preparation.survey import Survey
 
@@ -19,8 +24,8 @@ PRECISE = 0.001
 OFF_CENTRE = 0.015
 """The share of the width by which the centroids must all miss the middle, for the axis to be plainly elsewhere."""
 
-COMPARED = 400
-"""The most projections that are compared pair by pair."""
+FEWEST_COMPARED, COMPARED = 50, 400
+"""The fewest and the most projections that are compared pair by pair."""
 
 HINT = "(shifts=none|axis|each, axis=PIXELS)"
 
@@ -34,6 +39,8 @@ def find_offsets(
         return np.full(count, options.axis), f"Centre: the axis is at {options.axis:+g} pixels, as given {HINT}."
     if options.shifts == "none":
         return None, f"Centre: the axis is taken to be in the middle, as given {HINT}."
+    if overhanging(outline).any() and (axis := mirror_axis(scan.profiles())) is not None:
+        return np.full(count, axis), f"Centre: views have mirror images about {axis:+.1f} pixels {HINT}."
     lever, inside = columns_from_centre(width), (~air).astype(np.float32)
     mass = float((outline.means.mean(0, dtype=np.float64) * inside).sum())
     unmoved = None, f"Centre: nothing is moved; any shifts are left to the solver {HINT}."
@@ -55,7 +62,7 @@ def find_offsets(
     off_centre = abs(middle) > 3.5 * orbit + OFF_CENTRE * width + 5 * error / np.sqrt(len(centroids))
     if error < PRECISE * width and outline.overhang.max() < CONTAINED:
         measured = scan.beam is not None or rows > 1
-        if measured or off_centre or options.shifts != "auto" or _wobbles(profiles, centroids):
+        if measured or off_centre or options.shifts != "auto" or wobbles(profiles, centroids):
             offsets = scan.map(lambda block: centroid(profile(block))).clip(lever[0], lever[-1])
             span = f"from {offsets.min():+.1f} to {offsets.max():+.1f} pixels"
             return offsets, f"Centre: each projection is centred on its centroid, which lies {span} {HINT}."
@@ -66,13 +73,37 @@ def find_offsets(
     return unmoved
 
 
-def _wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> bool:
-    """Whether views of the same shape lie in different places, which a steady axis would not allow."""
-    profiles, centroids = (values[:: -(-len(values) // COMPARED)] for values in (profiles, centroids))
-    spectra = np.fft.rfft(profiles)[:, 1:16]
+def as_measured(
+    scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions
+) -> tuple[LineIntegrals, Frame]:
+    """Without the gains and the centring that follow the view, since a fan or beam hardening could be their cause."""
+    moves = frame.offsets is not None and np.ptp(frame.offsets) > 0 and options.shifts != "each"
+    evened = scan.gains is not None and options.drift == "auto"
+    if not (moves or evened):
+        return scan, frame
+    uneven, sampled = replace(scan, gains=None), scan.sampled()
+    profiles = uneven.profiles()
+    profiles *= np.sign(profiles.sum())
+    if evened and follows_the_view(profiles, profiles.sum(1), 0.3, 0):
+        scan = uneven
+    if moves and frame.offsets is not None and not wobbles(profiles, frame.offsets[sampled]):
+        frame = fixed_frame(scan, frame, sigma)
+    return scan, frame
+
+
+def follows_the_view(profiles: NDArray[np.float64], values: NDArray[np.float64], share: float, least: float) -> bool:
+    """Whether views of the same shape have the same `values` (L,), as they would with any steady instrument.
+
+    Their typical gap may be a `share` of the values' deviation, or `least`. Independent values would give 0.45.
+    """
+    profiles, values = (each[:: -(-len(each) // COMPARED)] for each in (profiles, values))
+    spectra = np.fft.rfft(profiles / profiles.sum(1, keepdims=True).clip(1e-30))[:, 1:16]
+    centroids = profiles @ columns_from_centre(profiles.shape[1]) / profiles.sum(1).clip(1e-30)
     shapes = spectra * np.exp(2j * np.pi * np.outer(centroids, np.arange(1, spectra.shape[1] + 1)) / profiles.shape[1])
-    products = (shapes @ shapes.conj().T).real
-    distances = products.diagonal()[None] - 2 * products
-    np.fill_diagonal(distances, np.inf)
-    gap = np.quantile(np.abs(centroids - centroids[distances.argmin(1)]), 0.25)
-    return bool(len(centroids) >= 50 and gap > max(0.2, 0.12 * centroids.std()))
+    gap = np.quantile(np.abs(values - values[nearest(np.hstack([shapes.real, shapes.imag]), 1)[:, 0]]), 0.25)
+    return bool(len(values) < FEWEST_COMPARED or gap <= max(least, share * values.std()))
+
+
+def wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> bool:
+    """Whether views of the same shape lie in different places, which a steady axis would not allow."""
+    return not follows_the_view(profiles, centroids, 0.12, 0.2)

@@ -1,7 +1,7 @@
 """The working frame: the stretch of the detector that holds the object, at the width where angles are found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,14 @@ from tomokit.preparation.survey import Survey
 WIDEST_UNBINNED, BINNED_WIDTH, NARROWEST = 128, 101, 32
 """Angles come out no better from more pixels than these, only more slowly."""
 
-TRUNCATED = 0.15
-"""The object is larger than the field of view if the edges are typically above this share of the peak."""
+TRUNCATED, PLAINLY_TRUNCATED = 0.15, 0.4
+"""The object overhangs the detector if an edge is above these shares of the peak: typically, or from any side."""
+
+DISPLACED = 0.08
+"""An axis so far from the centre, as a share of the width, was put there to widen the view."""
+
+WIDEST = 176
+"""The most pixels in a frame that reaches beyond the detector."""
 
 FADE = 0.2
 """What the detector missed is stood in for by a fade to zero over this share of its width."""
@@ -35,9 +41,21 @@ class Frame:
     offsets: NDArray[np.float64] | None
     fade: int = 0
 
+    margin: int = 0
+    """By how many detector pixels the image should reach beyond the detector's width on each side."""
+
+    interior: bool = False
+
     @property
     def is_detector(self) -> bool:
         return self.offsets is None and self.step == 1 and self.width == self.detector
+
+    @property
+    def unseen(self) -> tuple[int, int]:
+        """How many samples on the left and on the right hold only the fade."""
+        places = self.step * columns_from_centre(self.width) + (0 if self.offsets is None else np.median(self.offsets))
+        last = (self.detector - self.step) / 2 + 1e-6
+        return (int(np.sum(places < -last)), int(np.sum(places > last))) if self.fade else (0, 0)
 
     def __call__(self, block: Block, projections: slice | NDArray[np.intp]) -> Block:
         """Band-limited resampling of (L, any, detector), which keeps white noise white."""
@@ -65,26 +83,71 @@ class Frame:
         return period, omega, synthesis.astype(np.complex64)
 
 
+def overhanging(outline: Survey) -> NDArray[np.bool_]:
+    """(2,): whether the object reaches past the left edge, and past the right one."""
+    plain = outline.contrast > 10 * outline.error and outline.means.shape[2] >= NARROWEST
+    _, rows, width = outline.means.shape
+    edge = max(1, width // 50)
+    levels = np.abs([outline.profiles[:, :edge].mean(1), outline.profiles[:, -edge:].mean(1)])
+    shares = (levels - 3 * outline.error / np.sqrt(rows * edge)) / (np.abs(outline.profiles).max() or 1)
+    overhangs = np.median(shares.max(0)) > TRUNCATED or shares.max() > PLAINLY_TRUNCATED
+    return (shares.max(1) > TRUNCATED) & (plain and overhangs)
+
+
 def choose_frame(
     scan: LineIntegrals, offsets: NDArray[np.float64] | None, outline: Survey, sigma: float, options: PrepareOptions
 ) -> tuple[Frame, str]:
-    detector, fade = scan.shape[2], 0
-    extent, view = detector, "the whole detector"
-    if np.median(outline.overhang) > TRUNCATED and outline.contrast > 10 * outline.error and detector >= NARROWEST:
-        fade = round(FADE * detector)
-        extent = detector + 2 * fade + (0 if offsets is None else 2 * math.ceil(np.abs(offsets).max()))
-        view = "the detector and a fading margin, since the object overhangs it"
-    elif offsets is not None or detector > WIDEST_UNBINNED:
-        needed = max(NARROWEST, 2 * math.ceil(MARGIN * _radius(scan, offsets, sigma)) + 2 + detector % 2)
-        small = detector > WIDEST_UNBINNED and needed < 0.9 * detector
-        if small or (needed > MARGIN * detector and offsets is not None):
-            extent, view = needed, f"the {needed} pixels that hold the object"
-    width = min(extent, options.working_size or (extent if extent <= WIDEST_UNBINNED else BINNED_WIDTH))
-    if options.working_size is None and options.size is not None and options.size <= WIDEST_UNBINNED:
-        width = min(extent, max(NARROWEST if extent != detector else 0, options.size))
-    frame = Frame(detector, width, extent / width, offsets, fade)
-    binning = f", binned to {width}" if width < extent else ""
+    detector = scan.shape[2]
+    if overhanging(outline).any():
+        frame = _overhanging_frame(detector, offsets, overhanging(outline), options)
+        view = "the detector and an unseen margin, since the object overhangs it"
+    else:
+        extent, view = detector, "the whole detector"
+        if offsets is not None or detector > WIDEST_UNBINNED:
+            needed = _extent(_radius(scan, offsets, sigma), detector)
+            small = detector > WIDEST_UNBINNED and needed < 0.9 * detector
+            if small or (needed > MARGIN * detector and offsets is not None):
+                extent, view = needed, f"the {needed} pixels that hold the object"
+        width = min(extent, options.working_size or (extent if extent <= WIDEST_UNBINNED else BINNED_WIDTH))
+        if options.working_size is None and options.size is not None and options.size <= WIDEST_UNBINNED:
+            width = min(extent, max(NARROWEST if extent != detector else 0, options.size))
+        frame = Frame(detector, width, extent / width, offsets)
+    binning = f", binned to {frame.width}" if frame.step > 1 else ""
     return frame, f"Frame: angles are found on {view}{binning} (working_size=N)."
+
+
+def fixed_frame(scan: LineIntegrals, frame: Frame, sigma: float) -> Frame:
+    """A frame of the same width that stays in place, and holds the object wherever its centroid goes."""
+    assert frame.offsets is not None
+    middle, orbit = round(np.quantile(frame.offsets, [0.01, 0.99]).mean()), np.ptp(frame.offsets)
+    offsets = np.full(len(frame.offsets), float(middle))
+    # In less than a full turn, the axis lies to one side of the centroids' middle.
+    needed = min(_extent(_radius(scan, offsets, sigma) + orbit / 8, frame.detector), frame.detector + 2 * abs(middle))
+    step = needed / frame.width if needed > MARGIN * frame.width * frame.step else frame.step
+    return replace(frame, step=step, offsets=offsets if middle else None)
+
+
+def _overhanging_frame(
+    detector: int, offsets: NDArray[np.float64] | None, sides: NDArray[np.bool_], options: PrepareOptions
+) -> Frame:
+    """About the axis, to the nearest pixel, and out to the further edge and any fade beyond it."""
+    axis, fade = 0 if offsets is None else round(float(np.median(offsets))), round(FADE * detector)
+    displaced = abs(axis) > DISPLACED * detector
+    interior = not displaced or bool(sides[int(axis < 0)])
+    extent, margin = detector + 2 * abs(axis) + 2 * fade * interior, abs(axis) * displaced
+    if options.working_size is not None:
+        width = min(extent, options.working_size)
+    else:
+        step = 1 if detector + 2 * margin <= WIDEST_UNBINNED else (detector + 2 * margin) / BINNED_WIDTH
+        if options.size is not None and options.size <= WIDEST_UNBINNED:
+            step = max(1, (detector + 2 * margin) / max(NARROWEST, options.size))
+        width = min(WIDEST, round(extent / step))
+    offsets = np.full(len(offsets), float(axis)) if offsets is not None and axis else None
+    return Frame(detector, width, extent / width, offsets, fade, margin, interior)
+
+
+def _extent(radius: float, detector: int) -> int:
+    return max(NARROWEST, 2 * math.ceil(MARGIN * radius) + 2 + detector % 2)
 
 
 def _radius(scan: LineIntegrals, offsets: NDArray[np.float64] | None, sigma: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
+from tomokit.preparation.statistics import running_median
 from tomokit.reading.arranged import split_index
 
 Block = NDArray[np.float32]
@@ -46,6 +47,9 @@ class LineIntegrals:
     dead: NDArray[np.bool_] | None = None
     pattern: NDArray[np.float32] | None = None
     """(rows, columns), to subtract."""
+
+    wild: NDArray[np.float32] | None = None
+    """(columns,): a value further than this from the median of its five neighbours is replaced."""
 
     levels: NDArray[np.float32] | None = None
     gains: NDArray[np.float32] | None = None
@@ -97,6 +101,10 @@ class LineIntegrals:
         assert results is not None
         return results
 
+    def profiles(self) -> NDArray[np.float64]:
+        """(sampled, columns): the mean over the rows."""
+        return self.map(lambda block: block.mean(1, dtype=np.float64), self.sampled())
+
     def blocks(
         self, chosen: NDArray[np.intp] | None = None, rows: slice = slice(None)
     ) -> Iterator[tuple[slice, Block]]:
@@ -141,6 +149,9 @@ class LineIntegrals:
         if self.pattern is not None:
             block -= self.pattern[rows]
         fill_gaps(block)
+        if self.wild is not None:
+            block[np.abs(block - running_median(block, 5, "reflect")) > self.wild] = np.nan
+            fill_gaps(block)
         if self.levels is not None:
             block -= self.levels[chosen, None, None]
         if self.gains is not None:

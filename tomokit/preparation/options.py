@@ -45,6 +45,9 @@ class PrepareOptions(Options):
     dead_pixels: Switch = "auto"
     """Replace faulty detector pixels by their neighbours."""
 
+    wild_pixels: Switch = "auto"
+    """Replace single readings that stand far out, as cosmic rays do, by their neighbours."""
+
     stripes: Switch = "auto"
     """Subtract the fine pattern that all projections share, which would make rings."""
 

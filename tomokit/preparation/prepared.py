@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.interfaces import Finding, Frames
+from tomokit.interfaces import Detector, Finding, Frames
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,4 +55,45 @@ class Prepared:
     """(all projections,) radians, as stored in the file."""
 
     pixel_size: float | None
-    """The detector's pitch in metres."""
+    """A detector pixel as seen at the axis, in metres."""
+
+    sigma_known: bool = False
+    """Whether an option or the file gave the noise level."""
+
+    from_counts: bool = False
+    """Whether the input held counts, whose logarithm was taken here."""
+
+    source_distance: float | None = None
+    """From the source to the axis, in metres."""
+
+    axis: float = 0.0
+    """Where the axis lies, in detector pixels from the centre of `layers`, as far as is known."""
+
+    unseen: tuple[int, int] = (0, 0)
+    """How many columns of `layers`, on the left and on the right, lie beyond a detector that the object overhangs."""
+
+    interior: bool = False
+    """Whether part of the object is out of view even in a full turn."""
+
+    margin: int = 0
+    """By how many detector pixels the image reaches beyond the detector's width on each side, to hold the object."""
+
+    gain: float | None = 1.0
+    """`layers` against one row's line integrals, or None if they mix unlike rows."""
+
+    raw: "Prepared | None" = None
+    """The same about a fixed axis and with each projection's own mass, if a beam could explain what was evened out."""
+
+    @property
+    def detector(self) -> Detector:
+        return Detector(self.line_integrals.shape[2], self.pixel_size, self.source_distance)
+
+    @property
+    def field(self) -> int:
+        """The image's width in detector pixels."""
+        return self.line_integrals.shape[2] + 2 * self.margin
+
+    @property
+    def middle(self) -> int:
+        """The row that `Result.image` shows."""
+        return self.line_integrals.shape[1] // 2

@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -10,7 +13,7 @@ from numpy.typing import NDArray
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.preparation import background
-from tomokit.preparation.centring import find_offsets
+from tomokit.preparation.centring import as_measured, find_offsets
 from tomokit.preparation.checks import check_result
 from tomokit.preparation.counts import take_logarithm
 from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
@@ -23,10 +26,15 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.preparation.screening import FEWEST_PROJECTIONS, drop_foreign, drop_unusable
 from tomokit.preparation.stacks import mixtures, steady_rows
 from tomokit.preparation.survey import Survey, group_views, survey
+from tomokit.preparation.wild_pixels import repair_wild_pixels
 from tomokit.reading import check_memory, read
 from tomokit.reading.arranged import Arranged
 
 FEWEST_COLUMNS = 8
+
+ALIKE = 0.99
+
+FIXED = "Frame: angles are found on the {:.0f} pixels about the axis that hold the object (working_size=N)."
 
 BYTES_PER_PIXEL = 500
 """What the corrections need at their peak, for each pixel of a frame."""
@@ -41,6 +49,7 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     integrals = LineIntegrals(frames=frames, kept=np.arange(frames.shape[0]), rows=rows).with_sample()
     integrals, left_out = drop_unusable(integrals)
     integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
+    integrals, wild = repair_wild_pixels(integrals, options)
     if options.outliers != "off":
         integrals, foreign = drop_foreign(integrals)
         left_out |= foreign
@@ -48,34 +57,56 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     integrals, outline, air, corrections = _correct(integrals, estimated, options)
     offsets, centre = find_offsets(integrals, air, outline, estimated, options)
     frame, framing = choose_frame(integrals, offsets, outline, estimated, options)
-    layers = _layers(integrals, frame, estimated, options)
+    weights = mixtures(integrals, frame, estimated, options.layers) if len(rows) > 1 else None
 
     known = scan.sigma if options.sigma is None else options.sigma
     full_sigma = estimated if known is None else known
-    sigma = full_sigma / math.sqrt(frame.step)
-    if known is None and not (frame.is_detector and integrals.shape[1] == 1):
-        # A real detector's noise is not white, so binning and mixing lower it by less than they would.
-        sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES])
     origin = "estimated" if known is None else "as the file records" if options.sigma is None else "as given"
     noise = f"Noise: σ = {full_sigma:.4g}, {origin} (--sigma)."
-    reduction = _reduction(rows, scan.frames.shape[1], layers.shape[1])
-    decisions = (*storage, values, _listing(left_out), *corrections, centre, framing, *reduction, noise)
-    return Prepared(
-        layers=layers,
-        sigma=sigma,
-        step=frame.step,
-        offsets=offsets,
+    reduction = _reduction(rows, scan.frames.shape[1], 1 if weights is None else len(weights))
+    common = partial(
+        Prepared,
         shifts="none" if options.axis is not None and options.shifts != "each" else options.shifts,
-        line_integrals=integrals,
         full_sigma=full_sigma,
-        size=options.size or integrals.shape[2],
+        size=options.size or integrals.shape[2] + 2 * frame.margin,
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
-        decisions=(*scan.notes, *decisions),
         findings=check_result(scan, integrals, estimated),
         recorded_angles=scan.angles,
         pixel_size=scan.pixel_size,
+        from_counts=integrals.beam is not None,
+        sigma_known=known is not None,
+        source_distance=scan.source_distance,
+        axis=_axis_in(frame, offsets),
+        unseen=frame.unseen,
+        interior=frame.interior,
+        margin=frame.margin,
+        gain=_gain(weights),
     )
+
+    def working_copy(integrals: LineIntegrals, frame: Frame, placing: Iterable[str]) -> Prepared:
+        layers, sigma = _layers(integrals, frame, weights), full_sigma / math.sqrt(frame.step)
+        if known is None and not ((frame.is_detector or (frame.fade and frame.step == 1)) and weights is None):
+            # A real detector's noise is not white, so binning and mixing lower it by less than they would.
+            seen = slice(frame.unseen[0], frame.width - frame.unseen[1])
+            sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES, :, seen])
+        drift = background.describe_drift(integrals, options)
+        decisions = (*storage, values, *wild, _listing(left_out), *corrections, drift, *placing, *reduction, noise)
+        return common(
+            layers=layers,
+            sigma=sigma,
+            step=frame.step,
+            offsets=frame.offsets,
+            line_integrals=integrals,
+            decisions=(*scan.notes, *decisions),
+        )
+
+    prepared = working_copy(integrals, frame, (centre, framing))
+    raw_integrals, raw_frame = as_measured(integrals, frame, estimated, options)
+    if raw_integrals is integrals and raw_frame is frame:
+        return prepared
+    placing = (centre, framing) if raw_frame is frame else (FIXED.format(raw_frame.step * raw_frame.width),)
+    return replace(prepared, raw=working_copy(raw_integrals, raw_frame, placing))
 
 
 def _select(scan: Scan, options: PrepareOptions) -> range:
@@ -135,10 +166,11 @@ def _correct(
     scan, stripes = remove_stripes(scan, outline(), options)
     scan, tilt = background.remove_tilt(scan, outline(), options)
     air = background.find_air(outline())
-    scan = background.remove_level_drift(scan, air, outline(), sigma, options)
+    coarse = background.coarse_noise(scan, air, sigma)
+    scan = background.remove_level_drift(scan, air, outline(), coarse, options)
     scan, level = background.remove_background(scan, air, outline(), options)
-    scan = background.remove_gain_drift(scan, outline(), sigma, options)
-    decisions = [dead, stripes, *tilt, level, background.describe_drift(scan, options)]
+    scan = background.remove_gain_drift(scan, outline(), coarse, options)
+    decisions = [dead, stripes, *tilt, level]
     final = outline()
     if scan.shape[1] > 1:
         scan, movement = steady_rows(scan, options)
@@ -146,13 +178,24 @@ def _correct(
     return scan, final, air, decisions
 
 
-def _layers(scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions) -> NDArray[np.float32]:
-    count, rows, _ = scan.shape
-    weights = mixtures(scan, frame, sigma, options.layers) if rows > 1 else None
-    layers = np.empty((count, 1 if weights is None else len(weights), frame.width), np.float32)
+def _layers(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32] | None) -> NDArray[np.float32]:
+    layers = np.empty((scan.shape[0], 1 if weights is None else len(weights), frame.width), np.float32)
     for place, block in scan.blocks():
         layers[place] = frame(block if weights is None else weights @ block, place)
     return layers
+
+
+def _axis_in(frame: Frame, offsets: NDArray[np.float64] | None) -> float:
+    """A frame with unseen columns keeps to whole pixels, and leaves the rest of the axis's offset to the model."""
+    return float(np.median(offsets) - round(float(np.median(offsets)))) if frame.fade and offsets is not None else 0.0
+
+
+def _gain(weights: NDArray[np.float32] | None) -> float | None:
+    """Rows that are all alike make one layer: their sum, over the root of their number."""
+    if weights is None:
+        return 1.0
+    gain = float(weights[0].sum())
+    return gain if len(weights) == 1 and gain**2 > ALIKE * weights.shape[1] else None
 
 
 def _reduction(rows: range, height: int, layers: int) -> list[str]:

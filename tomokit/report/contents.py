@@ -27,6 +27,17 @@ def facts(result: Result) -> dict[str, str]:
     }
 
 
+def instrument_facts(result: Result) -> dict[str, str]:
+    """What measured the data, in a word or two each."""
+    record = result.instrument or {}
+    beam, noise = ((record.get(kind) or {}).get("name") for kind in ("beam", "noise"))
+    return {
+        "Beam": f"{beam}, {np.degrees(result.fan_angle):.1f}°" if result.fan_angle else beam or "parallel",
+        "Response": "hardened" if record.get("hardening") else "linear",
+        "Noise": noise or "white",
+    }
+
+
 def grey(values: ArrayLike, like: ArrayLike | None = None) -> Image.Image:
     """An 8-bit picture, in a window that a few extreme pixels of `like` (or of itself) cannot decide."""
     low, high = np.percentile(np.nan_to_num(np.asarray(values if like is None else like, float)), (0.5, 99.9))

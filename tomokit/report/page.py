@@ -39,7 +39,7 @@ def write_report(path: str | Path, result: Result, prepared: Prepared, settings:
         title=title,
         version=__version__,
         result=result,
-        facts=contents.facts(result),
+        facts=contents.facts(result) | contents.instrument_facts(result),
         image=contents.grey(result.image),
         slices={row: contents.grey(result.volume[row], result.image) for row in slices if result.volume is not None},
         as_given=contents.grey(sinogram.T),

@@ -6,6 +6,8 @@ from tomokit.errors import InputError
 from tomokit.interfaces import AngleModel, Projector, Representation, Solver
 from tomokit.settings.values import Settings
 
+IDEAL = ("auto", "parallel", "white")
+
 
 def check_compatibility(settings: Settings) -> None:
     """Raise an InputError unless the chosen parts work together and take what they are given."""
@@ -21,6 +23,7 @@ def check_compatibility(settings: Settings) -> None:
             f"Solver {solver.name!r} takes no starting point. Leave out --init and --angles, "
             f"or choose from: {_solvers_with(settings, 'takes_start')}."
         )
+    _check_instrument(settings)
     # An angle model checks its options against each other only when it is built.
     settings.angle_model.build()
 
@@ -47,6 +50,17 @@ def _check_solver(settings: Settings) -> None:
             f"Solver {solver.name!r} cannot work with representation {settings.run.representation!r} and angle model "
             f"{settings.run.angle_model!r}: {reason.rstrip('.')}. It works with: {choices or '(nothing installed)'}."
         )
+
+
+def _check_instrument(settings: Settings) -> None:
+    """A part that `auto` would not have left ideal needs a solver, and a finisher, that can honour it."""
+    asked = [f"--{name} {choice}" for name in ("beam", "noise") if (choice := getattr(settings.run, name)) not in IDEAL]
+    for solver in settings.solver, settings.finisher:
+        if asked and not solver.honours_instrument:
+            raise InputError(
+                f"Solver {solver.name!r} supposes a parallel beam and white noise, and cannot honour {asked[0]}. "
+                f"Leave that out, or choose from: {_solvers_with(settings, 'honours_instrument')}."
+            )
 
 
 def _solvers_with(settings: Settings, ability: str) -> str:

@@ -10,7 +10,18 @@ from tomokit.reading import read_config
 from tomokit.settings.keys import parse
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version
 
-SECTIONS = ("run", "read", "prepare", "solver", "representation", "projector", "angle_model", "finisher")
+SECTIONS = (
+    "run",
+    "read",
+    "prepare",
+    "solver",
+    "representation",
+    "projector",
+    "angle_model",
+    "finisher",
+    "beam",
+    "noise",
+)
 PATH_KEYS = ("input", "angles", "pmf", "init")
 
 Tables = dict[str, dict[str, Any]]

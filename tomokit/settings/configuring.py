@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tomokit.errors import InputError
-from tomokit.interfaces import AngleModel, Part, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Beam, NoiseModel, Part, Projector, Representation, Solver
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, as_list, load_angles, read_pmf
 from tomokit.registry import KINDS, Registry
@@ -18,7 +18,8 @@ from tomokit.storage.earlier import load_earlier
 
 P = TypeVar("P", bound=Part)
 
-PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher")
+PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise")
+IMPLIED = {"beam": "fan", "noise": "poisson"}
 
 
 def configure(
@@ -72,6 +73,8 @@ def configure(
         projector=choices["projector"],
         angle_model=choices["angle_model"],
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
+        beam=choices.get("beam"),
+        noise=choices.get("noise"),
         registry=registry,
         angles=None if angles is None else as_list(angles, "`angles`"),
         earlier=None if init is None else load_earlier(init),
@@ -122,7 +125,26 @@ def _choose_parts(
     }
     if not solver.needs_angles:
         parts["finisher"] = choose("finisher", Solver, defaults.finisher)
+    for key, kind in (("beam", Beam), ("noise", NoiseModel)):
+        wish = given.get(key) or run.get(key, "auto")
+        # A number of a built-in part, such as a distance, says which part is meant.
+        implied = (
+            IMPLIED[key]
+            if wish == "auto" and _sets_option_of(registry.all(kind).get(IMPLIED[key]), key, options)
+            else None
+        )
+        if wish == "auto" and implied is None:
+            run[key], tables[key] = "auto", {}
+        else:
+            given[key] = implied or wish
+            parts[key] = choose(key, kind, None)
     return parts, given["solver"] if isinstance(given.get("solver"), Solver) else None
+
+
+def _sets_option_of(part: type[Part] | None, section: str, options: Mapping[str, Any]) -> bool:
+    return part is not None and any(
+        key.removeprefix(f"{section}.") in part.options_type.model_fields for key in options
+    )
 
 
 def _part(kind: type[P], wish: Any, registry: Registry) -> type[P]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from tomokit.interfaces import Frames, Scan
 from tomokit.settings.values import Settings
 from tomokit.storage.checkpoint import Fingerprint
+from tomokit.storage.earlier import FIELDS
 from tomokit.storage.hdf5 import blocks
 
 MOST_BLOCKS = 16
@@ -21,7 +22,7 @@ def fingerprint(scan: Scan, settings: Settings) -> Fingerprint:
     sections["run"] |= {
         "input": _digest(scan.frames.shape, scan.sigma, scan.flats, scan.darks, scan.angles, frames=scan.frames),
         "angles": _digest(settings.angles),
-        "init": _digest(*(vars(settings.earlier).values() if settings.earlier else ())),
+        "init": _digest(*(getattr(settings.earlier, name) for name in FIELDS if settings.earlier)),
         "device": settings.device.type,
     }
     return {f"{section}.{key}": value for section, table in sections.items() for key, value in table.items()}

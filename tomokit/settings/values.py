@@ -1,15 +1,15 @@
 """The settings of one run."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 import tomli_w
 import torch
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 
-from tomokit.interfaces import AngleModel, Options, Part, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Representation, Solver
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions
 from tomokit.registry import Registry
@@ -37,6 +37,15 @@ class RunOptions(Options):
 
     angle_model: str = "learned"
     """The family of angle distributions."""
+
+    beam: str = "auto"
+    """The geometry of the rays. By default the file's, or else what the solver finds."""
+
+    noise: str = "auto"
+    """The noise model. By default, what the solver finds."""
+
+    hardening: Literal["auto"] | NonNegativeFloat = "auto"
+    """The k of the detector's response log(1 + k·t)/k to a line integral t. Zero is no beam hardening."""
 
     finisher: str = "tv"
     """The known-angle solver that makes full-width images and volumes from the angles found."""
@@ -95,6 +104,10 @@ class Settings:
 
     registry: Registry
 
+    beam: Choice[Beam] | None = None
+    noise: Choice[NoiseModel] | None = None
+    """Each None for `auto`."""
+
     angles: NDArray[np.float64] | None = None
     """What `run.angles` holds, in radians."""
 
@@ -119,6 +132,7 @@ class Settings:
             "projector": self.projector.options,
             "angle_model": self.angle_model.options,
         }
+        sections |= {name: choice.options for name, choice in (("beam", self.beam), ("noise", self.noise)) if choice}
         if not self.solver.needs_angles:
             sections["finisher"] = self.finisher.options
         return {

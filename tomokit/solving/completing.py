@@ -10,6 +10,7 @@ from tomokit.errors import InputError
 from tomokit.interfaces import AngleModel, Estimate, Monitor, Problem, Solver
 from tomokit.numerics import histogram, shift
 from tomokit.settings import Settings
+from tomokit.solving.handedness import conventional, likelier_sense
 from tomokit.solving.journal import Relay
 from tomokit.solving.shifts import centroid_shifts
 
@@ -23,6 +24,7 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
         estimate = _from_angles(solver, problem, problem.angles, shifts, first, monitor)
     else:
         estimate = solver.solve(problem, start, monitor)
+    problem = problem.through(estimate.instrument)
     angles, image = estimate.angles, estimate.image
     if angles is None or angles.shape != (len(problem.layers),):
         raise RuntimeError(f"Solver {solver.name!r} broke its contract: it must return one angle for each projection.")
@@ -38,7 +40,13 @@ def solve_once(problem: Problem, settings: Settings, start: Estimate | None, mon
     if not image.isfinite().all():
         raise RuntimeError(f"Solver {solver.name!r} diverged. Try its default options, or another --solver.")
     pmf = fitted_pmf(problem.angle_model, angles) if estimate.pmf is None else estimate.pmf
-    return replace(estimate, image=image.detach(), angles=angles.detach(), pmf=pmf.detach())
+    estimate = replace(
+        estimate, image=image.detach(), angles=angles.detach(), pmf=pmf.detach(), instrument=problem.instrument
+    )
+    # Whatever the user gave to start from has fixed the frame.
+    model = problem.angle_model
+    framed = problem.angles is not None or start is not None or bool(model.log_pmf(model.initial()).std() > 1e-4)
+    return estimate if framed else conventional(problem, estimate)
 
 
 def fitted_pmf(model: AngleModel, angles: Tensor) -> Tensor:
@@ -47,9 +55,12 @@ def fitted_pmf(model: AngleModel, angles: Tensor) -> Tensor:
 
 
 def _revealed_shifts(problem: Problem) -> Tensor | None:
-    if problem.shifts == "none" or problem.angles is None:
+    if problem.shifts == "none" or problem.angles is None or any(problem.instrument.sampling.unseen):
         return None
-    shifts = centroid_shifts(problem.projections.cpu().numpy(), problem.angles.cpu().double().numpy(), problem.sigma)
+    # Only parallel rays keep the centroids on their orbit, so that a departure from it means motion.
+    steady = not (problem.mirrored or problem.shifts == "each")
+    projections, angles = problem.projections.cpu().numpy(), problem.angles.cpu().double().numpy()
+    shifts = centroid_shifts(projections, angles, problem.sigma, steady)
     return None if shifts is None else torch.tensor(shifts, dtype=torch.float32, device=problem.device)
 
 
@@ -62,7 +73,12 @@ def _from_angles(
     layers = problem.layers[rows, :1]
     if shifts is not None:
         layers = shift(layers, -shifts[rows, None].nan_to_num())
-    estimate = solver.solve(replace(problem, layers=layers, angles=angles[rows], shifts="none"), start, monitor)
+    if problem.angles is not None:
+        problem = problem.through(likelier_sense(problem, layers[:, 0], angles[rows]))
+    estimate = solver.solve(
+        replace(problem, layers=layers, angles=angles[rows], shifts="none", raw=None), start, monitor
+    )
+    estimate = replace(estimate, instrument=estimate.instrument or problem.instrument)
     if estimate.angles is None or estimate.angles.shape != (len(layers),):
         return replace(estimate, angles=None)
     return replace(

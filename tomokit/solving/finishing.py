@@ -10,15 +10,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomokit.assessment.evidence import Assessment, worst_first
-from tomokit.interfaces import Estimate, Finding, Frames, Monitor
+from tomokit.interfaces import Estimate, Finding, Frames, Instrument, Monitor
 from tomokit.numerics import align_angles, wrap
 from tomokit.preparation.prepared import Prepared
 from tomokit.reading import may_be_degrees
 from tomokit.result import Result
 from tomokit.settings import Settings
+from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
+from tomokit.solving.instruments import first_instrument
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
-from tomokit.solving.slabs import fill_slices
+from tomokit.solving.slabs import SlabSolver, detector_sigma, fill_slices
+from tomokit.storage.instrument_record import record_of
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
 
@@ -35,10 +38,11 @@ def finish(
     """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`, or in memory."""
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     assessment = assessment or _unassessed(estimate, len(prepared.kept))
-    _, rows, width = prepared.line_integrals.shape
+    prepared, instrument = _as_solved(prepared, estimate, settings)
+    rows, width = prepared.line_integrals.shape[1], prepared.field
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
     angles = _array(estimate.angles) % math.tau % math.tau
-    shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts))
+    shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts), instrument.axis)
 
     volume: Frames | None = None
     exact_angles = settings.solver.needs_angles and settings.earlier is None
@@ -47,17 +51,22 @@ def finish(
     # From known angles, users expect the image about the axis, as every other program gives it.
     must_move = moves and (prepared.shifts == "axis" or settings.solver.needs_angles)
     if _solved_on_output_grid(prepared) and not must_move:
-        image = (_array(estimate.image) / unit_scale(prepared.layers[:, 0])).astype(np.float32)
+        first = (len(estimate.image) - prepared.size) // 2
+        inner = slice(first, first + prepared.size)
+        image = (_array(estimate.image)[inner, inner] / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
         shifts = on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
-        findings = fill_slices(slices, prepared, angles, shifts, settings, monitor or Monitor(), workers or Workers())
+        method = SlabSolver.of(prepared, instrument, angles, shifts, settings)
+        findings = fill_slices(slices, prepared, method, monitor or Monitor(), workers or Workers())
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 
-    assessment = replace(assessment, findings=_worst_first(*prepared.findings, *assessment.findings))
+    findings = (*prepared.findings, *instrument_findings(prepared, settings), *assessment.findings)
+    assessment = replace(assessment, findings=_worst_first(*findings))
     assessment = _with_likely_unit(assessment, prepared, settings)
-    pitch = prepared.pixel_size or 1.0
+    pixel_size = instrument.beam.pixel_size if instrument.beam else prepared.pixel_size
+    pitch = pixel_size or 1.0
     zoom = prepared.step * prepared.size / width  # Pixels of the image for each of the problem's.
     placed, pmf = np.isfinite(angles), _array(estimate.pmf)
     rejected = dict.fromkeys(prepared.kept[~placed].tolist(), "It fits no view of the object.")
@@ -76,10 +85,12 @@ def finish(
         verdict=assessment.verdict,
         findings=assessment.findings,
         solver=settings.solver.name,
-        sigma=float(prepared.full_sigma),
+        sigma=float(detector_sigma(prepared, instrument)),
+        fan_angle=fan_angle(instrument),
+        instrument=record_of(instrument) | {"field": width},
         pixel_size=pitch * width / prepared.size,
         slice_spacing=None if volume is None else pitch,
-        pixel_unit="m" if prepared.pixel_size else "detector pixel",
+        pixel_unit="m" if pixel_size else "detector pixel",
         angle_uncertainty=in_input_order(assessment.angle_uncertainty),
         residuals=in_input_order(_relative(assessment.residuals)),
         frc_frequencies=assessment.frc_frequencies / np.float32(zoom),
@@ -89,6 +100,8 @@ def finish(
         notes=(
             *prepared.decisions,
             *settings.notes,
+            *instrument_notes(instrument, prepared, settings),
+            *projector_notes(settings),
             *_motion(angles, shifts),
             *_comparison(prepared, angles, settings),
         ),
@@ -99,14 +112,23 @@ def volume_shape(prepared: Prepared) -> tuple[int, int, int]:
     return prepared.line_integrals.shape[1], prepared.size, prepared.size
 
 
+def _as_solved(prepared: Prepared, estimate: Estimate, settings: Settings) -> tuple[Prepared, Instrument]:
+    """The working copy that `estimate` explains, and through which instrument."""
+    if (instrument := estimate.instrument) is None:
+        return first_instrument(prepared, settings)
+    return prepared.raw if prepared.raw is not None and instrument.sampling.raw else prepared, instrument
+
+
 def _array(tensor: Tensor) -> NDArray[np.float64]:
     return tensor.detach().cpu().double().numpy()
 
 
 def _solved_on_output_grid(prepared: Prepared) -> bool:
-    _, rows, width = prepared.line_integrals.shape
-    same_grid = prepared.layers.shape[-1] == prepared.size and math.isclose(prepared.step * prepared.size, width)
-    return rows == 1 and same_grid
+    spare = prepared.layers.shape[-1] - prepared.size
+    covers = spare == 0 or (spare > 0 and spare % 2 == 0 and any(prepared.unseen))
+    return (
+        prepared.line_integrals.shape[1] == 1 and covers and math.isclose(prepared.step * prepared.size, prepared.field)
+    )
 
 
 def _relative(residuals: NDArray[np.float32]) -> NDArray[np.float32]:

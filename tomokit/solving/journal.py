@@ -11,6 +11,7 @@ from torch import Tensor
 from tomokit.interfaces import Estimate, Monitor, State
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
+from tomokit.storage.instrument_record import Record
 
 CHECKPOINT_SECONDS = 10.0
 PATIENCE_SECONDS = 5.0
@@ -38,6 +39,10 @@ class Journal(Monitor):
     @property
     def estimates(self) -> list[Estimate]:
         return self._record.estimates
+
+    @property
+    def instruments(self) -> dict[int, Record]:
+        return self._record.instruments
 
     @property
     def history(self) -> tuple[tuple[float, str, float], ...]:

@@ -1,16 +1,22 @@
 """From prepared projections to the Problem that a solver sees."""
 
 import math
+import warnings
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from tomokit.errors import InputError
-from tomokit.interfaces import Problem
+from tomokit.interfaces import Instrument, Problem, Sampling
+from tomokit.preparation.noise import FINEST_SHARE
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
+from tomokit.solving.first_noise import with_first_noise
+from tomokit.solving.instruments import first_instrument, unheeded_beam
 
 # One offset for all is known only once the angles are, so the solver is left to move each projection.
 SOLVER_SHIFTS: dict[str, Literal["auto", "none", "each"]] = {
@@ -26,36 +32,74 @@ MOST_NOISE = 2.0
 
 def pose(prepared: Prepared, settings: Settings) -> Problem:
     """The problem of explaining `prepared` with the parts that `settings` names."""
-    scale = unit_scale(prepared.layers[:, 0])
-    if (share := prepared.sigma * scale / (prepared.layers.shape[-1] / 4)) > MOST_NOISE:
+    if (share := prepared.sigma * unit_scale(prepared.layers[:, 0]) / (prepared.layers.shape[-1] / 4)) > MOST_NOISE:
         raise InputError(
             f"A noise level of {prepared.full_sigma:.4g} is {share:.3g} times the size of the data themselves. "
             "Give --sigma in the units of the line integrals; `tomokit info` shows an estimate."
         )
+    if warning := unheeded_beam(prepared.detector, settings):
+        warnings.warn(warning, stacklevel=2)
+    copy, instrument = first_instrument(prepared, settings)
+    instrument = with_first_noise(instrument, copy, settings)
+    values = _values(copy, instrument, settings, raw=copy is not prepared)
+    if copy.raw is not None and instrument.unknown:
+        values["raw"] = _values(copy.raw, instrument, settings, raw=True)
     angles = known_angles(prepared, settings) if settings.solver.needs_angles else None
-    return assemble(
-        settings,
-        prepared.layers * np.float32(scale),
-        sigma=prepared.sigma * scale,
-        angles=angles,
-        ordered=settings.run.ordered,
-        shifts=SOLVER_SHIFTS[prepared.shifts],
+    return assemble(settings, **values, angles=angles, ordered=settings.run.ordered)
+
+
+def _values(prepared: Prepared, instrument: Instrument, settings: Settings, raw: bool) -> dict[str, Any]:
+    """The fields of a Problem that depend on the working copy."""
+    scale, width = unit_scale(prepared.layers[:, 0]), prepared.layers.shape[-1]
+    sampling = Sampling(
+        step=prepared.step,
+        centre=0.0 if prepared.offsets is None else float(np.median(prepared.offsets)),
+        scale=scale * (prepared.gain or 1),
+        rows=(prepared.gain or 1) ** 2,
+        unseen=prepared.unseen,
+        mixed=prepared.gain is None,
+        raw=raw,
     )
+    instrument, sigma = replace(instrument, sampling=sampling), prepared.sigma * scale
+    if not prepared.sigma_known:  # It was read from the finest detail, where coloured noise is weakest.
+        sigma /= float(instrument.spectrum(width, torch.device("cpu"))[-round(FINEST_SHARE * width) :].mean().sqrt())
+    layers = instrument.linearise(torch.from_numpy(prepared.layers * np.float32(scale))).numpy()
+    # About an axis that is fitted, one offset for all is no shift.
+    fitted_axis = prepared.shifts == "axis" and (raw or any(prepared.unseen)) and "axis" in instrument.unknown
+    shifts = "none" if fitted_axis else SOLVER_SHIFTS[prepared.shifts]
+    return {"layers": layers, "sigma": sigma, "instrument": instrument, "shifts": shifts}
 
 
-def assemble(settings: Settings, layers: Any, *, angles: Any = None, seed: int | None = None, **fields: Any) -> Problem:
-    """Put `layers` (L, C, size), already scaled, on the device, and build the parts at their size."""
+def assemble(
+    settings: Settings,
+    layers: Any,
+    *,
+    angles: Any = None,
+    seed: int | None = None,
+    raw: dict[str, Any] | None = None,
+    **fields: Any,
+) -> Problem:
+    """Put `layers` (L, C, size), already scaled, on the device, and build the parts at their size.
+
+    `raw` holds the fields in which `Problem.raw` differs.
+    """
     device = settings.device
-    representation = settings.representation.build(layers.shape[-1], device)
-    return Problem(
-        layers=torch.as_tensor(layers, dtype=torch.float32, device=device).contiguous(),
-        angles=None if angles is None else torch.as_tensor(angles, dtype=torch.float32, device=device),
-        projector=settings.projector.build(representation),
+
+    def placed(values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=device).contiguous()
+
+    problem = Problem(
+        layers=placed(layers),
+        angles=None if angles is None else placed(angles),
+        projector=settings.projector.build(settings.representation.build(layers.shape[-1], device)),
         angle_model=settings.angle_model.build(device=device),
         registry=settings.registry,
         generator=torch.Generator(device).manual_seed(settings.run.seed if seed is None else seed),
         **fields,
     )
+    if raw is None:
+        return problem
+    return replace(problem, raw=replace(replace(problem, **raw), layers=placed(raw["layers"])))
 
 
 def unit_scale(projections: NDArray[np.float32]) -> float:

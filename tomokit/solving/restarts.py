@@ -13,6 +13,7 @@ from tomokit.settings import Settings
 from tomokit.solving.completing import solve_once
 from tomokit.solving.journal import Journal
 from tomokit.solving.posing import assemble
+from tomokit.storage.instrument_record import restored
 from tomokit.workers import Workers
 
 COMPARED_PROJECTIONS = 4000
@@ -39,7 +40,11 @@ def solve(
         for estimate in workers.map(_Restart.of(problem, settings, start), remaining):
             journal.keep(estimate)
             journal.progress(len(journal.estimates) / len(seeds), "restarts")
-    return _best(problem, [_moved(estimate, problem.device) for estimate in journal.estimates])
+    estimates = [_moved(estimate, problem.device) for estimate in journal.estimates]
+    for place, record in journal.instruments.items():
+        like = (problem.raw if record["raw"] and problem.raw else problem).instrument
+        estimates[place] = replace(estimates[place], instrument=restored(record, like, settings))
+    return _best(problem, estimates)
 
 
 def restart_seeds(seed: int, count: int) -> list[int]:
@@ -57,14 +62,18 @@ class _Restart:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, start: Estimate | None) -> "_Restart":
-        values = {name: getattr(problem, name) for name in ("layers", "sigma", "angles", "ordered", "shifts")}
-        values = {name: value.cpu().numpy() if torch.is_tensor(value) else value for name, value in values.items()}
+        values = _portable(problem, "angles", "ordered") | {"raw": problem.raw and _portable(problem.raw)}
         return cls(settings, values, start and _moved(start, "cpu"))
 
     def __call__(self, seed: int) -> Estimate:
         problem = assemble(self.settings, seed=seed, **self.values)
         start = self.start and _moved(self.start, problem.device)
         return _moved(solve_once(problem, self.settings, start, Monitor()), "cpu")
+
+
+def _portable(problem: Problem, *more: str) -> dict[str, Any]:
+    values = {name: getattr(problem, name) for name in ("layers", "sigma", "shifts", "instrument", *more)}
+    return {name: value.cpu().numpy() if torch.is_tensor(value) else value for name, value in values.items()}
 
 
 def _moved(estimate: Estimate, device: torch.device | str) -> Estimate:
@@ -88,10 +97,16 @@ def _best(problem: Problem, estimates: list[Estimate]) -> Estimate:
 def _misfits(problem: Problem, estimate: Estimate) -> Tensor:
     """The mean squared residual of each of an even sample of the projections; NaN for one left out."""
     assert estimate.image is not None and estimate.angles is not None
-    sample = slice(None, None, 1 + len(problem.layers) // COMPARED_PROJECTIONS)
+    problem = problem.through(estimate.instrument)
+    instrument, sample = problem.instrument, slice(None, None, 1 + len(problem.layers) // COMPARED_PROJECTIONS)
     angles = estimate.angles[sample]
-    templates = problem.projector.at(angles.nan_to_num())(problem.representation.analyze(estimate.image))
+    templates = problem.project(angles.nan_to_num())(problem.representation.analyze(estimate.image))
     if estimate.shifts is not None:
         templates = shift(templates, estimate.shifts[sample].nan_to_num())
-    misfits = (templates - problem.projections[sample]).square().mean(-1).nan_to_num(nan=torch.inf)
+    # In the detector's own units, since each restart may have found another instrument.
+    residuals = (
+        instrument.respond(templates) - instrument.respond(problem.projections[sample])
+    ) / instrument.sampling.scale
+    misfits = residuals[:, instrument.seen(templates.shape[1])].double().square().mean(-1).nan_to_num(nan=torch.inf)
+    misfits = misfits * instrument.sampling.step
     return misfits.masked_fill(angles.isnan(), torch.nan)

@@ -53,11 +53,12 @@ def _design(angles: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def centroid_shifts(
-    projections: NDArray[np.float32], angles: NDArray[np.float64], sigma: float
+    projections: NDArray[np.float32], angles: NDArray[np.float64], sigma: float, one_axis: bool = False
 ) -> NDArray[np.float64] | None:
     """(L,): the shifts that known `angles` reveal in `projections` (L, n), or None if there are plainly none.
 
-    A projection's centroid is the projection of the object's, so it follows an orbit.
+    A projection's centroid is the projection of the object's, so it follows an orbit. With `one_axis`, only that
+    orbit's centre is sought.
     """
     known = np.isfinite(angles)
     count, width = int(known.sum()), projections.shape[1]
@@ -70,7 +71,7 @@ def centroid_shifts(
     orbit = fit_orbit(angles, centroids)
     rest = np.nan_to_num(centroids - orbit.axis - orbit.wave(angles))
     scatter, noise = rest @ rest / (count - 3), sigma**2 * (lever @ lever) / masses.mean() ** 2
-    if scatter > 2 * noise + LEAST_MOTION**2:
+    if scatter > 2 * noise + LEAST_MOTION**2 and not one_axis:
         return orbit.axis + rest * (1 - noise / scatter)
     design = _design(angles[known])
     variance = scatter * np.linalg.pinv(design.T @ design)[0, 0]
@@ -85,11 +86,12 @@ def overhangs(sample: NDArray[np.float32], sigma: float) -> bool:
     return bool(edge_power > TRUNCATED**2 * np.square(sample, dtype=np.float64).mean())
 
 
-def total_shifts(prepared: Prepared, found: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
-    """(kept,) detector pixels: what preparation moved, plus what the solver `found` in working pixels."""
-    if found is None:
+def total_shifts(prepared: Prepared, found: NDArray[np.float64] | None, axis: float) -> NDArray[np.float64] | None:
+    """(kept,) detector pixels: what preparation moved, the `axis`, and what the solver `found` in working pixels."""
+    if found is None and not axis:
         return prepared.offsets
-    return prepared.step * found + (0 if prepared.offsets is None else prepared.offsets)
+    moved = np.zeros(len(prepared.kept)) if found is None else prepared.step * found
+    return moved + axis + (0 if prepared.offsets is None else prepared.offsets)
 
 
 def about_the_axis(

@@ -9,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomokit.interfaces import Finding, Monitor, Representation
+from tomokit.interfaces import Finding, Instrument, Monitor, Representation, Sampling
+from tomokit.interfaces.ray_transform import is_mirrored
 from tomokit.numerics import resample, shift
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Choice, Settings
@@ -22,31 +23,22 @@ from tomokit.workers import Workers
 SLAB_VALUES, SLAB_ROWS = 2**23, 16
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
 
+PROBED_SIZE = 16
+
 Solved = tuple[NDArray[np.float32], tuple[Finding, ...]]
 
 
 def fill_slices(
-    slices: Slices,
-    prepared: Prepared,
-    angles: NDArray[np.float64],
-    shifts: NDArray[np.float64] | None,
-    settings: Settings,
-    monitor: Monitor,
-    workers: Workers,
+    slices: Slices, prepared: Prepared, method: "SlabSolver", monitor: Monitor, workers: Workers
 ) -> tuple[Finding, ...]:
-    """Reconstruct each row that `slices` lacks, and return what the finisher had to say of them.
-
-    `angles` and `shifts` are (kept,); NaN angles are skipped.
-    """
+    """Reconstruct each row that `slices` lacks, and return what the finisher had to say of them."""
     count, rows, width = prepared.line_integrals.shape
-    known = np.isfinite(angles)
-    method = _SlabSolver.of(prepared, angles[known], None if shifts is None else shifts[known], settings)
     height = min(SLAB_ROWS, max(1, SLAB_VALUES // (count * width + 4 * prepared.size**2)))
     slices.done -= slices.done % height if slices.done < rows else 0
 
     def slabs() -> Iterator[NDArray[np.float32]]:
         for first in range(slices.done, rows, height):
-            yield np.asarray(prepared.line_integrals[:, first : first + height], np.float32)[known]
+            yield np.asarray(prepared.line_integrals[:, first : first + height], np.float32)[method.known]
 
     findings: dict[Finding, None] = {}
     solved: Iterator[Solved]
@@ -63,47 +55,86 @@ def fill_slices(
 
 
 @dataclass(frozen=True, kw_only=True)
-class _SlabSolver:
-    """All that the slabs share, so that every slice has the same frame, scale and noise level."""
+class SlabSolver:
+    """All that the slabs share, so that every slice has the same frame, scale, instrument and noise level."""
 
     settings: Settings
+    instrument: Instrument
     size: int
+
+    columns: int
+    """The detector's width in pixels of the image."""
+
     margin: int
+    """The pixels on each side of the image that are reconstructed too, for an object that reaches beyond it."""
+
+    known: NDArray[np.bool_]
     angles: NDArray[np.float64]
     shifts: NDArray[np.float64] | None
-    scale: float
     sigma: float
 
     @classmethod
     def of(
-        cls, prepared: Prepared, angles: NDArray[np.float64], shifts: NDArray[np.float64] | None, settings: Settings
-    ) -> "_SlabSolver":
-        sample = _sample(prepared)
-        zoom = prepared.size / sample.shape[1]
-        margin = prepared.size // 4 if overhangs(sample, prepared.full_sigma) else 0
-        scale = unit_scale(sample) * zoom
+        cls,
+        prepared: Prepared,
+        instrument: Instrument,
+        angles: NDArray[np.float64],
+        shifts: NDArray[np.float64] | None,
+        settings: Settings,
+    ) -> "SlabSolver":
+        """`angles` and `shifts` are (kept,); NaN angles are skipped."""
+        sample, known, size = _sample(prepared), np.isfinite(angles), prepared.size
+        columns = size - 2 * round(prepared.margin * size / prepared.field)
+        zoom, overhung = columns / sample.shape[1], overhangs(sample, prepared.full_sigma) or prepared.interior
+        margin = size // 4 if overhung and (prepared.interior or not prepared.margin) else 0
+        shifts = None if shifts is None else np.nan_to_num(shifts[known])
+        centre, beyond = 0.0 if shifts is None else float(np.median(shifts)), margin + (size - columns) // 2
+        left, right = (max(0, math.ceil(beyond + side * centre * zoom - 0.01)) for side in (-1, 1))
+        unseen = (left, right) if any(prepared.unseen) else (0, 0)
+        sampling = Sampling(step=1 / zoom, centre=centre, scale=unit_scale(sample) * zoom, unseen=unseen)
         return cls(
             settings=_finishing(settings),
-            size=prepared.size,
+            instrument=replace(instrument, axis=0.0, sampling=sampling, unknown=frozenset()),
+            size=size,
+            columns=columns,
             margin=margin,
-            angles=angles,
-            shifts=None if shifts is None else np.nan_to_num(shifts) * zoom,
-            scale=scale,
-            sigma=prepared.full_sigma * scale * math.sqrt(min(1, zoom)),
+            known=known,
+            angles=angles[known],
+            shifts=None if shifts is None else shifts * zoom,
+            sigma=detector_sigma(prepared, instrument) * sampling.scale * math.sqrt(min(1, zoom)),
         )
 
     def __call__(self, slab: NDArray[np.float32], monitor: Monitor | None = None) -> Solved:
         """(L, C, detector width) → (C, size, size)."""
-        layers = resample(torch.from_numpy(slab * np.float32(self.scale)), self.size)
-        layers = centred(layers, None if self.shifts is None else torch.from_numpy(self.shifts), self.margin)
-        problem = assemble(self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none")
-        estimate = self.settings.finisher.solve(problem, None, monitor)
+        instrument, finisher, scale = (
+            self.instrument,
+            self.settings.finisher,
+            np.float32(self.instrument.sampling.scale),
+        )
+        layers = resample(instrument.linearise(torch.from_numpy(slab * scale)), self.columns)
+        shifts = None if self.shifts is None else torch.from_numpy(self.shifts)
+        layers = centred(layers, shifts, self.margin + (self.size - self.columns) // 2)
+        problem = assemble(
+            self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none", instrument=instrument
+        )
+        estimate = finisher.solve(problem, None, monitor)
         images, width = estimate.image, layers.shape[-1]
         if images is None or images.numel() != slab.shape[1] * width**2:
-            raise RuntimeError(f"Solver {self.settings.finisher.name!r} must return one image for each layer.")
+            raise RuntimeError(f"Solver {finisher.name!r} must return one image for each layer.")
         inner = slice(self.margin, self.margin + self.size)
         cropped = images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy()
-        return cropped / np.float32(self.scale), estimate.findings
+        unheeded = not (finisher.honours_instrument or instrument.is_parallel(width))
+        reason = f"The finisher {finisher.name!r} takes the beam as parallel, which it is not."
+        return cropped / scale, (
+            *estimate.findings,
+            *[Finding("doubtful", reason, "Use --set finisher=tv.")] * unheeded,
+        )
+
+
+def detector_sigma(prepared: Prepared, instrument: Instrument) -> float:
+    """The noise in one detector pixel. A fit to binned data says little of it."""
+    fitted = instrument.sigma is not None and instrument.sampling.step < 1.5 and not instrument.sampling.mixed
+    return instrument.sigma or 0 if fitted else prepared.full_sigma
 
 
 def centred(layers: Tensor, shifts: Tensor | None, margin: int) -> Tensor:
@@ -130,14 +161,18 @@ def _sample(prepared: Prepared) -> NDArray[np.float32]:
 
 
 def _finishing(settings: Settings) -> Settings:
-    """The settings with the finisher's own representation: the one that found the angles may not scale."""
-    name = settings.finisher.default_representation
+    """The settings with the finisher's own representation, since the one that found the angles may not scale.
+
+    A projector that is not the usual parallel one stays, and its representation with it if it serves no other.
+    """
+    name, registry, projector = settings.finisher.default_representation, settings.registry, settings.projector
     if settings.solver.needs_angles or name == settings.run.representation:
         return settings
-    representation = settings.registry.get(Representation, name)
-    projector = settings.registry.projector_for(representation)
-    return replace(
-        settings,
-        representation=Choice(representation, representation.options_type()),
-        projector=Choice(projector, projector.options_type()),
-    )
+    representation = registry.get(Representation, name)
+    usual = projector.part is registry.projector_for(settings.representation.part)
+    if usual and is_mirrored(projector.build(settings.representation.part(PROBED_SIZE))):
+        part = registry.projector_for(representation)
+        projector = Choice(part, part.options_type())
+    elif not projector.part.serves(representation):
+        return settings
+    return replace(settings, representation=Choice(representation, representation.options_type()), projector=projector)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from tomokit.interfaces import Estimate
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
+from tomokit.solving.instruments import first_instrument
 from tomokit.solving.posing import given_angles, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, fit_orbit
 from tomokit.storage.earlier import Earlier
@@ -15,6 +16,7 @@ from tomokit.storage.earlier import Earlier
 def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
     """What --init and --angles give the solver to go on from, or None."""
     solver, earlier = settings.solver, settings.earlier
+    prepared, _ = first_instrument(prepared, settings)
     angles = given_angles(prepared, settings)
     if earlier is None and (angles is None or solver.needs_angles):
         return None
@@ -37,11 +39,12 @@ def _placement(
     prepared: Prepared, earlier: Earlier, angles: NDArray[np.float64] | None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     """The working frame's centre (x, y) in the earlier image, in detector pixels, and the shifts that remain."""
-    offsets = np.zeros(len(prepared.kept)) if prepared.offsets is None else prepared.offsets
+    offsets = prepared.axis + (np.zeros(len(prepared.kept)) if prepared.offsets is None else prepared.offsets)
     if angles is None:
         # Preparation centres projections on their centroids, which are the projections of the image's own.
-        pitch = prepared.line_integrals.shape[2] / len(earlier.image)
-        return (np.zeros(2) if prepared.offsets is None else _centroid(earlier.image) * pitch), None
+        pitch = prepared.field / len(earlier.image)
+        on_axis = prepared.offsets is None or any(prepared.unseen)
+        return (np.zeros(2) if on_axis else _centroid(earlier.image) * pitch), None
     same_scan = earlier.shifts is not None and len(earlier.shifts) == len(prepared.kept) + len(prepared.left_out)
     gaps = offsets - (earlier.shifts[prepared.kept] if same_scan and earlier.shifts is not None else 0)
     orbit = fit_orbit(angles, gaps)
@@ -59,7 +62,7 @@ def _centroid(image: NDArray[np.floating]) -> NDArray[np.float64]:
 def _working_image(prepared: Prepared, image: NDArray[np.floating], centre: NDArray[np.float64]) -> NDArray[np.float64]:
     """`image` on the problem's grid and in its units."""
     projections = prepared.layers[:, 0]
-    pitch = prepared.line_integrals.shape[2] / len(image)
+    pitch = prepared.field / len(image)
     zoom = prepared.step / pitch
     axis = (np.arange(projections.shape[1]) - (projections.shape[1] - 1) / 2) * zoom
     across = _sampler(len(image), axis + centre[0] / pitch, zoom)

@@ -11,6 +11,7 @@ import torch
 
 from tomokit.interfaces import Estimate, Finding, State
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, created, opened
+from tomokit.storage.instrument_record import Record, record_of
 
 Fingerprint = dict[str, Any]
 """A run's settings by `section.key`, with a digest of each file in place of its path."""
@@ -28,6 +29,9 @@ class Checkpoint:
 
     estimates: list[Estimate] = field(default_factory=list)
     """One for each restart that has finished."""
+
+    instruments: dict[int, Record] = field(default_factory=dict)
+    """By each one's place, the instruments of the `estimates` that were loaded. Only a run can rebuild their parts."""
 
     state: State | None = None
     """The solver's own, within the next restart."""
@@ -57,6 +61,8 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
             group = estimates.create_group(str(number))
             values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
             _save_tensors(group, {name: value for name, value in values.items() if torch.is_tensor(value)})
+            record = checkpoint.instruments.get(number) or (estimate.instrument and record_of(estimate.instrument))
+            group.attrs["instrument"] = json.dumps(record)
             group.attrs["findings"] = json.dumps([asdict(finding) for finding in estimate.findings])
 
 
@@ -75,6 +81,11 @@ def load_checkpoint(path: Path) -> Checkpoint:
                 )
                 for group in groups
             ],
+            instruments={
+                number: record
+                for number, group in enumerate(groups)
+                if (record := json.loads(group.attrs.get("instrument", "null")))
+            },
             state=_load_tensors(file["state"]) if "state" in file else None,
             history=[tuple(entry) for entry in json.loads(file["history"][()])],
         )

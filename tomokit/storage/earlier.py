@@ -12,25 +12,26 @@ from tomokit.errors import InputError
 from tomokit.reading import as_array, read_picture
 from tomokit.result import Result
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, opened
-from tomokit.storage.result_file import result_path
+from tomokit.storage.result_file import result_path, stored_instrument
 
 FIELDS = ("image", "angles", "pmf", "shifts")
 
 
 @dataclass(frozen=True)
 class Earlier:
-    """The part of a Result that a solver can start from. The image spans the detector's width."""
+    """The part of a Result that a solver can start from. The image spans the run's field."""
 
     image: NDArray[np.floating]
     angles: NDArray[np.float64] | None = None
     pmf: NDArray[np.float64] | None = None
     shifts: NDArray[np.float64] | None = None
+    instrument: dict[str, Any] | None = None
 
 
 def load_earlier(source: Any) -> Earlier:
     """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file or an array."""
     if isinstance(source, Result):
-        return Earlier(*(getattr(source, name) for name in FIELDS))
+        return Earlier(**{name: getattr(source, name) for name in (*FIELDS, "instrument")})
     if not isinstance(source, str | Path):
         earlier = Earlier(as_array(source, "`init`"))
     elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
@@ -38,7 +39,8 @@ def load_earlier(source: Any) -> Earlier:
             check_version(file.attrs.get("format_version", FORMAT_VERSION), path)
             if "image" not in file:
                 raise InputError(f"{path} holds no image. Give a run's folder or its result.h5.")
-            earlier = Earlier(file["image"][()], *(file[name][()] if name in file else None for name in FIELDS[1:]))
+            arrays = {name: file[name][()] for name in FIELDS if name in file}
+            earlier = Earlier(**arrays, instrument=stored_instrument(file))
     else:
         earlier = Earlier(read_picture(path))
     image = earlier.image

@@ -71,8 +71,14 @@ def save_result(path: str | Path, result: Result) -> None:
             file.attrs["slice_spacing"] = result.slice_spacing
         file["findings"] = json.dumps([asdict(finding) for finding in result.findings])
         file["left_out"] = json.dumps({int(index): reason for index, reason in result.left_out.items()})
+        file.attrs["fan_angle"] = result.fan_angle
+        file["instrument"] = json.dumps(result.instrument)
         file["notes"] = json.dumps(result.notes)
         file["history"] = json.dumps(result.history)
+
+
+def stored_instrument(file: h5py.File) -> dict[str, Any] | None:
+    return json.loads(file["instrument"][()]) if isinstance(file.get("instrument"), h5py.Dataset) else None
 
 
 def load_result(path: str | Path) -> Result:
@@ -89,6 +95,8 @@ def load_result(path: str | Path) -> Result:
             **values,
             shifts=file["shifts"][()] if "shifts" in file else None,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
+            fan_angle=float(file.attrs.get("fan_angle", 0)),
+            instrument=stored_instrument(file),
             findings=tuple(Finding(**finding) for finding in json.loads(file["findings"][()])),
             left_out={int(index): reason for index, reason in json.loads(file["left_out"][()]).items()},
             notes=tuple(json.loads(file["notes"][()])),

@@ -1,4 +1,4 @@
-"""The prior over a band's templates: an angle modulo π, which half of the turn, and an offset."""
+"""The prior over the poses: an angle modulo π, which half of the turn, and an offset."""
 
 import torch
 from torch import Tensor
@@ -6,9 +6,9 @@ from torch.nn.functional import logsigmoid
 
 from tomokit import AngleModel
 from tomokit.numerics import rebin_pmf
-from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.candidates import SIDE_TERMS, Candidates
+from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.models import SIDE_TERMS, Models
 
 SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the ends of a half-turn scan.
 HALF_TURN = 1.5
@@ -30,44 +30,44 @@ def half_turn_sides(device: torch.device) -> Tensor:
 class Distribution:
     """p(θ) = p(θ mod π)·sigmoid(odd series in θ), times a free PMF over the offsets.
 
-    Unless `sided`, each model's odds are held. A start that could shape them would fit them to its own faults.
+    Unless `sided`, each candidate's odds are held. A start that could shape them would fit them to its own faults.
     """
 
-    def __init__(self, model: AngleModel, band: Band, sided: bool) -> None:
-        self.model = model.over(band.bins // 2, half_turn=True)
-        self.offsets = 1 if band.offsets is None else len(band.offsets)
-        self.waves, self.sided = _side_waves(band.angles), sided
+    def __init__(self, model: AngleModel, forward: ForwardModel, sided: bool) -> None:
+        bins = forward.turn.bins
+        self.model = model.over(bins // 2, half_turn=True)
+        self.offsets = 1 if forward.offsets is None else len(forward.offsets)
+        self.waves, self.sided = _side_waves(forward.turn.grid[: bins // 2]), sided
         own, others = len(self.model.initial()), SIDE_TERMS + self.offsets
-        self.scales = band.angles.new_tensor([SCALE] * own + [DEVIATION] * others)
+        self.scales = self.waves.new_tensor([SCALE] * own + [DEVIATION] * others)
         self.given = None
         if sided and not learns(model):
-            whole = model.over(band.bins)
+            whole = model.over(bins)
             self.given = whole.log_pmf(whole.initial()).view(2, -1).log_softmax(0)
 
-    def parameters(self, models: Models) -> Tensor:
+    def parameters(self, candidates: Candidates) -> Tensor:
         """(S, P). Offsets start out equally likely."""
-        own = self.model.initial(rebin_pmf(models.pmf, self.model.bins))
-        return torch.cat([own, models.sides, own.new_zeros(len(own), self.offsets)], dim=1)
+        own = self.model.initial(rebin_pmf(candidates.pmf, self.model.bins))
+        return torch.cat([own, candidates.sides, own.new_zeros(len(own), self.offsets)], dim=1)
 
-    def models(self, spectra: Tensor, parameters: Tensor) -> Models:
+    def candidates(self, spectra: Tensor, parameters: Tensor) -> Candidates:
         own, sides, _ = self._split(parameters)
-        return Models(spectra, self.model.log_pmf(own).exp(), sides)
+        return Candidates(spectra, self.model.log_pmf(own).exp(), sides)
 
     def log_pmf(self, parameters: Tensor) -> Tensor:
-        """(S, P) → (S, 2, H)."""
+        """(S, P) → (S, J), over the whole turn's bins and, within each, over the offsets."""
         own, sides, offsets = self._split(parameters)
         views = self.model.log_pmf(own)[:, None] + (
             _log_sides(sides @ self.waves) if self.given is None else self.given
         )
         if self.offsets == 1:
-            return views
-        offsets = offsets.log_softmax(1)
-        return (views[..., None] + torch.stack([offsets, offsets.flip(1)], dim=1)[:, :, None]).flatten(2)
+            return views.flatten(1)
+        return (views.flatten(1)[..., None] + offsets.log_softmax(1)[:, None]).flatten(1)
 
     def curvature(self, parameters: Tensor, count: int) -> Tensor:
-        """(P,): the prior's precision plus the Fisher information of `count` known angles, about the first model."""
+        """(P,): the prior's precision plus the Fisher information of `count` known angles, about the first one."""
         size = parameters.shape[1]
-        logs = self.log_pmf(parameters[:1] + PROBE * torch.eye(size + 1, size, device=parameters.device)).flatten(1)
+        logs = self.log_pmf(parameters[:1] + PROBE * torch.eye(size + 1, size, device=parameters.device))
         return count * ((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp() + self.scales**-2
 
     def penalty(self, parameters: Tensor) -> Tensor:

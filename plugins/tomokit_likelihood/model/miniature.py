@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import torch
 
-from tomokit import Representation
+from tomokit import Instrument, Representation
 from tomokit.numerics import resample
-from tomokit_likelihood.model.models import Models
+from tomokit_likelihood.model.candidates import Candidates
 from tomokit_likelihood.model.observations import Observations
 
 PIXELS_PER_CYCLE = 2.4
@@ -17,19 +17,29 @@ def miniature(data: Observations, cycles: float) -> Observations:
     """The rows in use, in their order and centred, binned so that the image keeps its values."""
     problem = data.problem
     width = min(data.width, 8 * math.ceil(PIXELS_PER_CYCLE * cycles * data.width / data.diameter / 8))
-    disk, ratio = problem.registry.get(Representation, "disk"), width / data.width
+    projector = problem.projector_for(problem.registry.get(Representation, "disk"), width)
+    if projector is None:
+        return Observations(replace(problem, layers=data.layers()), torch.arange(len(data), device=problem.device))
+    ratio, sampling = width / data.width, problem.instrument.sampling
+    left, right = (math.ceil(ratio * columns) for columns in sampling.unseen)
+    sampling = replace(sampling, step=sampling.step / ratio, scale=ratio * sampling.scale, unseen=(left, right))
     small = replace(
         problem,
         layers=ratio * resample(data.layers(), width),
-        sigma=ratio**1.5 * problem.sigma,
-        projector=problem.registry.projector_for(disk)(disk(width, problem.device)),
+        sigma=ratio**1.5 * problem.sigma * math.sqrt(_power_kept(problem.instrument, data.width, width)),
+        projector=projector,
+        instrument=replace(problem.instrument, sampling=sampling),
     )
     return Observations(small, torch.arange(len(data), device=problem.device))
 
 
-def transferred(models: Models, source: Observations, target: Observations) -> Models:
+def _power_kept(instrument: Instrument, old: int, new: int) -> float:
+    return float(instrument.spectrum(old, torch.device("cpu"))[:new].mean())
+
+
+def transferred(candidates: Candidates, source: Observations, target: Observations) -> Candidates:
     """The same images, in the `target`'s representation."""
     old, new = source.problem.representation, target.problem.representation
-    images = old.synthesize(old.from_spectral(models.spectra))
+    images = old.synthesize(old.from_spectral(candidates.spectra))
     images = resample(resample(images, new.size).mT, new.size).mT
-    return replace(models, spectra=new.to_spectral(new.analyze(images.contiguous())))
+    return replace(candidates, spectra=new.to_spectral(new.analyze(images.contiguous())))

@@ -9,10 +9,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tomokit import Problem
-from tomokit.numerics import shift
-from tomokit_likelihood.model.mixture import Mixture
-from tomokit_likelihood.model.spectrum import cosine_basis, prior_variance, round_image
+from tomokit import Instrument, Problem
+from tomokit.numerics import cosine_basis, shift
+from tomokit_likelihood.model.mixture import Blocks
+from tomokit_likelihood.model.spectrum import prior_variance, round_image
 
 SURVEYED = 20_000  # Rows enough for any statistic of the whole.
 BLOCK_VALUES = 2**23  # Data beyond this many values are transformed block by block, not kept twice.
@@ -42,6 +42,19 @@ class Observations:
     def width(self) -> int:
         return self.problem.layers.shape[-1]
 
+    @property
+    def seen(self) -> int:
+        """How many of the columns the detector measured."""
+        return self.width - sum(self.problem.instrument.sampling.unseen)
+
+    def through(self, instrument: Instrument) -> Self:
+        """The same rows, taken as measured by `instrument`."""
+        return replace(self, problem=self.problem.through(instrument))
+
+    def annealed(self, temperature: float) -> float:
+        """The noise variance to assume at a `temperature`, which is a share of `spread`."""
+        return max(self.problem.sigma**2, temperature * self.spread)
+
     def first(self, count: int) -> Self:
         return replace(self, order=self.order[:count])
 
@@ -61,12 +74,12 @@ class Observations:
         layers = self.problem.layers[chosen]
         return layers if self.centring is None else shift(layers, -self.centring[chosen, None])
 
-    def mixture(self, transform: Callable[[Tensor], Tensor]) -> Mixture:
+    def blocks(self, transform: Callable[[Tensor], Tensor]) -> Blocks:
         def block(rows: slice) -> Tensor:
             return transform(self.layers(rows))
 
         length = max(1, BLOCK_VALUES // self.problem.layers[0].numel())
-        return Mixture([partial(block, slice(first, first + length)) for first in range(0, len(self), length)])
+        return [partial(block, slice(first, first + length)) for first in range(0, len(self), length)]
 
     def scatter(self, values: Tensor) -> Tensor:
         """(..., rows in `order`) → (..., L) in the problem's order, NaN for the others."""
@@ -75,17 +88,21 @@ class Observations:
 
     @cached_property
     def spread(self) -> float:
-        """The variance, less the noise's, along the direction in which the views differ most."""
-        modes, noise = self.modes[..., :64], self.problem.sigma**2
+        """The variance, less the noise's, along the direction in which the whitened views differ most."""
+        instrument, noise = self.problem.instrument, self.problem.sigma**2
+        rows = instrument.whiten(instrument.stabilise(self.layers(slice(SURVEYED))))
+        modes = rows @ cosine_basis(self.seen, rows.device)[:, :64]
         even, odd = modes[..., ::2].flatten(1), modes[..., 1::2].flatten(1)
-        top = max(float(torch.linalg.eigvalsh(part.T @ part)[-1]) for part in (even - even.mean(0), odd)) / len(modes)
+        parts = even - even.mean(0), odd if self.problem.mirrored else odd - odd.mean(0)
+        top = max(float(torch.linalg.eigvalsh(part.T @ part)[-1]) for part in parts) / len(modes)
         return max(top - noise, 0.1 * noise, 1e-6 * self.width**2)
 
     @cached_property
     def prior(self) -> Tensor:
         """(C, N): the expected square of each spectral coordinate's distance from `round_image`."""
         deviations = self.modes - self.mean @ cosine_basis(self.width, self.problem.device)
-        return prior_variance(deviations, self.problem.sigma, self.problem.representation.frequencies) + 1e-12
+        noise = self.problem.sigma**2 * self.problem.instrument.spectrum(self.width, self.problem.device)
+        return prior_variance(deviations, noise, self.problem.representation.frequencies) + 1e-12
 
     @cached_property
     def round_image(self) -> Tensor:
@@ -97,7 +114,9 @@ class Observations:
     def mean(self) -> Tensor:
         """(C, width): the mean of the projections and their mirror images."""
         mean = self.layers(slice(SURVEYED)).mean(0)
-        return (mean + mean.flip(-1)) / 2
+        weights = torch.full_like(mean, 1e-6)
+        weights[:, self.problem.instrument.seen(self.width)] = 1
+        return mean.lerp(mean.flip(-1), weights.flip(-1) / (weights + weights.flip(-1)))
 
     @cached_property
     def diameter(self) -> float:

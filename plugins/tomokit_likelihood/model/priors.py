@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomokit_likelihood.model.band import Band
+if TYPE_CHECKING:
+    from tomokit_likelihood.model.forward import ForwardModel
 
 # Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
 EDGE_WEIGHT = 0.37
@@ -37,20 +38,24 @@ class Prior(Protocol):
 class GaussianPrior:
     """The data's own power at each frequency, about the round image."""
 
-    band: Band
+    centre: Tensor
+    variance: Tensor
+
+    information: Tensor
+    """Like those two (C, n): what one projection at a known angle says of each coordinate."""
 
     def __call__(self, coordinates: Tensor) -> Tensor:
-        return ((coordinates - self.band.centre).square() / self.band.prior).sum((1, 2)) / 2
+        return ((coordinates - self.centre).square() / self.variance).sum((1, 2)) / 2
 
     def curvature(self, count: float) -> Tensor:
-        return self.band.curvature(count)[None]
+        return (count * self.information + 1 / self.variance)[None]
 
 
 @dataclass(frozen=True)
 class ImagePrior:
     """S weightings of three penalties, for a batch of S images of one layer."""
 
-    band: Band
+    model: "ForwardModel"
 
     noise: float
     """The standard deviation that the data's noise leaves in each pixel."""
@@ -59,23 +64,23 @@ class ImagePrior:
     """(S, 3): of the Gaussian prior, of the edge penalty, and of the squared negative part."""
 
     @classmethod
-    def candidates(cls, band: Band, coordinates: Tensor, noise: float) -> Self:
+    def candidates(cls, model: "ForwardModel", coordinates: Tensor, noise: float) -> Self:
         """The priors worth trying for the image with these `coordinates` (1, 1, n)."""
-        positive = is_positive(band.render(coordinates), noise)
-        return cls(band, noise, coordinates.new_tensor([(*pair, positive) for pair in CANDIDATES]))
+        positive = is_positive(model.band.render(coordinates), noise)
+        return cls(model, noise, coordinates.new_tensor([(*pair, positive) for pair in CANDIDATES]))
 
     def __call__(self, coordinates: Tensor) -> Tensor:
-        images = self.band.render(coordinates) / self.noise
+        images = self.model.band.render(coordinates) / self.noise
         terms = (
-            GaussianPrior(self.band)(coordinates),
+            self.model.prior(coordinates),
             EDGE_WEIGHT * edge_penalty(images),
             NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2)),
         )
         return (self.weights * torch.stack(terms, dim=1)).sum(1)
 
     def curvature(self, count: float) -> Tensor:
-        gradient = 2 * (math.pi * self.band.representation.frequencies[self.band.chosen]).sin() / self.noise
-        return self.band.curvature(count) + STIFFNESS * self.weights[:, 1, None, None] * gradient.square()
+        gradient = 2 * (math.pi * self.model.band.frequencies).sin() / self.noise
+        return self.model.prior.curvature(count) + STIFFNESS * self.weights[:, 1, None, None] * gradient.square()
 
 
 def is_positive(image: Tensor, noise: float) -> bool:

@@ -6,19 +6,12 @@ import torch
 from torch import Tensor
 
 from tomokit import Projector
-from tomokit.numerics import conjugate_gradients
+from tomokit.numerics import conjugate_gradients, cosine_basis
 
 SIGNIFICANCE = 3  # Standard errors by which a frequency's power must exceed the noise to be believed.
 COARSEST = 8  # A gap among these modes does not end the spectrum: all views share their mass, and often their centre.
 ROUND_STEPS = 12
 DECAY = 3  # Beyond the last such frequency, power falls as frequency⁻³, as it does for sharp edges.
-
-
-def cosine_basis(width: int, device: torch.device) -> Tensor:
-    """(width, width), orthonormal. Column m has m/(2·width) cycles per pixel, and parity (−1)^m."""
-    index = torch.arange(width, device=device, dtype=torch.float64)
-    basis = torch.cos(math.pi / width * (index[:, None] + 0.5) * index)
-    return (basis / basis.norm(dim=0)).float()
 
 
 def interpolate(profile: Tensor, frequencies: Tensor) -> Tensor:
@@ -37,18 +30,19 @@ def smooth(profile: Tensor, passes: int) -> Tensor:
     return profile
 
 
-def prior_variance(modes: Tensor, sigma: float, frequencies: Tensor) -> Tensor:
+def prior_variance(modes: Tensor, noise: Tensor, frequencies: Tensor) -> Tensor:
     """(C, N): the expected square of each spectral coordinate, from the data's cosine `modes` (L, C, width).
 
-    By the slice theorem a projection's power at a frequency is the image's, averaged round that ring.
+    `noise` (width,) is each mode's variance. By the slice theorem a projection's power at a frequency is the
+    image's, averaged round that ring.
     """
     count, _, width = modes.shape
-    power = smooth(torch.linalg.vector_norm(modes, dim=0).square() / count, 2) - sigma**2
-    floor = SIGNIFICANCE * sigma**2 * math.sqrt(0.5 / count) + 1e-12 * power.max()
+    power = smooth(torch.linalg.vector_norm(modes, dim=0).square() / count, 2) - noise
+    floor = SIGNIFICANCE * noise * math.sqrt(0.5 / count) + 1e-12 * power.max()
     index = torch.arange(1, width + 1, device=modes.device)
     believed = ((power > floor) | (index <= COARSEST)).cumprod(-1).sum(-1, keepdim=True)
-    tail = floor * (believed / index) ** DECAY
-    power = torch.where(index <= believed, power.clamp_min(floor), tail)
+    tail = floor[believed - 1] * (believed / index) ** DECAY
+    power = torch.where(index <= believed, power.maximum(floor), tail)
     # |F|² = width·power, shared among the π·(width/2)² coordinates in a unit area of frequency.
     return interpolate(power.log(), frequencies).exp() * (4 / (math.pi * width))
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.least_squares import solve_normal
 
 HARMONICS = 5
 FOLLOWING_STEPS = 10
@@ -15,16 +16,16 @@ def warp_waves(angles: Tensor, harmonics: int = HARMONICS) -> Tensor:
     return torch.cat([(2 * orders * angles).cos() / orders, (2 * orders * angles).sin() / orders])
 
 
-def soft_directions(band: Band, speed: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+def soft_directions(model: ForwardModel, coordinates: Tensor, speed: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     """Changes of the coordinates (W, C, n), and the mixtures (W, W) of `warp_waves` that go with them.
 
-    `speed` (H, D) is ∂templates/∂θ and `counts` (H,) their rows. The cost has unit curvature along each direction.
+    `speed` (V, D) is ∂templates/∂θ and `counts` (V,) their rows. The cost has unit curvature along each direction.
     """
-    waves = warp_waves(band.angles)
+    waves, jacobian = warp_waves(model.turn.angles), model.jacobian(coordinates)
     moved = waves[..., None] * speed
-    following = band.solve_for(band.adjoint(-counts[:, None] * moved), counts.expand(len(waves), -1), FOLLOWING_STEPS)
-    left = (counts[:, None].sqrt() * (moved + band.templates(following))).flatten(1)
-    strain = torch.cat([left, (following / band.prior.sqrt()).flatten(1)], dim=1).double()
+    following = solve_normal(jacobian, model.prior, jacobian.T(-counts[:, None] * moved), counts[None], FOLLOWING_STEPS)
+    left = (counts[:, None].sqrt() * (moved + jacobian(following))).flatten(1)
+    strain = torch.cat([left, (following / model.prior.variance.sqrt()).flatten(1)], dim=1).double()
     factor = torch.linalg.cholesky_ex(strain @ strain.T + 10 * torch.eye(len(waves), device=speed.device)).L
     mixtures = torch.linalg.inv_ex(factor).inverse.float()
     return (mixtures @ following.flatten(1)).view_as(following), mixtures

@@ -9,20 +9,20 @@ from torch import Tensor
 
 from tomokit.numerics import align_angles, histogram
 from tomokit_likelihood import schedule
-from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.centring import NEGLIGIBLE
+from tomokit_likelihood.model.candidates import Candidates, Report
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.joint import SAMPLES, Joint
 from tomokit_likelihood.model.marginal import Marginal, Poses
-from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import GaussianPrior, Prior
-from tomokit_likelihood.model.sharp import SAMPLES, Sharp
+from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.residuals import NEGLIGIBLE_SHIFT
+from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.placing import place
-from tomokit_likelihood.refining.refinement import Refined, residual_variance
 from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
 from tomokit_likelihood.refining.wedge import filled, has_wedge
 from tomokit_likelihood.schedule import Stage
-from tomokit_likelihood.searching.moments import consistent_angles, exact_angles
+from tomokit_likelihood.searching.moments import consistent_angles, exact_angles, have_moments
 from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
 
 COARSE_ROWS = 3000
@@ -37,11 +37,11 @@ class _Fit:
     """An image, and one angle for each of the first rows of `data`."""
 
     data: Observations
-    models: Models
+    candidates: Candidates
     angles: Tensor
 
     variance: Tensor
-    """(C, width): by how much the rows miss their templates."""
+    """(C, seen): by how much the rows miss their templates."""
 
     cost: float = math.inf
 
@@ -49,88 +49,93 @@ class _Fit:
     """Whether the angles are known better than the image could tell them."""
 
 
-def refine_clean(data: Observations, models: Models, shifting: bool, options: MarchOptions, report: Report) -> Refined:
-    """March on with one angle for each row and, if `shifting`, one shift. Any `models` but the first are kept cold."""
-    some, cooled = data.first(COARSE_ROWS), models[:1]
+def refine_clean(
+    data: Observations, candidates: Candidates, shifting: bool, options: MarchOptions, report: Report
+) -> Refined:
+    """March on with one angle for each row and, if `shifting`, one shift. Only the first candidate is annealed."""
+    some, cooled = data.first(COARSE_ROWS), candidates[:1]
     for stage in schedule.COOLING:
-        variance = torch.full_like(data.mean, stage.heat * data.spread)
-        marginal = Marginal(some, _band(data, stage, variance), data.problem.angle_model)
+        variance = torch.tensor(stage.temperature * data.spread, device=data.problem.device)
+        marginal = Marginal(some, _model(data, stage, variance), data.problem.angle_model)
         cooled, _ = marginal.fit(cooled, stage.steps(options.effort))
-    starts = [cooled, *(models[[index]] for index in range(1, len(models)))]
-    fits = [_Fit(data, start, place(some, marginal.band, start), variance) for start in starts]
+    starts = [cooled, *(candidates[[index]] for index in range(1, len(candidates)))]
+    fits = [_Fit(data, start, place(some, marginal.model, start), variance) for start in starts]
     if (angles := exact_angles(some, fits[0].angles)) is not None:
         fits = [replace(fits[0], angles=angles, held=True)]
     else:
-        fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.band, fits[0].angles)]
+        fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.model, fits[0].angles)]
 
-    for index, stage in enumerate(schedule.SHARP):
-        band = _band(data, stage, fits[0].variance)
-        if stage is schedule.SHARP[-1] and not fits[0].held:
-            fits += _unwarped(fits[0], band)
-        fits = [_sharpened(fit, band, shifting, stage.steps(options.effort)) for fit in fits]
+    for index, stage in enumerate(schedule.JOINT):
+        model = _model(data, stage, fits[0].variance)
+        if stage is schedule.JOINT[-1] and not fits[0].held and have_moments(data):
+            fits += _unwarped(fits[0], model)
+        fits = [_fitted_jointly(fit, model, shifting, stage.steps(options.effort)) for fit in fits]
         best = min(fits, key=attrgetter("cost"))
         fits, shifting = [best], shifting and best.data.centring is not None
-        report((index + 1) / (len(schedule.SHARP) + 1), best.models)
+        report((index + 1) / (len(schedule.JOINT) + 1), best.candidates)
 
-    best = _finished(_extended(best, band, FINE_ROWS), band, shifting, options)
-    return Refined.certain(best.data, best.models, _extended(best, band, len(data)).angles)
+    best = _finished(_extended(best, model, FINE_ROWS), model, shifting, options)
+    return Refined.certain(best.data, best.candidates, _extended(best, model, len(data)).angles)
 
 
-def _finished(fit: _Fit, band: Band, shifting: bool, options: MarchOptions) -> _Fit:
+def _finished(fit: _Fit, model: ForwardModel, shifting: bool, options: MarchOptions) -> _Fit:
     """With all the rows that have angles, and the prior that they favour."""
     count, prior = len(fit.angles), None
     if options.edges:
-        statistics = Sharp(fit.data.first(count), band).statistics(fit.models.spectra, Poses(fit.angles[None]))
-        prior = validated_prior(band, fit.models.spectra, *statistics)
+        statistics = Joint(fit.data.first(count), model).statistics(fit.candidates.spectra, Poses(fit.angles[None]))
+        prior = validated_prior(model, fit.candidates.spectra, *statistics)
     if prior or count > COARSE_ROWS:
         # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
         for _ in range(3 if count < FEW_VIEWS * fit.data.width else 1):
-            fit = _sharpened(fit, band, shifting, schedule.SHARP[-1].steps(options.effort), prior)
-    if options.edges and len(band.prior) == 1 and has_wedge(histogram(fit.angles, 360)):
+            fit = _fitted_jointly(fit, model, shifting, schedule.JOINT[-1].steps(options.effort), prior)
+    if options.edges and model.whitening.layers == 1 and has_wedge(histogram(fit.angles, 360)):
         steps = schedule.FILLING.steps(options.effort)
-        spectra = filled(fit.data.first(count), band, fit.models.spectra, fit.angles, steps)
-        fit = replace(fit, models=replace(fit.models, spectra=spectra))
+        spectra = filled(fit.data.first(count), model, fit.candidates.spectra, fit.angles, steps)
+        fit = replace(fit, candidates=replace(fit.candidates, spectra=spectra))
     return fit
 
 
-def _sharpened(fit: _Fit, band: Band, shifting: bool, steps: int, prior: Prior | None = None) -> _Fit:
-    """Image and poses fitted together in `band`, and then each stranded row moved."""
+def _fitted_jointly(fit: _Fit, model: ForwardModel, shifting: bool, steps: int, prior: Prior | None = None) -> _Fit:
+    """Image and poses fitted together, and then each stranded row moved."""
     data, rows, shifting = fit.data, fit.data.first(len(fit.angles)), shifting and not fit.held
-    sharp, poses = Sharp(rows, band), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
-    start, steps = fit.models.spectra[..., band.chosen], steps * (SPARSE_STEPS if fit.held else 1)
-    coordinates, poses, cost = sharp.fit(start, poses, steps, prior or GaussianPrior(band), fit.held)
-    models, residuals = replace(fit.models, spectra=band.spectra(coordinates)), sharp.residuals(coordinates, poses)
+    joint, poses = Joint(rows, model), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
+    start, steps = model.band.coordinates(fit.candidates.spectra), steps * (SPARSE_STEPS if fit.held else 1)
+    coordinates, poses, cost = joint.fit(start, poses, steps, prior or model.prior, fit.held)
+    candidates, residuals = (
+        replace(fit.candidates, spectra=model.band.spectra(coordinates)),
+        joint.residuals(coordinates, poses),
+    )
     if fit.held:
-        return replace(fit, models=models, variance=residual_variance(band, residuals))
-    if poses.shifts is not None and (data.centring is not None or poses.shifts.std() > NEGLIGIBLE):
+        return replace(fit, candidates=candidates, variance=joint.variance(residuals))
+    if poses.shifts is not None and (data.centring is not None or poses.shifts.std() > NEGLIGIBLE_SHIFT):
         data = data.moved(poses.shifts[0])
-    elsewhere = place(rows, band, models)
-    misses = sharp.residuals(coordinates, Poses(elsewhere[None])).square().sum(1)
+    elsewhere = place(rows, model, candidates)
+    misses = joint.residuals(coordinates, Poses(elsewhere[None])).square().sum(1)
     angles = torch.where(misses < STRANDED * residuals.square().sum(1), elsewhere, poses.angles[0])
-    return _Fit(data, models, angles, residual_variance(band, residuals), float(cost))
+    return _Fit(data, candidates, angles, joint.variance(residuals), float(cost))
 
 
-def _extended(fit: _Fit, band: Band, count: int) -> _Fit:
+def _extended(fit: _Fit, model: ForwardModel, count: int) -> _Fit:
     """With angles for the first `count` rows."""
     others = replace(fit.data, order=fit.data.order[len(fit.angles) : count])
     if not len(others):
         return fit
-    return replace(fit, angles=torch.cat([fit.angles, place(others, band, fit.models)]), held=False)
+    return replace(fit, angles=torch.cat([fit.angles, place(others, model, fit.candidates)]), held=False)
 
 
-def _unfolded(data: Observations, band: Band, frame: Tensor) -> list[tuple[Models, Tensor]]:
+def _unfolded(data: Observations, model: ForwardModel, frame: Tensor) -> list[tuple[Candidates, Tensor]]:
     """A graph's answer, turned to match the angles `frame`.
 
-    Heat blurs the two sides of a nearly symmetric object into one. Neighbours that are never heated keep them apart.
+    Annealing blurs the two sides of a nearly symmetric object into one. A graph of neighbours keeps them apart.
     """
     if (angles := graph_angles(data, NEIGHBOURS[-1])) is None:
         return []
     sign, offset = align_angles(angles, frame)
     angles = sign * angles + offset
-    return [(from_angles(data, band, angles[None]), angles)]
+    return [(from_angles(data, model, angles[None]), angles)]
 
 
-def _unwarped(fit: _Fit, band: Band) -> list[_Fit]:
+def _unwarped(fit: _Fit, model: ForwardModel) -> list[_Fit]:
     """The angles that the moments ask for, if they are others.
 
     Sharp edges leak into a coarse band, whose fit warps the angles to explain that. Moments need no band.
@@ -140,10 +145,14 @@ def _unwarped(fit: _Fit, band: Band) -> list[_Fit]:
     if (angles - fit.angles).std() < SLIGHT_WARP:
         return []
     return [
-        replace(fit, models=replace(fit.models, spectra=from_angles(rows, band, angles[None]).spectra), angles=angles)
+        replace(
+            fit,
+            candidates=replace(fit.candidates, spectra=from_angles(rows, model, angles[None]).spectra),
+            angles=angles,
+        )
     ]
 
 
-def _band(data: Observations, stage: Stage, variance: Tensor) -> Band:
+def _model(data: Observations, stage: Stage, variance: Tensor) -> ForwardModel:
     bins = schedule.grid_bins(min(stage.cycles, data.diameter / 2), SAMPLES)
-    return Band(data, stage.cycles, bins, variance.clamp_min(max(data.problem.sigma**2, stage.heat * data.spread)))
+    return ForwardModel(data, stage.cycles, bins, variance.clamp_min(data.annealed(stage.temperature)))

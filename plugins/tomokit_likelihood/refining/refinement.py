@@ -1,44 +1,40 @@
-"""From the right basin to the best image: what both ways of getting there share."""
+"""From a coarse solution to the best image, by the way that suits how well one projection fixes its angle."""
 
-from dataclasses import dataclass
-from typing import Self
+import math
 
-from torch import Tensor
+from tomokit_likelihood import schedule
+from tomokit_likelihood.model.candidates import Report
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.residuals import Residuals
+from tomokit_likelihood.model.solution import Refined, Solution
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refining.clean import refine_clean
+from tomokit_likelihood.refining.noisy import offset_grid, refine_noisy
+from tomokit_likelihood.searching.search import rows_needed
+from tomokit_likelihood.searching.starts import from_angles
 
-from tomokit.numerics import histogram
-from tomokit_likelihood.model.band import Band
-from tomokit_likelihood.model.marginal import Poses
-from tomokit_likelihood.model.models import Models
-from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.spectrum import smooth
+CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
 
-
-@dataclass(frozen=True)
-class Refined:
-    """One answer, for the rows that `data` has in use."""
-
-    data: Observations
-    models: Models
-    poses: Poses
-
-    counts: Tensor
-    """(any bins,): the rows' posterior weights over the whole turn, as so many independent, certain angles."""
-
-    @classmethod
-    def certain(cls, data: Observations, models: Models, angles: Tensor) -> Self:
-        return cls(data, models, Poses(angles[None]), histogram(angles, 720))
+# With less, runs ended 3 dB short and no other check saw it. The error of scarce data hides more.
+LEAST_EFFORT_CLEAN, LEAST_EFFORT_SCARCE, LEAST_EFFORT_NOISY = 0.1, 0.25, 0.3
 
 
-def residual_variance(band: Band, residuals: Tensor) -> Tensor:
-    """(C, width): the variance that whitened `residuals` (rows, D) show in each mode.
+def refine(solution: Solution, options: MarchOptions, report: Report) -> Refined:
+    data, best, residuals = solution.data, solution.candidates[:1], solution.all_residuals()
+    if solution.held is not None:
+        model = ForwardModel(data, math.inf, schedule.grid_bins(data.diameter / 2), residuals.typical)
+        return Refined.certain(data, from_angles(data, model, solution.held[None]), solution.held)
+    if residuals.angle_error < CERTAIN:
+        return refine_clean(residuals.inliers(), solution.candidates, solution.shifting, options, report)
+    offsets = None
+    if solution.shifting:
+        data, offsets = offset_grid(data, residuals)
+        residuals = Residuals.of(data, best, solution.angle_model, offsets)
+    return refine_noisy(residuals.inliers(), best, residuals, offsets, options, report)
 
-    Real data miss any model by more at low frequencies than their noise explains. A fit to few rows hides
-    part of that, which the share of the rows' freedom that it has used gives back.
-    """
-    count, width = len(residuals), len(band.basis)
-    variance = smooth(band.by_mode(residuals.square().mean(0)) * band.variance, 6)
-    frequencies = band.representation.frequencies[band.chosen]
-    used = count * band.information / band.curvature(count)
-    modes = (2 * width * frequencies).round().long().clamp_max(width - 1)
-    leverage = smooth(variance.new_zeros(variance.shape).index_add_(1, modes, used), 6) / count
-    return variance / (1 - leverage).clamp_min(0.2)
+
+def too_little_effort(solution: Solution, options: MarchOptions) -> bool:
+    if solution.residuals.angle_error < CERTAIN:
+        return options.effort < LEAST_EFFORT_CLEAN
+    scarce = len(solution.data) < rows_needed(solution.data)
+    return options.effort < (LEAST_EFFORT_SCARCE if scarce else LEAST_EFFORT_NOISY)

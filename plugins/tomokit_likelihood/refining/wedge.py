@@ -6,12 +6,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from tomokit.numerics import rebin_pmf
-from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.joint import Joint
+from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
-from tomokit_likelihood.model.sharp import Sharp
-from tomokit_likelihood.refining.validation import fit_statistics
 
 LEAST_WEDGE = 15  # Degrees.
 STRAYS = 0.01  # So small a share of the angles does not fill a wedge.
@@ -23,15 +23,13 @@ def has_wedge(counts: Tensor) -> bool:
     return bool(directions.repeat(2).unfold(0, LEAST_WEDGE, 1).sum(1).min() < STRAYS)
 
 
-def filled(data: Observations, band: Band, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:
+def filled(data: Observations, model: ForwardModel, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:
     """`spectra` (1, 1, N) under the edge prior, which no held-out view could vouch for within the wedge.
 
     The data are taken as no better than visibly noisy, or the prior's pull would be lost beside theirs.
     """
-    variance = band.variance.clamp_min(VISIBLE_NOISE**2 * len(data))
-    band = Band(data, math.inf, band.bins, variance)
-    sums, counts = Sharp(data, band).statistics(spectra, Poses(angles[None]))
-    priors = ImagePrior.candidates(band, spectra, math.sqrt(float(variance.median()) / len(data)))
-    return fit_statistics(
-        band, spectra, sums.sum(0), counts.sum(0), replace(priors, weights=priors.weights[-1:]), steps
-    )
+    variance = model.whitening.variance.clamp_min(VISIBLE_NOISE**2 * len(data))
+    model = ForwardModel(data, math.inf, model.turn.bins, variance)
+    sums, counts = Joint(data, model).statistics(spectra, Poses(angles[None]))
+    priors = ImagePrior.candidates(model, spectra, model.pixel_noise(len(data)))
+    return descend(model, spectra, sums.sum(0), counts.sum(0), replace(priors, weights=priors.weights[-1:]), steps)

@@ -31,6 +31,11 @@ def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
     return _Fit(_moments(data), angles.double()).settled().angles.float()
 
 
+def have_moments(data: Observations) -> bool:
+    """Whether the conditions hold, which needs parallel rays that cover the whole object."""
+    return data.problem.mirrored and data.seen == data.width and data.problem.instrument.is_parallel(data.width)
+
+
 def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:
     """(rows,): for sparse, clean views, the angles near `angles` that the moments alone fix, if they do.
 
@@ -39,7 +44,7 @@ def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:
     degrees = (angles % math.pi).rad2deg().floor()
     ranked = degrees.argsort()
     spread = ranked[degrees[ranked].diff(prepend=degrees.new_tensor([-1])) > 0]  # One row for each degree.
-    if not FEWEST <= len(spread) < DENSE or data.problem.sigma**2 > CLEAN * data.spread:
+    if not FEWEST <= len(spread) < DENSE or data.problem.sigma**2 > CLEAN * data.spread or not have_moments(data):
         return None
     moments = _moments(data)
     fit = _Fit(moments, angles.double()).settled()

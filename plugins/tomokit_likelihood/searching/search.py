@@ -1,4 +1,4 @@
-"""Finding the right basin: many starts, marched from coarse to fine and culled by likelihood."""
+"""Finding the best optimum: many starts, marched from coarse to fine and culled by likelihood."""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ from torch import Tensor
 from tomokit import AngleModel
 from tomokit.numerics import align_angles, wrap
 from tomokit_likelihood import schedule
-from tomokit_likelihood.model.band import Band
+from tomokit_likelihood.model.candidates import Candidates, Report
+from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
-from tomokit_likelihood.model.models import Models, Report
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
@@ -26,7 +26,7 @@ TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, a
 class Found:
     """The best starts, best first."""
 
-    models: Models
+    candidates: Candidates
 
     angles: Tensor
     """(S, some rows): where each of them places the first rows in use."""
@@ -41,14 +41,18 @@ class Search:
         rows = max(LEAST_ROWS, rows_needed(data))
         self.data, self.effort = data.first(rows), effort
         # While hot, a free PMF would pile up wherever the start happens to fit.
-        models = (data.problem.registry.get(AngleModel, "uniform")(device=angle_model.device), angle_model, angle_model)
+        families = (
+            data.problem.registry.get(AngleModel, "uniform")(device=angle_model.device),
+            angle_model,
+            angle_model,
+        )
         # The first stage has most starts, and the clearest losers.
         self.sample = data.first(max(LEAST_ROWS, rows // 2))
         self.marginals = [
-            Marginal(some, coarse_band(data, stage), model, sided=False)
-            for some, stage, model in zip((self.sample, self.data, self.data), schedule.SEARCH, models, strict=True)
+            Marginal(some, coarse_model(data, stage), family, sided=False)
+            for some, stage, family in zip((self.sample, self.data, self.data), schedule.SEARCH, families, strict=True)
         ]
-        self.final = Marginal(data.first(2 * rows), coarse_band(data, schedule.FINAL_ROUND), angle_model)
+        self.final = Marginal(data.first(2 * rows), coarse_model(data, schedule.FINAL_ROUND), angle_model)
 
     def run(self, report: Report) -> Found:
         """Independent starts, and then hops from the best: more of them while it improves or stands alone."""
@@ -59,58 +63,63 @@ class Search:
         confirmed = any(agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True))
 
         leader, least, patience = finalists[:1], costs[0], 1 if confirmed else 2
-        hopped: list[Models] = []
+        hopped: list[Candidates] = []
         for attempt in range(schedule.HOPPING_ROUNDS):
             starts = hops(
-                self.sample, first.band, first.poses(leader).angles[0], math.ceil(schedule.HOPS * self.effort)
+                self.sample, first.model, first.poses(leader).angles[0], math.ceil(schedule.HOPS * self.effort)
             )
-            models, costs = self._race(starts, [], schedule.HOP_SURVIVORS)
+            candidates, costs = self._race(starts, [], schedule.HOP_SURVIVORS)
             if costs[0] < least - GAIN:
-                leader, least, hopped = models[:1], costs[0], [models[:1]]
+                leader, least, hopped = candidates[:1], costs[0], [candidates[:1]]
             elif not (patience := patience - 1):
                 break
             report(0.9 - 0.2 / (attempt + 1), leader)
 
-        candidates = Models.joined([finalists, *hopped, self._fine_hops(leader)])
-        models, costs = self.final.fit(candidates, schedule.FINAL_ROUND.steps(self.effort))
+        entrants = Candidates.joined([finalists, *hopped, self._fine_hops(leader)])
+        candidates, costs = self.final.fit(entrants, schedule.FINAL_ROUND.steps(self.effort))
         # A hop is no independent witness. It may win, by a margin, but is never a rival.
         costs[len(finalists) :] += GAIN
         winner, *others = costs.argsort().tolist()
-        models = models[[winner, *(index for index in others if index < len(finalists))]]
-        report(1.0, models)
-        return Found(models, self.final.poses(models).angles)
+        candidates = candidates[[winner, *(index for index in others if index < len(finalists))]]
+        report(1.0, candidates)
+        return Found(candidates, self.final.poses(candidates).angles)
 
-    def finalists(self) -> tuple[Models, Tensor]:
+    def finalists(self) -> tuple[Candidates, Tensor]:
         """The best of the independent starts, and their costs."""
-        starts = random_starts(self.data, self.marginals[0].band, math.ceil(schedule.STARTS * self.effort))
-        return self._race(starts, self._informed_starts(self.marginals[1].band), schedule.SURVIVORS)
+        starts = random_starts(self.data, self.marginals[0].model, math.ceil(schedule.STARTS * self.effort))
+        return self._race(starts, self._informed_starts(self.marginals[1].model), schedule.SURVIVORS)
 
-    def _fine_hops(self, leader: Models) -> Models:
+    def _fine_hops(self, leader: Candidates) -> Candidates:
         """Hops that are never heated, for basins that only fine detail or the two halves of the turn tell apart."""
         last, (count, survivors) = self.marginals[-1], (math.ceil(each * self.effort) for each in schedule.FINE_HOPS)
-        starts = hops(self.data, last.band, last.poses(leader).angles[0], count)
-        models, costs = last.fit(starts, schedule.SEARCH[-1].steps(self.effort / 1.5))
-        return models[costs.argsort()[:survivors]]
+        starts = hops(self.data, last.model, last.poses(leader).angles[0], count)
+        candidates, costs = last.fit(starts, schedule.SEARCH[-1].steps(self.effort / 1.5))
+        return candidates[costs.argsort()[:survivors]]
 
-    def _race(self, models: Models, late: list[Models], survivors: tuple[int, ...]) -> tuple[Models, Tensor]:
+    def _race(
+        self, candidates: Candidates, late: list[Candidates], survivors: tuple[int, ...]
+    ) -> tuple[Candidates, Tensor]:
         """The best few and their costs. `late` starts would lose their order in the heat of the first stage."""
         for stage, marginal, count in zip(schedule.SEARCH, self.marginals, survivors, strict=True):
-            models, costs = marginal.fit(models, stage.steps(self.effort))
+            candidates, costs = marginal.fit(candidates, stage.steps(self.effort))
             best = costs.argsort()[: math.ceil(count * max(1, self.effort))]
-            models, costs, late = Models.joined([models[best], *late]), costs[best], []
-        return models, costs
+            candidates, costs, late = Candidates.joined([candidates[best], *late]), costs[best], []
+        return candidates, costs
 
-    def _informed_starts(self, band: Band) -> list[Models]:
-        starts = [graph_starts(self.data, band)]
+    def _informed_starts(self, model: ForwardModel) -> list[Candidates]:
+        starts = [graph_starts(self.data, model)]
         if self.data.problem.ordered:
-            starts.append(steady_starts(self.data, band, torch.tensor(schedule.TURNS, device=band.prior.device)))
-        bins = self.marginals[0].band.bins // 2
-        return [Models.of(start.spectra, start.pmf.expand(-1, bins) / bins) for start in starts if start is not None]
+            starts.append(
+                steady_starts(self.data, model, torch.tensor(schedule.TURNS, device=self.data.problem.device))
+            )
+        bins = self.marginals[0].model.turn.bins // 2
+        return [
+            Candidates.of(start.spectra, start.pmf.expand(-1, bins) / bins) for start in starts if start is not None
+        ]
 
 
-def coarse_band(data: Observations, stage: Stage) -> Band:
-    variance = max(data.problem.sigma**2, stage.heat * data.spread)
-    return Band(data, stage.cycles, schedule.grid_bins(stage.cycles), variance)
+def coarse_model(data: Observations, stage: Stage) -> ForwardModel:
+    return ForwardModel(data, stage.cycles, schedule.grid_bins(stage.cycles), data.annealed(stage.temperature))
 
 
 def agree(angles: Tensor, other: Tensor, lead: float) -> bool:

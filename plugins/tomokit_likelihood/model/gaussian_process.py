@@ -20,7 +20,7 @@ WARP_HARMONICS = 8
 STEPS = 30
 
 
-class Likeness:
+class GaussianProcess:
     def __init__(self, data: Observations, modes: range) -> None:
         """Only these cosine `modes` are used."""
         values = whitened_modes(data)[..., modes.start : modes.stop]

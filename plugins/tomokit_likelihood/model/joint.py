@@ -1,4 +1,4 @@
-"""The likelihood with one angle for each projection, off the grid. It suits data with little noise."""
+"""The joint likelihood of the image and one pose for each projection, off the grid. It suits little noise."""
 
 import math
 from collections.abc import Iterator
@@ -7,55 +7,38 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from tomokit.numerics import histogram, shift
-from tomokit_likelihood.model.band import Band
+from tomokit.numerics import cubic_taps, histogram
+from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.spectrum import smooth
 from tomokit_likelihood.model.warps import soft_directions, warp_waves
 
-# Catmull-Rom weights of the four nearest templates, as polynomials in the fraction of a bin.
-CUBIC = ((0, 1, 0, 0), (-0.5, 0, 0.5, 0), (1, -2.5, 2, -0.5), (-0.5, 1.5, -1.5, 0.5))
-SAMPLES = 6  # Bins for each period in angle, so that this interpolation is as good as exact.
+SAMPLES = 6  # Bins for each period in angle, so that cubic interpolation is as good as exact.
 SCANNED_ROWS = 256
-NUDGE = 0.1  # Pixels: the step of a finite difference.
 
 
-class Sharp:
+def speed_of(table: Tensor) -> Tensor:
+    """∂table/∂θ, for a `table` (bins, D) over the whole turn."""
+    return (table.roll(-1, 0) - table.roll(1, 0)) * (len(table) / (4 * math.pi))
+
+
+class Joint:
     """The rows in use as templates interpolated in angle and, if they have shifts, moved to first order."""
 
-    def __init__(self, data: Observations, band: Band) -> None:
-        self.band, self.rows = band, band.whiten(data.layers())
-        self._cubic = torch.tensor(CUBIC, device=self.rows.device)
-        self._taps = torch.arange(-1, 3, device=self.rows.device)
-        # How whitened modes change as a projection moves by one pixel.
-        columns, step = band.basis.flatten(1).T, torch.tensor(NUDGE, device=self.rows.device)
-        self._derivative = (shift(columns, step) - shift(columns, -step)) @ columns.T / (2 * NUDGE)
+    def __init__(self, data: Observations, model: ForwardModel) -> None:
+        self.model, self.rows = model, model.whitening(data.layers())
 
     def table(self, coordinates: Tensor) -> Tensor:
         """(1, C, n) → (bins, D), over the whole turn."""
-        even, odd = self.band.templates(coordinates)[0].chunk(2, dim=1)
-        return torch.cat([torch.cat([even, odd], dim=1), torch.cat([even, -odd], dim=1)])
+        return self.model.turn.unfold(self.model.templates(coordinates)[0])
 
     def at(self, table: Tensor, angles: Tensor) -> Tensor:
         """(rows,) → (rows, D)."""
-        position = angles * (len(table) / (2 * math.pi))
-        below = position.detach().floor()
-        weights = torch.linalg.vander(position - below, N=4) @ self._cubic
-        return embedding_bag(
-            (below.long()[:, None] + self._taps) % len(table), table, mode="sum", per_sample_weights=weights
-        )
-
-    def slope(self, table: Tensor) -> Tensor:
-        """∂table/∂shift."""
-        gains, layers = self.band.gains, len(self.band.prior)
-        modes = (table * torch.where(gains > 0, 1 / gains, 0)).unflatten(1, (2, layers, -1)).transpose(1, 2).flatten(2)
-        return (modes @ self._derivative).unflatten(2, (2, -1)).transpose(1, 2).flatten(1) * gains
-
-    def speed(self, table: Tensor) -> Tensor:
-        """∂table/∂θ."""
-        return (table.roll(-1, 0) - table.roll(1, 0)) * (len(table) / (4 * math.pi))
+        taps, weights = cubic_taps(angles, len(table))
+        return embedding_bag(taps, table, mode="sum", per_sample_weights=weights)
 
     def residuals(self, coordinates: Tensor, poses: Poses) -> Tensor:
         """(rows, D)."""
@@ -63,7 +46,7 @@ class Sharp:
         residuals = self.rows - self.at(table, poses.angles[0])
         if poses.shifts is None:
             return residuals
-        return residuals - poses.shifts[0, :, None] * self.at(self.slope(table), poses.angles[0])
+        return residuals - poses.shifts[0, :, None] * self.at(self.model.whitening.derivative(table), poses.angles[0])
 
     def fit(
         self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior, held: bool = False
@@ -71,13 +54,13 @@ class Sharp:
         """Better coordinates (1, C, n) and, unless `held`, poses, and their cost, by L-BFGS on all together."""
         table, count = self.table(coordinates), len(self.rows)
         starts, curvatures = [coordinates.flatten(1), poses.angles], [prior.curvature(count).flatten()]
-        curvatures.append(self._information(self.speed(table), poses))
+        curvatures.append(self._information(speed_of(table), poses))
         if poses.shifts is not None:
             starts.append(poses.shifts)
-            curvatures.append(self._information(self.slope(table), poses))
+            curvatures.append(self._information(self.model.whitening.derivative(table), poses))
         origin, scale = torch.cat(starts, dim=1), torch.cat(curvatures).rsqrt()
-        counts = histogram(poses.angles, len(table)).view(2, -1).sum(0)
-        images, mixtures = soft_directions(self.band, self.speed(table)[: len(counts)], counts)
+        counts = self.model.turn.fold(histogram(poses.angles, len(table)))
+        images, mixtures = soft_directions(self.model, coordinates, speed_of(table)[: len(counts)], counts)
         soft = torch.cat([images.flatten(1), mixtures @ warp_waves(poses.angles[0])], dim=1)
         soft = pad(soft, (0, len(scale) - soft.shape[1]))
         if held:
@@ -99,11 +82,12 @@ class Sharp:
         return *unpack(point), cost
 
     def statistics(self, coordinates: Tensor, poses: Poses) -> tuple[Tensor, Tensor]:
-        """Sums (2, H, D) and counts (2, H) of two halves of the rows, each as it would be at its bin's centre."""
-        width = 2 * math.pi / self.band.bins
+        """Sums (2, V, D) and counts (2, V) of two halves of the rows, each as it would be at its bin's centre."""
+        turn = self.model.turn
+        width = 2 * math.pi / turn.bins
         centres = (poses.angles[0] / width).round() * width
         rows = self.residuals(coordinates, poses) + self.at(self.table(coordinates), centres)
-        sums, counts = zip(*(self.band.gather(rows[half::2], centres[half::2]) for half in range(2)), strict=True)
+        sums, counts = zip(*(turn.gather(rows[half::2], centres[half::2]) for half in range(2)), strict=True)
         return torch.stack(sums), torch.stack(counts)
 
     def scan(self, coordinates: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -113,7 +97,7 @@ class Sharp:
         outweigh the small differences between the two sides of a nearly symmetric object.
         """
         table = self.table(coordinates).double()
-        speed, half_bin = self.speed(table), math.pi / len(table)
+        speed, half_bin = speed_of(table), math.pi / len(table)
         information, along = speed.square().sum(1) + 1, (table * speed).sum(1)
         centres = torch.arange(len(table), device=table.device) * (2 * half_bin)
         for rows in self.rows.split(SCANNED_ROWS):
@@ -127,6 +111,19 @@ class Sharp:
         """(rows,): each row's most probable angle, for `log_pmf` over the bins."""
         best = [angles.gather(1, (costs - log_pmf).argmin(1, keepdim=True)) for costs, angles in self.scan(coordinates)]
         return torch.cat(best)[:, 0].float()
+
+    def variance(self, residuals: Tensor) -> Tensor:
+        """(C, seen): the variance that `residuals` (rows, D) show in each mode, as `Whitening` takes it.
+
+        Real data miss any model by more at low frequencies than their noise explains. A fit to few rows hides
+        part of that, which the share of the rows' freedom that it has used gives back.
+        """
+        count, whitening, prior = len(residuals), self.model.whitening, self.model.prior
+        variance = smooth(whitening.by_mode(residuals.square().mean(0)) * whitening.variance, 6)
+        used, seen = count * prior.information / prior.curvature(count)[0], variance.shape[1]
+        modes = (2 * seen * self.model.band.frequencies).round().long().clamp_max(seen - 1)
+        leverage = smooth(variance.new_zeros(variance.shape).index_add_(1, modes, used), 6) / count
+        return variance / (1 - leverage).clamp_min(0.2)
 
     def _information(self, derivative: Tensor, poses: Poses) -> Tensor:
         information = self.at(derivative, poses.angles[0]).square().sum(1)

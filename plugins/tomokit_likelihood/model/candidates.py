@@ -7,13 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from tomokit import Representation
 from tomokit.numerics import rebin_pmf
 
 SIDE_TERMS = 8
 
 
 @dataclass(frozen=True)
-class Models:
+class Candidates:
     """S images, each with its distribution of angles. They do not depend on a band or a grid of angles."""
 
     spectra: Tensor
@@ -38,6 +39,10 @@ class Models:
     def rebinned(self, bins: int) -> Self:
         return type(self)(self.spectra, rebin_pmf(self.pmf, bins), self.sides)
 
+    def image(self, representation: Representation) -> Tensor:
+        """(size, size): the first layer of the first one."""
+        return representation.synthesize(representation.constrain(representation.from_spectral(self.spectra[0, 0])))
+
     def __len__(self) -> int:
         return len(self.spectra)
 
@@ -45,5 +50,5 @@ class Models:
         return type(self)(self.spectra[chosen], self.pmf[chosen], self.sides[chosen])
 
 
-Report = Callable[[float, Models], None]
-"""Called with the share of the work that is done and the models so far, best first."""
+Report = Callable[[float, Candidates], None]
+"""Called with the share of the work that is done and the candidates so far, best first."""

@@ -1,0 +1,52 @@
+"""What `march` tells its monitor."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from tomokit import Monitor, Problem
+from tomokit_likelihood import schedule
+from tomokit_likelihood.model.candidates import Candidates
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.marginal import Marginal
+from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.model.solution import Solution
+
+ROWS = 2000
+SEARCHED, CALIBRATED = 0.35, 0.5  # The shares of the work that are done by then.
+
+
+class Progress:
+    """Reports every stage by one likelihood, since each stage's own has another band and temperature."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self._monitor, self._done = monitor, 0.0
+        self._adopt(problem)
+
+    def searching(self, fraction: float, candidates: Candidates) -> None:
+        if self._done <= SEARCHED:
+            self._report(SEARCHED * fraction, "searching", candidates)
+        else:  # An effect searches again, perhaps through an instrument that is only on trial.
+            self._monitor.progress(self._done, "calibrating")
+
+    def calibrating(self, fraction: float, solution: Solution) -> None:
+        if solution.problem.instrument is not self._likelihood.model.problem.instrument:
+            self._adopt(solution.problem)
+        self._done = max(self._done, SEARCHED + (CALIBRATED - SEARCHED) * fraction)
+        self._monitor.progress(self._done, "calibrating")
+
+    def refining(self, fraction: float, candidates: Candidates) -> None:
+        self._report(CALIBRATED + (1 - CALIBRATED) * fraction, "refining", candidates)
+
+    def _adopt(self, problem: Problem) -> None:
+        data = Observations(problem, torch.arange(len(problem.layers), device=problem.device))
+        data = replace(data, order=data.order[:: 1 + len(data) // ROWS])
+        model = ForwardModel(data, math.inf, schedule.grid_bins(data.diameter / 2), data.annealed(1e-3))
+        self._likelihood = Marginal(data, model, problem.angle_model, sided=False)
+
+    def _report(self, done: float, stage: str, candidates: Candidates) -> None:
+        self._done, cost = max(self._done, done), self._likelihood.expect(candidates[:1]).costs.mean()
+        image = partial(candidates.image, self._likelihood.model.band.representation)
+        self._monitor.progress(self._done, stage, cost, image)

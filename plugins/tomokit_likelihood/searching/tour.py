@@ -1,0 +1,21 @@
+"""Putting views in order by their likeness alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def tour(distances: NDArray[np.float64]) -> NDArray[np.intp]:
+    """A short round trip through all points: always to the nearest, and then uncrossed."""
+    visits, unvisited = [0], np.arange(len(distances)) > 0
+    while unvisited.any():
+        visits.append(int(np.where(unvisited, distances[visits[-1]], np.inf).argmin()))
+        unvisited[visits[-1]] = False
+    order = np.array(visits)
+    while True:
+        between = distances[np.ix_(order, order)]
+        legs = np.roll(between, -1, 1).diagonal()
+        savings = np.triu(legs[:, None] + legs - between - np.roll(between, (-1, -1), (0, 1)), 2)
+        first, last = divmod(int(savings.argmax()), len(order))
+        if savings[first, last] <= 1e-6 * legs.mean():
+            return order
+        order[first + 1 : last + 1] = order[last:first:-1].copy()
