@@ -13,6 +13,7 @@ from tomokit.interfaces import Monitor as Monitor
 from tomokit.interfaces import NoiseModel as NoiseModel
 from tomokit.interfaces import Operator as Operator
 from tomokit.interfaces import Options as Options
+from tomokit.interfaces import Poses as Poses
 from tomokit.interfaces import Problem as Problem
 from tomokit.interfaces import Projector as Projector
 from tomokit.interfaces import Reader as Reader
@@ -20,6 +21,7 @@ from tomokit.interfaces import Representation as Representation
 from tomokit.interfaces import Scan as Scan
 from tomokit.interfaces import Solver as Solver
 from tomokit.interfaces import State as State
+from tomokit.interfaces import project_volume as project_volume
 from tomokit.metrics import Scores as Scores
 from tomokit.metrics import evaluate as evaluate
 from tomokit.pipeline import reconstruct as reconstruct

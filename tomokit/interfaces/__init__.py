@@ -8,6 +8,7 @@ from tomokit.interfaces.instrument import Instrument
 from tomokit.interfaces.monitor import Monitor, State
 from tomokit.interfaces.noise_model import NoiseModel
 from tomokit.interfaces.part import Options, Part
+from tomokit.interfaces.poses import Poses, project_volume
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.reader import Frames, Reader, Scan
@@ -27,6 +28,7 @@ __all__ = [
     "Operator",
     "Options",
     "Part",
+    "Poses",
     "Problem",
     "Projector",
     "Reader",
@@ -36,4 +38,5 @@ __all__ = [
     "Solver",
     "State",
     "Verdict",
+    "project_volume",
 ]

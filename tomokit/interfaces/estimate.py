@@ -35,6 +35,9 @@ class Estimate:
     shifts: Tensor | None = None
     """(L,) pixels: how far each projection lies towards higher detector positions than the image's own."""
 
+    nods: Tensor | None = None
+    """(L,) radians, for a stack: how far the axis leans along the beam in each frame, as in `Poses`."""
+
     rivals: Tensor | None = None
     """(S, L): the angles that other, independent starts arrived at, best start first; NaN where not known."""
 

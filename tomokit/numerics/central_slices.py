@@ -1,0 +1,159 @@
+"""Parallel projections of a volume from any direction: each is a central slice of its Fourier transform."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+OVERSAMPLING, TAPS = 2, 3
+"""Of the gridded transform and its Kaiser-Bessel kernel. They give a few parts in a thousand; cost goes as TAPS³."""
+
+SHAPE = math.pi * math.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
+"""The kernel's β: its transform falls to nothing about where the volume's first alias begins."""
+
+STEPS = 4096
+"""The kernel is tabulated at this many places in each cell."""
+
+BATCH_POINTS, KEPT_POINTS = 2**15, 2**21
+"""Frequencies are taken in batches that fit the processor's cache. The taps of the first so many are kept."""
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The M frequencies of a few frames."""
+
+    cells: Tensor
+    """(M,): the first of each one's TAPS³ cells in the flattened grid."""
+
+    weights: list[list[Tensor]]
+    """For each axis and tap (M, 2): the kernel's value, once for the real part and once for the imaginary."""
+
+    signs: Tensor
+    """(M,): −1 where the opposite frequency was gridded, whose value is the conjugate."""
+
+    phases: Tensor
+    """(frames, rows, columns): the shifts; zero beyond the volume's band."""
+
+
+class CentralSlices:
+    """(slices, n, n) → (L, rows, columns) and its adjoint. `poses` (5, L) holds the fields of `Poses`, in order."""
+
+    def __init__(self, poses: Tensor, volume: tuple[int, int], frame: tuple[int, int], height: float) -> None:
+        (slices, size), (angles, across, down, slants, nods), device = volume, poses, poses.device
+        # The frame's two directions, along the volume's three indices, before and after the slant.
+        right = torch.stack([0 * angles, -angles.sin(), angles.cos()])
+        below = torch.stack([nods.cos(), nods.sin() * angles.cos(), nods.sin() * angles.sin()])
+        cos, sin = slants.cos(), slants.sin()
+        self.directions = torch.stack([cos * below - sin * right, sin * below + cos * right])
+        shifts = torch.stack([down, across]) - height * self.directions[:, 0]
+
+        # The frames are periodic, so each period is long enough that no copy of the cylinder's shadow falls on them.
+        reach = self.directions[:, 0].abs() * (slices / 2) + self.directions[:, 1:].norm(dim=1) * (size / 2)
+        farthest = (reach + shifts.abs()).amax(1).tolist()
+        self.periods = [
+            _odd_length(max(side, side / 2 + far - 0.01)) for side, far in zip(frame, farthest, strict=True)
+        ]
+        self.origins = torch.stack([shift + (side - 1) / 2 for shift, side in zip(shifts, frame, strict=True)])
+        self.down = torch.fft.fftfreq(self.periods[0], device=device)[:, None]
+        self.across = torch.fft.rfftfreq(self.periods[1], device=device)
+
+        self.frame, self.lengths = frame, [OVERSAMPLING * side for side in (slices, size, size)]
+        # A real volume needs only the upper half of its transform.
+        self.firsts = [-1, -self.lengths[1] // 2 - 1, -self.lengths[2] // 2 - 1]
+        self.along_axis, self.in_plane = _transform(slices, -1, device), _transform(size, self.firsts[1], device)
+        self.cube = (len(self.along_axis), len(self.in_plane), len(self.in_plane))
+        places = (torch.arange(STEPS, device=device) + 0.5) / STEPS - 0.5
+        distances = (torch.arange(TAPS, device=device)[:, None] - 1 - places) * (2 / TAPS)
+        kernel = torch.special.i0(SHAPE * (1 - distances.square()).sqrt())
+        self.kernel = torch.complex(kernel, kernel)
+        self.order = (angles % math.pi).argsort()  # Neighbours read the same cells, which are then in the cache.
+        self.kept: dict[int, _Batch] = {}
+
+    def forward(self, volume: Tensor) -> Tensor:
+        planes = torch.complex(*(torch.tensordot(part, volume, 1) for part in _parts(self.along_axis)))
+        grid = (self.in_plane @ planes @ self.in_plane.T).flatten()
+        frames = volume.new_empty(self.origins.shape[1], *self.frame)
+        for chosen, batch in self._batches():
+            (first, second, third), total = batch.weights, torch.zeros_like(batch.weights[0][0])
+            for i, j in product(range(TAPS), repeat=2):
+                start = (i * self.cube[1] + j) * self.cube[2]
+                taps = [torch.view_as_real(grid[start + k :].index_select(0, batch.cells)) for k in range(TAPS)]
+                line = taps[0].mul_(third[0])
+                for tap, weight in zip(taps[1:], third[1:], strict=True):
+                    line.addcmul_(tap, weight)
+                total.addcmul_(line.mul_(second[j]), first[i])
+            total[:, 1] *= batch.signs
+            spectra = torch.view_as_complex(total).view_as(batch.phases) * batch.phases
+            frames[chosen] = torch.fft.irfft2(spectra, self.periods)[:, : self.frame[0], : self.frame[1]]
+        return frames
+
+    def adjoint(self, frames: Tensor) -> Tensor:
+        grid = frames.new_zeros(math.prod(self.cube), dtype=torch.complex64)
+        # Each column but the first stands for its negative too.
+        shares = ((self.across > 0) + 1.0) / math.prod(self.periods)
+        for chosen, batch in self._batches():
+            spectra = torch.fft.rfft2(frames[chosen], self.periods) * shares * batch.phases.conj()
+            (first, second, third), total = batch.weights, torch.view_as_real(spectra.flatten())
+            total[:, 1] *= batch.signs
+            cells = batch.cells.long()
+            for i, j in product(range(TAPS), repeat=2):
+                start, line = (i * self.cube[1] + j) * self.cube[2], (total * first[i]).mul_(second[j])
+                for k in range(TAPS):
+                    grid[start + k :].scatter_add_(0, cells, torch.view_as_complex(line * third[k]))
+        planes = self.in_plane.mH @ (grid.view(self.cube) @ self.in_plane.conj())
+        (cos, sin), (real, imaginary) = _parts(self.along_axis), _parts(planes)
+        return torch.tensordot(cos.T, real, 1) + torch.tensordot(sin.T, imaginary, 1)
+
+    def _batches(self) -> Iterator[tuple[Tensor, _Batch]]:
+        points = len(self.down) * len(self.across)
+        count = max(1, BATCH_POINTS // points)
+        for first in range(0, self.origins.shape[1], count):
+            chosen = self.order[first : first + count]
+            batch = self.kept.get(first) or self._batch(chosen)
+            if (first + count) * points <= KEPT_POINTS:
+                self.kept[first] = batch
+            yield chosen, batch
+
+    def _batch(self, chosen: Tensor) -> _Batch:
+        (below, right), origins = self.directions[..., chosen, None, None], self.origins[:, chosen, None, None]
+        frequencies = (below * self.down + right * self.across).flatten(1)
+        signs = torch.ones_like(frequencies[0]).copysign(frequencies[0])
+        sizes = frequencies.abs()
+        inside = sizes[0].maximum(sizes[1]).maximum(sizes[2]) <= 0.5
+        cells, weights = torch.zeros_like(signs, dtype=torch.int32), []
+        for along, length, first, side in zip(
+            frequencies * (signs * inside), self.lengths, self.firsts, self.cube, strict=True
+        ):
+            places = along.mul_(length * STEPS).add_((-first - 0.5) * STEPS).int()
+            cells = cells * side + (places >> STEPS.bit_length() - 1)
+            places &= STEPS - 1
+            weights.append([torch.view_as_real(tap.index_select(0, places)) for tap in self.kernel])
+        phases = _turns(origins[0] * self.down) * _turns(origins[1] * self.across)
+        return _Batch(cells, weights, signs, phases * inside.view_as(phases))
+
+
+def _transform(size: int, first: int, device: torch.device) -> Tensor:
+    """(cells, size): the oversampled transform about the centre, from the cell `first`, less the kernel's taper."""
+    positions = (torch.arange(size, device=device) - (size - 1) / 2) / (OVERSAMPLING * size)
+    root = (SHAPE**2 - (math.pi * TAPS * positions).square()).sqrt()
+    cells = torch.arange(first, OVERSAMPLING * size // 2 + 2, device=device)
+    return _turns(cells[:, None] * positions) * (root / (TAPS * root.sinh()))
+
+
+def _turns(fractions: Tensor) -> Tensor:
+    return torch.complex((math.tau * fractions).cos(), -(math.tau * fractions).sin())
+
+
+def _parts(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values.real.contiguous(), values.imag.contiguous()
+
+
+def _odd_length(least: float) -> int:
+    """The first odd length from `least` on with small factors. An even one's Nyquist term could not be shifted."""
+    length = math.ceil(least) | 1
+    while pow(3 * 5 * 7 * 11 * 13, 16, length):
+        length += 2
+    return length
