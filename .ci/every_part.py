@@ -30,6 +30,10 @@ def runs(registry: tomokit.Registry, truth: tomokit.Truth) -> Iterator[tuple[typ
     for name, model in registry.all(tomokit.AngleModel).items():
         pmf = truth.pmf if name == "fixed" else None
         yield model, {"solver": "em", "options": BRIEF["em"], "angle_model": name, "pmf": pmf}
+    for name, beam in registry.all(tomokit.Beam).items():
+        yield beam, {"solver": "tv", "beam": name, "options": {"beam.fan_degrees": 2} if name == "fan" else None}
+    for name, noise in registry.all(tomokit.NoiseModel).items():
+        yield noise, {"solver": "tv", "noise": name}
 
 
 def saved_copies(sinogram: np.ndarray) -> dict[str, str]:
