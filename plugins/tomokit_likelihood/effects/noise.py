@@ -41,8 +41,9 @@ class Noise(Effect):
             return solution
         for model in self._models(old):
             fitted = old.with_noise(model, (templates + noise)[::2], templates[::2])
-            # A model that is in use gives way to its own better fit, and to a simpler one that is as good.
-            margin = -LEAST_GAIN if model is None and old.noise is not None else LEAST_GAIN
+            # The model in use gives way to a simpler one that is as good, and so does a fit that had no image.
+            unfitted = type(model) is type(old.noise) and old.sigma is None
+            margin = -LEAST_GAIN if old.noise is not None and (model is None or unfitted) else LEAST_GAIN
             if surprise(fitted) < least - margin:
                 best, least = fitted, surprise(fitted)
         if best is old:

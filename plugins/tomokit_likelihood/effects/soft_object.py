@@ -15,13 +15,14 @@ from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import Residuals
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.searching.first_solution import started
-from tomokit_likelihood.searching.tour import tour
+from tomokit_likelihood.searching.tour import open_tour
 
 UNEXPLAINED = 0.03  # The share of the views' spread that a coarse fit must leave, beyond noise, for this to be tried.
 MOST_FRAMES = 600  # The tour's cost grows as the cube of this.
 COARSE_MODES = range(1, 6)  # Diffraction and drift spoil these least.
 FINE_MODES = range(6, 24)
 TOUR_LAYERS = 8
+GRID = math.radians(5)
 
 NOT_RIGID = Finding(
     "doubtful",
@@ -50,7 +51,9 @@ class SoftObject(Effect):
         data = solution.data
         frames = replace(data, problem=self.problem.through(data.problem.instrument))
         angles, fine = chained_angles(frames), GaussianProcess(frames, FINE_MODES)
-        if fine.cost(angles) >= fine.cost(solution.residuals.poses.angles[0]):
+        # On one grid, so that the course of the angles decides, and not how closely each was fitted to its frame.
+        ours, theirs = (fine.cost((each / GRID).round() * GRID) for each in (angles, solution.residuals.poses.angles[0]))
+        if ours >= theirs:
             return solution
         chained = started(data, Estimate(angles=data.scatter(angles)), solution.angle_model, self.options.effort)
         return replace(chained, held=angles, findings=(NOT_RIGID,)) if _unexplained(chained.residuals) else chained
@@ -69,9 +72,7 @@ def chained_angles(data: Observations) -> Tensor:
     if data.problem.ordered:
         chain, turns = data.order.argsort(), schedule.TURNS
     else:
-        chain = torch.as_tensor(tour(distances.cpu().double().numpy()), device=features.device)
-        chain = chain.roll(-1 - int(distances[chain, chain.roll(-1)].argmax()))  # A part of a turn ends at its gap.
-        turns = tuple(turn for turn in schedule.TURNS if turn <= 1)
+        chain, turns = open_tour(distances), tuple(turn for turn in schedule.TURNS if turn <= 1)
     steps = distances[chain, chain.roll(1)]
     steps[0] = steps.median()
     progress, coarse = (steps.cumsum(0) / steps.sum())[chain.argsort()], GaussianProcess(data, COARSE_MODES)

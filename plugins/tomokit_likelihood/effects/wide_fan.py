@@ -9,7 +9,10 @@ from tomokit_likelihood.model.calibration import AXIS, beam_places
 from tomokit_likelihood.model.solution import Solution
 
 WIDE = 0.18  # A fan of 10°.
-UNEXPLAINED = 0.01  # Of the data's spread. With less left in each row, no wide fan has been missed.
+UNEXPLAINED, SLIGHT = (
+    0.01,
+    0.002,
+)  # Of the data's spread. With less left in each row, no wide fan has been missed, or misjudged.
 
 
 class WideFan(Geometry):
@@ -32,9 +35,10 @@ class WideFan(Geometry):
         instrument = replace(data.problem.instrument, beam_parameters=wide, hardening=given.hardening, axis=given.axis)
         free = [AXIS] * ("axis" in instrument.unknown) + beam_places(instrument)
         trial = super().examine(calibrated(self.search(data.through(instrument)), free)[0])
-        return (
-            trial if _excess(trial) * _to_detector(trial) < _excess(solution) * _to_detector(solution) / 2 else solution
-        )
+        if _excess(trial) * _to_detector(trial) > _excess(solution) * _to_detector(solution) / 2:
+            return solution
+        # The fan is now nearer the truth than the one that was searched with.
+        return super().examine(self.searched_again(trial)) if _excess(trial) > SLIGHT * trial.data.spread else trial
 
 
 def _excess(solution: Solution) -> float:

@@ -1,7 +1,15 @@
 """Putting views in order by their likeness alone."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
+
+
+def open_tour(distances: Tensor) -> Tensor:
+    """(L,): the round trip for `distances` (L, L), cut at its longest leg, where a part of a turn has its gap."""
+    chain = torch.as_tensor(tour(distances.cpu().double().numpy()), device=distances.device)
+    return chain.roll(-1 - int(distances[chain, chain.roll(-1)].argmax()))
 
 
 def tour(distances: NDArray[np.float64]) -> NDArray[np.intp]:
