@@ -86,7 +86,7 @@ def main() -> None:
     assert absent == expected_absent, f"These parts cannot run: {absent}"
 
     files = saved_copies(scan.frames[:, 0])
-    for name in registry.all(tomokit.Reader):
+    for name in files:
         frames = tomokit.read(files[name], tomokit.configure({"read.format": name}).read).frames
         np.testing.assert_allclose(frames[:], scan.frames[:], rtol=1e-6, err_msg=name)
         print("read", name)

@@ -12,9 +12,6 @@ from tomokit.numerics import cosine_basis
 LEAST_POWER = 0.1
 """No frequency counts as having less than this share of the mean noise. Higher weights would stall the iteration."""
 
-NUDGE = 1e-12
-"""An empty image projects to exactly zero, where autograd may find no slope in a curve that is defined in pieces."""
-
 
 @dataclass(frozen=True)
 class DataTerm:
@@ -42,7 +39,7 @@ class DataTerm:
         """From a small change of the projections to the fall in `errors`."""
         if self.instrument.is_linear:
             return self._whiten
-        slope, whiten = self.instrument.slope(self.sinogram - residual + NUDGE), self._whiten
+        slope, whiten = self.instrument.slope(self.sinogram - residual), self._whiten
         return Operator(lambda change: whiten(slope * change), lambda errors: slope * whiten.T(errors))
 
     def weight_at(self, frequencies: Tensor) -> Tensor:
