@@ -32,6 +32,7 @@ _HOMES = {
     "Scan": "tomokit.interfaces",
     "Scores": "tomokit.metrics",
     "Simulation": "tomokit.simulation",
+    "Slab": "tomokit.interfaces",
     "Solver": "tomokit.interfaces",
     "State": "tomokit.interfaces",
     "Truth": "tomokit.truth",

@@ -19,6 +19,7 @@ from tomokit.interfaces import Projector as Projector
 from tomokit.interfaces import Reader as Reader
 from tomokit.interfaces import Representation as Representation
 from tomokit.interfaces import Scan as Scan
+from tomokit.interfaces import Slab as Slab
 from tomokit.interfaces import Solver as Solver
 from tomokit.interfaces import State as State
 from tomokit.interfaces import project_volume as project_volume

@@ -1,4 +1,4 @@
-"""The beams `parallel` and `fan`."""
+"""The beams `parallel`, `fan` and `cone`."""
 
 import math
 from typing import Any
@@ -80,7 +80,7 @@ class Fan(Beam):
     def describe(self, parameters: Tensor) -> str:
         tangent = abs(self._tangent(parameters))
         source = f", from a source {self.detector.width / 2 / tangent:,.0f} pixels from the axis" if tangent else ""
-        return f"a fan of {math.degrees(math.atan(tangent)):.2f}° to each side{source}"
+        return f"a {self.name} of {math.degrees(math.atan(tangent)):.2f}° to each side{source}"
 
     def _tangent(self, parameters: Tensor) -> float:
         return float(parameters[0]) if self._degrees is None else math.tan(math.radians(self._degrees))
@@ -106,3 +106,16 @@ class Fan(Beam):
         else:
             return None
         return math.degrees(math.atan(detector.width / 2 / pixels))
+
+
+class Cone(Fan):
+    """Rays from a point source to a flat detector, which spread along the axis too.
+
+    The source is level with the detector's middle row, where the cone is the fan.
+    """
+
+    name = "cone"
+
+    def source_distance(self, parameters: Tensor) -> float:
+        tangent = self._tangent(parameters)
+        return self.detector.width / 2 / tangent if tangent else math.inf

@@ -13,6 +13,7 @@ from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.reader import Frames, Reader, Scan
 from tomokit.interfaces.representation import Representation
+from tomokit.interfaces.slab import Slab
 from tomokit.interfaces.solver import Solver
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "Representation",
     "Sampling",
     "Scan",
+    "Slab",
     "Solver",
     "State",
     "Verdict",

@@ -1,5 +1,6 @@
 """Which ray each detector pixel sees."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -32,6 +33,13 @@ class Beam(Part):
         In the view at the angle β, that pixel sees what a parallel projection at β − γ has at t. Lengths are in
         detector pixels as seen at the axis, and `positions` count from where the axis is projected.
         """
+
+    def source_distance(self, parameters: Tensor) -> float:
+        """For rays that spread along the axis too: how far their source is from it, in pixels.
+
+        It is negative if the tilts fall with the position. The default, infinity, keeps each row's rays in one slice.
+        """
+        return math.inf
 
     @property
     def pixel_size(self) -> float | None:

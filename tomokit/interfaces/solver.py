@@ -10,6 +10,7 @@ from tomokit.interfaces.monitor import Monitor
 from tomokit.interfaces.part import Part
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.representation import Representation
+from tomokit.interfaces.slab import Slab
 
 
 class Solver(Part):
@@ -46,3 +47,10 @@ class Solver(Part):
     @abstractmethod
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         """The method itself. Subclasses write this; callers use `solve`."""
+
+    def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
+        """From known angles, where a cone or a nodding axis mixes the slices: an `image` of shape (slices, n, n).
+
+        A solver that does not override this is given each row as a sinogram, and the result is `doubtful`.
+        """
+        raise NotImplementedError(f"Solver {self.name!r} makes each slice from one row alone.")

@@ -20,7 +20,8 @@ from tomokit.solving.describing import fan_angle, instrument_findings, instrumen
 from tomokit.solving.instruments import first_instrument
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
-from tomokit.solving.slabs import SlabSolver, detector_sigma, fill_slices
+from tomokit.solving.slabs import SlabSolver, detector_sigma
+from tomokit.solving.volumes import fill_volume
 from tomokit.storage.instrument_record import record_of
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
@@ -58,7 +59,8 @@ def finish(
         shifts = on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
         method = SlabSolver.of(prepared, instrument, angles, shifts, settings)
-        findings = fill_slices(slices, prepared, method, monitor or Monitor(), workers or Workers())
+        nods = None if estimate.nods is None else _array(estimate.nods)
+        findings = fill_volume(slices, prepared, method, nods, monitor or Monitor(), workers or Workers())
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
 

@@ -1,5 +1,6 @@
 """The instrument that a run starts with: what the options, the file and an earlier result say of it."""
 
+import math
 from dataclasses import replace
 
 from tomokit.errors import InputError
@@ -8,8 +9,8 @@ from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
 from tomokit.storage.instrument_record import restored
 
-RECORDED_BEAM = "fan"
-"""What a source at a recorded distance gives."""
+RECORDED_BEAMS, FEW_ROWS = ("fan", "cone"), 4
+"""What a source at a recorded distance gives: the first for at most so many rows, and the second for more."""
 
 NEGLIGIBLE_TILT = 0.1
 """In pixels at the image's rim. A synchrotron's source is so far away that its rays part by less."""
@@ -22,13 +23,20 @@ def first_instrument(prepared: Prepared, settings: Settings) -> tuple[Prepared, 
     if settings.solver.honours_instrument:
         if record and record["width"] == detector.width:
             instrument = replace(restored(record, instrument, settings), sigma=None)
-        instrument = _with_given_beam(instrument, settings)
+        instrument = _with_given_beam(instrument, prepared.line_integrals.shape[1], settings)
     if settings.run.hardening != "auto":
         instrument = replace(instrument, hardening=settings.run.hardening)
     instrument = replace(instrument, axis=0.0)
     if prepared.raw is not None and (instrument.hardening or not instrument.is_parallel(detector.width)):
         prepared = prepared.raw
     return prepared, replace(instrument, axis=prepared.axis, unknown=_unknown(prepared, instrument, settings))
+
+
+def source_distance(instrument: Instrument) -> float:
+    """In detector pixels, with its sign as `project_volume` takes it. It is infinite unless the beam is a cone."""
+    if instrument.beam is None:
+        return math.inf
+    return instrument.beam.source_distance(instrument.beam_parameters) * (-1 if instrument.clockwise else 1)
 
 
 def records_a_fan(detector: Detector) -> bool:
@@ -44,15 +52,16 @@ def unheeded_beam(detector: Detector, settings: Settings) -> str | None:
     return None
 
 
-def _with_given_beam(instrument: Instrument, settings: Settings) -> Instrument:
+def _with_given_beam(instrument: Instrument, rows: int, settings: Settings) -> Instrument:
     if settings.beam is not None:
         beam = settings.beam.build(instrument.detector)
     elif records_a_fan(instrument.detector):
-        beam = settings.registry.get(Beam, RECORDED_BEAM)(instrument.detector)
+        beam = settings.registry.get(Beam, RECORDED_BEAMS[rows > FEW_ROWS])(instrument.detector)
     else:
         return instrument
     parameters = beam.initial()
-    if type(beam) is type(instrument.beam) and parameters.shape == instrument.beam_parameters.shape:
+    related = isinstance(beam, type(instrument.beam)) or isinstance(instrument.beam, type(beam))
+    if related and parameters.shape == instrument.beam_parameters.shape:
         return replace(instrument, beam=beam)
     if len(parameters) and not settings.solver.calibrates:
         raise InputError(

@@ -1,15 +1,16 @@
 """Images at the output's size, from the whole projections and the angles found: a slab of rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomokit.interfaces import Finding, Instrument, Monitor, Representation, Sampling
+from tomokit.interfaces import Estimate, Finding, Instrument, Monitor, Problem, Representation, Sampling
 from tomokit.interfaces.ray_transform import is_mirrored
 from tomokit.numerics import resample, shift
 from tomokit.preparation.prepared import Prepared
@@ -25,6 +26,7 @@ SLAB_VALUES, SLAB_ROWS = 2**23, 16
 
 PROBED_SIZE = 16
 
+Item = TypeVar("Item")
 Solved = tuple[NDArray[np.float32], tuple[Finding, ...]]
 
 
@@ -34,19 +36,32 @@ def fill_slices(
     """Reconstruct each row that `slices` lacks, and return what the finisher had to say of them."""
     count, rows, width = prepared.line_integrals.shape
     height = min(SLAB_ROWS, max(1, SLAB_VALUES // (count * width + 4 * prepared.size**2)))
+
+    def read(wanted: range) -> NDArray[np.float32]:
+        return np.asarray(prepared.line_integrals[:, wanted.start : wanted.stop], np.float32)[method.known]
+
+    return gather(slices, rows, height, read, method, monitor, workers)
+
+
+def gather(
+    slices: Slices,
+    rows: int,
+    height: int,
+    read: Callable[[range], Item],
+    method: Callable[..., Solved],
+    monitor: Monitor,
+    workers: Workers,
+) -> tuple[Finding, ...]:
+    """Fill `slices` up to `rows`, `height` at a time. `method` is given what `read` returns for each slab's slices."""
     slices.done -= slices.done % height if slices.done < rows else 0
-
-    def slabs() -> Iterator[NDArray[np.float32]]:
-        for first in range(slices.done, rows, height):
-            yield np.asarray(prepared.line_integrals[:, first : first + height], np.float32)[method.known]
-
+    slabs = (read(range(first, min(rows, first + height))) for first in range(slices.done, rows, height))
     findings: dict[Finding, None] = {}
     solved: Iterator[Solved]
     if rows <= height:
-        solved = (method(slab, Relay(monitor, "final image")) for slab in slabs())
+        solved = (method(slab, Relay(monitor, "final image")) for slab in slabs)
     else:
         monitor.progress(slices.done / rows, "volume")
-        solved = workers.map(method, slabs())
+        solved = workers.map(method, slabs)
     for images, found in solved:
         slices.append(images)
         findings |= dict.fromkeys(found)
@@ -106,29 +121,35 @@ class SlabSolver:
 
     def __call__(self, slab: NDArray[np.float32], monitor: Monitor | None = None) -> Solved:
         """(L, C, detector width) → (C, size, size)."""
-        instrument, finisher, scale = (
-            self.instrument,
-            self.settings.finisher,
-            np.float32(self.instrument.sampling.scale),
-        )
-        layers = resample(instrument.linearise(torch.from_numpy(slab * scale)), self.columns)
-        shifts = None if self.shifts is None else torch.from_numpy(self.shifts)
-        layers = centred(layers, shifts, self.margin + (self.size - self.columns) // 2)
-        problem = assemble(
-            self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none", instrument=instrument
-        )
+        finisher, problem = self.settings.finisher, self.problem(self.on_grid(slab))
         estimate = finisher.solve(problem, None, monitor)
-        images, width = estimate.image, layers.shape[-1]
-        if images is None or images.numel() != slab.shape[1] * width**2:
-            raise RuntimeError(f"Solver {finisher.name!r} must return one image for each layer.")
-        inner = slice(self.margin, self.margin + self.size)
-        cropped = images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy()
-        unheeded = not (finisher.honours_instrument or instrument.is_parallel(width))
+        unheeded = not (finisher.honours_instrument or self.instrument.is_parallel(problem.layers.shape[-1]))
         reason = f"The finisher {finisher.name!r} takes the beam as parallel, which it is not."
-        return cropped / scale, (
+        return self.cropped(estimate, slab.shape[1]), (
             *estimate.findings,
             *[Finding("doubtful", reason, "Use --set finisher=tv.")] * unheeded,
         )
+
+    def on_grid(self, frames: NDArray[np.float32], which: slice = slice(None)) -> Tensor:
+        """Rows of the frames `which`: scaled, linear, centred, and on the columns of the image with its margin."""
+        scaled = torch.from_numpy(frames * np.float32(self.instrument.sampling.scale))
+        layers = resample(self.instrument.linearise(scaled), self.columns)
+        shifts = None if self.shifts is None else torch.from_numpy(self.shifts[which])
+        return centred(layers, shifts, self.margin + (self.size - self.columns) // 2)
+
+    def problem(self, layers: Tensor) -> Problem:
+        return assemble(
+            self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none", instrument=self.instrument
+        )
+
+    def cropped(self, estimate: Estimate, count: int) -> NDArray[np.float32]:
+        """(count, size, size): the finisher's images without their margin, in the input's units."""
+        images, width = estimate.image, self.size + 2 * self.margin
+        if images is None or images.numel() != count * width**2:
+            raise RuntimeError(f"Solver {self.settings.finisher.name!r} must return one image for each layer.")
+        inner = slice(self.margin, self.margin + self.size)
+        cropped = images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy()
+        return cropped / np.float32(self.instrument.sampling.scale)
 
 
 def detector_sigma(prepared: Prepared, instrument: Instrument) -> float:

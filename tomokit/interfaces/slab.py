@@ -1,0 +1,55 @@
+"""Some slices of a volume, and the rows that see them, where rays cross from one slice into another."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tomokit.interfaces.poses import Poses, project_volume
+from tomokit.interfaces.problem import Problem
+from tomokit.interfaces.projector import Operator
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slab:
+    """Slices (slices, n, n) to be made from frames whose axis is upright and centred.
+
+    Lengths are in voxels. A height counts upwards from the plane in which the source turns, and falls by one from
+    each row or slice to the next.
+    """
+
+    problem: Problem
+    """Its `layers` (L, rows, n) are consecutive rows of the frames, and all its `angles` are known."""
+
+    nods: Tensor
+    source_distance: float
+    """(L,) radians and a distance, as `project_volume` takes them."""
+
+    top_row: float
+    top_slice: float
+    """The heights of the first row and of the first slice."""
+
+    slices: int
+
+    def project(self) -> Operator:
+        """(slices, n, n) → (L, rows, n)."""
+        assert self.problem.angles is not None
+        _, rows, size = self.problem.layers.shape
+        down = torch.full_like(self.nods, self.top_row - (rows - 1) / 2)
+        poses = replace(Poses.at(self.problem.angles), down=down, nods=self.nods)
+        height = self.top_slice - (self.slices - 1) / 2
+        return project_volume(poses, (self.slices, size, size), (rows, size), self.source_distance, height=height)
+
+    def widened(self) -> tuple[Self, slice]:
+        """With every slice that the rows' rays cross, as a fit to them needs, and where this slab's lie among those."""
+        _, rows, size = self.problem.layers.shape
+        up = self.nods.new_tensor([self.top_row, self.top_row - rows + 1])[:, None, None]
+        depths, cos, sin = self.nods.new_tensor([-size / 2, size / 2])[:, None], self.nods.cos(), self.nods.sin()
+        slopes = up / self.source_distance
+        heights = up * cos + (depths - up * sin) * (slopes * cos - sin) / (cos + slopes * sin)
+        above = max(0, math.ceil(float(heights.max()) - self.top_slice))
+        below = max(0, math.ceil(self.top_slice - self.slices + 1 - float(heights.min())))
+        wider = replace(self, top_slice=self.top_slice + above, slices=above + self.slices + below)
+        return wider, slice(above, above + self.slices)
