@@ -21,3 +21,11 @@ class Truth:
 
     shifts: NDArray[np.float64] | None = None
     """How far each projection was moved towards higher detector positions, in pixels, with the axis's offset."""
+
+    volume: NDArray[np.float32] | None = None
+    """(rows, n, n), for a stack. `image` is its middle slice."""
+
+    vertical_shifts: NDArray[np.float64] | None = None
+    slants: NDArray[np.float64] | None = None
+    nods: NDArray[np.float64] | None = None
+    """For a stack, the rest of each frame's pose: `down`, `slants` and `nods` as in `Poses`."""

@@ -102,7 +102,8 @@ def test_a_recipe_finds_its_picture_and_yields_to_arguments(tmp_path):
 
 @pytest.mark.parametrize("name", built_in_recipes())
 def test_built_in_recipes_run(name):
-    assert simulate(name, size=16, count=20).scan.frames.shape == (20, 1, 16)
+    scan, truth = simulate(name, size=16, count=20)
+    assert scan.frames.shape == (20, 1 if truth.volume is None else 16, 16)
 
 
 @pytest.mark.parametrize(

@@ -47,3 +47,10 @@ def draw_angles(density: NDArray[np.float64], count: int, rng: np.random.Generat
 def centred_pmf(density: NDArray[np.float64]) -> NDArray[np.float64]:
     """The same distribution over half as many bins, of which bin j is centred on 2πj/J."""
     return np.roll(density, 1).reshape(-1, 2).sum(1)
+
+
+def range_density(reach: float) -> NDArray[np.float64]:
+    """(CELLS,): even within `reach` radians of zero, on either side."""
+    cells = np.arange(CELLS)
+    density = (reach * CELLS / (2 * np.pi) - np.minimum(cells, cells[::-1])).clip(0, 1)
+    return density / density.sum()

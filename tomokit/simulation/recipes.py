@@ -9,9 +9,12 @@ from pydantic import Field
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Options
+from tomokit.simulation import ellipsoids
 from tomokit.simulation.distributions import Distribution
 from tomokit.simulation.geometry import Geometry
 from tomokit.simulation.phantoms import PHANTOMS
+
+STACK_KEYS = ("rows", "vertical_jitter", "slant_degrees", "wobble_degrees")
 
 
 class Recipe(Options):
@@ -71,12 +74,36 @@ class Recipe(Options):
     wild_pixels: float = Field(0.0, ge=0, lt=1)
     """The share of pixels that read far too high."""
 
+    tilt_degrees: float | None = Field(None, gt=0, le=180)
+    """The angles are then even steps from minus this to plus this, in order, and are not drawn from a distribution."""
+
+    angle_error_degrees: float = Field(0.0, ge=0, le=180)
+    """The standard deviation by which the true angles differ from those that the scan records."""
+
+    rows: int | None = Field(None, ge=2, le=4096)
+    """The height of a solid object's frames in pixels; by default `size`."""
+
+    vertical_jitter: float = Field(0.0, ge=0)
+    """The largest random shift of a frame along its columns, in pixels."""
+
+    slant_degrees: float = Field(0.0, ge=-360, le=360)
+    """How far the axis is turned anticlockwise within the frames."""
+
+    wobble_degrees: float = Field(0.0, ge=0, le=90)
+    """The standard deviation of each frame's own slant, and of its nod along the beam."""
+
     @property
     def geometry(self) -> Geometry:
         return Geometry(self.detector_width or self.size, self.axis_offset, math.radians(self.fan_degrees))
 
-    def check(self) -> None:
-        """Refuse settings that are each valid but together describe no scan."""
+    def check(self, solid: bool) -> None:
+        """Refuse settings that are each valid but together describe no scan, of a `solid` object or a flat one."""
+        if not solid and (keys := [key for key in STACK_KEYS if getattr(self, key)]):
+            raise InputError(
+                f'A flat object gives one row, so {keys[0]} cannot apply. Set object = "{ellipsoids.NAME}".'
+            )
+        if self.vertical_jitter > (half := (self.rows or self.size) / 2):
+            raise InputError(f"That vertical_jitter moves the object off the detector. Keep it within {half:g} pixels.")
         width, distance = self.geometry.width, self.geometry.source_distance
         if self.jitter > width / 2:
             raise InputError(f"A jitter of {self.jitter:g} pixels moves the object off the detector. Lower --jitter.")
@@ -126,11 +153,12 @@ def _split(recipe: Mapping[str, Any], title: str, folder: Path) -> tuple[str | P
 
 
 def _object(name: str | Path, folder: Path) -> str | Path:
-    if name in PHANTOMS:
+    phantoms = (*PHANTOMS, ellipsoids.NAME)
+    if name in phantoms:
         return name
     if not (folder / name).exists():
         raise InputError(
-            f"{str(name)!r} is not a file, a phantom ({', '.join(PHANTOMS)}) "
+            f"{str(name)!r} is not a file, a phantom ({', '.join(phantoms)}) "
             f"or a recipe ({', '.join(built_in_recipes())})."
         )
     return folder / name

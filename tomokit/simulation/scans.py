@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -11,14 +12,19 @@ from numpy.typing import NDArray
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.reading import check_memory, read_picture
+from tomokit.simulation import ellipsoids
 from tomokit.simulation.detection import FLAT_COUNT, LEAST_COUNT, Noise, add_wild_pixels, harden
-from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles
+from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles, range_density
+from tomokit.simulation.ellipsoids import Ellipsoids
 from tomokit.simulation.forward import SAMPLES_PER_CHUNK, project
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
+from tomokit.simulation.stacks import frames_of, with_poses
 from tomokit.storage.dataset import check_destination, write_dataset
 from tomokit.truth import Truth
+
+Subject = NDArray[np.float32] | Ellipsoids
 
 
 class Simulation(NamedTuple):
@@ -51,35 +57,55 @@ def simulate(
     given |= {"distribution": distribution, "turn": turn, "jitter": jitter, "outliers": outliers}
     subject, filed = resolve(source) if isinstance(source, str | Path | Mapping) else (source, {})
     recipe = Recipe.parse(filed | {key: value for key, value in given.items() if value is not None}, "simulate")
-    _check_memory(recipe)
-    recipe.check()
+    solid = isinstance(subject, str) and subject == ellipsoids.NAME
+    _check_memory(recipe, solid)
+    recipe.check(solid)
     if output is not None:
         check_destination(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
-    simulation = _scan(_image(subject, recipe), recipe)
+    simulation = _scan(Ellipsoids.random(recipe.size, recipe.seed) if solid else _image(subject, recipe), recipe)
     if output is not None:
         write_dataset(output, *simulation)
     return simulation
 
 
-def _scan(image: NDArray[np.float32], recipe: Recipe) -> Simulation:
+def _scan(subject: Subject, recipe: Recipe) -> Simulation:
     # A stream for each purpose, so that adding an effect changes neither the angles nor the other effects.
-    angle_rng, shift_rng, outlier_rng, noise_rng, photon_rng, wild_rng = np.random.default_rng(recipe.seed).spawn(6)
-    density = angle_density(recipe.distribution, recipe.turn == "half", angle_rng)
-    angles = draw_angles(density, recipe.count, angle_rng)
-    shifts = shift_rng.uniform(-recipe.jitter, recipe.jitter, recipe.count) if recipe.jitter else None
-
-    projections = project(image, angles, shifts, recipe.geometry)
-    chunks = np.array_split(projections, projections.size // SAMPLES_PER_CHUNK + 1)
-    gain = _absorb(chunks, recipe)
-    peak, sigma = float(projections.max()), math.sqrt(_variance(chunks) / recipe.snr)
-    true_angles = angles.copy()
-    true_angles[_spoil(projections, recipe, outlier_rng)] = np.nan
-    flats = _detect(chunks, recipe, peak, sigma, noise_rng, photon_rng, wild_rng)
-
-    scan = Scan(frames=projections[:, None], flats=flats, angles=angles, sigma=None if recipe.photons else sigma)
+    angle_rng, shift_rng, outlier_rng, *detector_rngs, pose_rng = np.random.default_rng(recipe.seed).spawn(7)
+    recorded, angles, pmf = _angles(recipe, angle_rng)
+    jitter = shift_rng.uniform(-recipe.jitter, recipe.jitter, recipe.count) if recipe.jitter else None
+    shifts = jitter
     if recipe.axis_offset:
-        shifts = np.full(recipe.count, recipe.axis_offset) + (0 if shifts is None else shifts)
-    return Simulation(scan, Truth(image * np.float32(gain), true_angles, centred_pmf(density), shifts))
+        shifts = np.full(recipe.count, recipe.axis_offset) + (0 if jitter is None else jitter)
+
+    if isinstance(subject, Ellipsoids):
+        volume = subject.volume(recipe.rows or recipe.size, recipe.size)
+        truth = with_poses(Truth(volume[len(volume) // 2], angles, pmf, shifts, volume), recipe, pose_rng)
+        frames = frames_of(subject, truth, recipe)
+    else:
+        truth, frames = Truth(subject, angles, pmf, shifts), project(subject, angles, jitter, recipe.geometry)[:, None]
+    rows = frames.reshape(-1, frames.shape[2])
+    chunks = np.array_split(rows, rows.size // SAMPLES_PER_CHUNK + 1)
+    gain = np.float32(_absorb(chunks, recipe))
+    peak, sigma = float(rows.max()), math.sqrt(_variance(chunks) / recipe.snr)
+    truth.angles[_spoil(frames, truth, recipe, outlier_rng)] = np.nan
+    flats = _detect(chunks, frames.shape[1], recipe, peak, sigma, *detector_rngs)
+
+    scan = Scan(frames=frames, flats=flats, angles=recorded, sigma=None if recipe.photons else sigma)
+    scaled = None if truth.volume is None else truth.volume * gain
+    return Simulation(scan, replace(truth, image=truth.image * gain, volume=scaled))
+
+
+def _angles(recipe: Recipe, rng: np.random.Generator) -> tuple[NDArray[np.float64], ...]:
+    """The angles that the scan records, the true ones, and their PMF."""
+    if recipe.tilt_degrees:
+        reach = math.radians(recipe.tilt_degrees)
+        density, recorded = range_density(reach), np.linspace(-reach, reach, recipe.count)
+    else:
+        density = angle_density(recipe.distribution, recipe.turn == "half", rng)
+        recorded = draw_angles(density, recipe.count, rng)
+    errors = rng.normal(0, math.radians(recipe.angle_error_degrees), recipe.count)
+    # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
+    return recorded, (recorded + errors) % math.tau % math.tau, centred_pmf(density)
 
 
 def _absorb(chunks: list[NDArray[np.float32]], recipe: Recipe) -> float:
@@ -96,7 +122,12 @@ def _absorb(chunks: list[NDArray[np.float32]], recipe: Recipe) -> float:
 
 
 def _detect(
-    chunks: list[NDArray[np.float32]], recipe: Recipe, peak: float, sigma: float, *streams: np.random.Generator
+    chunks: list[NDArray[np.float32]],
+    rows: int,
+    recipe: Recipe,
+    peak: float,
+    sigma: float,
+    *streams: np.random.Generator,
 ) -> NDArray[np.float32] | None:
     """Turn line integrals of at most `peak` into the detector's readings, in place, and give any flats."""
     noise_rng, photon_rng, wild_rng = streams
@@ -115,13 +146,14 @@ def _detect(
             chunk[:] = -np.log(chunk.clip(LEAST_COUNT) / photons)
     if not photons or recipe.logarithm:
         return None
-    return noise.counts(np.full((FLAT_COUNT, 1, width), photons), photon_rng).astype(np.float32)
+    return noise.counts(np.full((FLAT_COUNT, rows, width), photons), photon_rng).astype(np.float32)
 
 
-def _check_memory(recipe: Recipe) -> None:
-    width = recipe.geometry.width
+def _check_memory(recipe: Recipe, solid: bool) -> None:
+    width, rows = recipe.geometry.width, recipe.rows or recipe.size if solid else 1
     what = f"A scan of {recipe.count:,} projections of width {width}"
-    check_memory(recipe.count * (4 * width + 40), what, "Lower --count or --size.")
+    volume_and_flats = solid * rows * (8 * recipe.size**2 + 24 * FLAT_COUNT * width * bool(recipe.photons))
+    check_memory(recipe.count * (4 * rows * width + 40) + volume_and_flats, what, "Lower --count or --size.")
 
 
 def _image(subject: str | Path | NDArray[Any], recipe: Recipe) -> NDArray[np.float32]:
@@ -138,13 +170,17 @@ def _variance(chunks: list[NDArray[np.float32]]) -> float:
     return float(sum(np.square(chunk - mean).sum(dtype=float) for chunk in chunks) / count)
 
 
-def _spoil(projections: NDArray[np.float32], recipe: Recipe, rng: np.random.Generator) -> NDArray[np.int64]:
-    """Make a share of the rows outliers, in place, and say which: a third blank, the rest of another object."""
-    rows = rng.choice(recipe.count, round(recipe.outliers * recipe.count), replace=False)
-    if len(rows):
-        other = phantom("random", recipe.size, int(rng.integers(2**32)))
-        foreign = project(other, rng.uniform(0, 2 * np.pi, len(rows)), geometry=recipe.geometry)
+def _spoil(frames: NDArray[np.float32], truth: Truth, recipe: Recipe, rng: np.random.Generator) -> NDArray[np.int64]:
+    """Make a share of the frames outliers, in place, and say which: a third blank, the rest of another object."""
+    spoilt = rng.choice(recipe.count, round(recipe.outliers * recipe.count), replace=False)
+    if len(spoilt):
+        seed, angles = int(rng.integers(2**32)), rng.uniform(0, 2 * np.pi, len(spoilt))
+        if truth.volume is None:
+            foreign = project(phantom("random", recipe.size, seed), angles, geometry=recipe.geometry)[:, None]
+        else:
+            views = Truth(truth.image, angles, truth.pmf, np.full(len(spoilt), recipe.axis_offset))
+            foreign = frames_of(Ellipsoids.random(recipe.size, seed), views, recipe)
         # Of the same mass, so that a sum alone does not give them away.
-        projections[rows] = foreign * (projections.mean(dtype=float) / foreign.mean(dtype=float))
-        projections[rows[::3]] = 0
-    return rows
+        frames[spoilt] = foreign * (frames.mean(dtype=float) / foreign.mean(dtype=float))
+        frames[spoilt[::3]] = 0
+    return spoilt

@@ -11,7 +11,7 @@ from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, cre
 from tomokit.storage.places import check_folder
 from tomokit.truth import Truth
 
-TRUTH_FIELDS = ("image", "angles", "pmf", "shifts")
+TRUTH_FIELDS = ("image", "angles", "pmf", "shifts", "volume", "vertical_shifts", "slants", "nods")
 RECORDED = ("sigma", "pixel_size", "source_distance", "axis_slant")
 SUFFIXES = (".h5", ".hdf5", ".hdf")
 
@@ -57,5 +57,4 @@ def read_truth(path: str | Path) -> Truth:
             raise InputError(f"{path} holds no truth. Only a dataset made by `tomokit simulate` does.")
         check_version(file["tomokit"].attrs["format_version"], path)
         truth = file["tomokit/truth"]
-        shifts = truth["shifts"][()] if "shifts" in truth else None
-        return Truth(image=truth["image"][()], angles=truth["angles"][()], pmf=truth["pmf"][()], shifts=shifts)
+        return Truth(**{name: truth[name][()] for name in TRUTH_FIELDS if name in truth})
