@@ -6,7 +6,7 @@ The weights w are the views' precisions, scaled to sum to 1, so the penalty para
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -56,7 +56,7 @@ class Admm:
     strength: float
 
     def begin(self, coefficients: Tensor) -> Iterate:
-        edges = image_gradient(self.basis.synthesize(coefficients))
+        edges = self.gradient(self.basis.synthesize(coefficients))
         residual = self.data.sinogram - self.project(coefficients)
         return Iterate(coefficients, residual, edges, 0 * edges, coefficients, 0 * coefficients)
 
@@ -68,8 +68,8 @@ class Admm:
 
         noise = precision.sum().rsqrt()
         threshold = self.strength * noise * (noise / self._contrast) ** GROWTH
-        rough = old.edges.lerp(image_gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
-        shrinkage = rough * (threshold / torch.hypot(rough[0], rough[1]).clamp_min(threshold))
+        rough = old.edges.lerp(self.gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
+        shrinkage = rough * (threshold / reduce(torch.hypot, rough).clamp_min(threshold))
 
         free = old.feasible.lerp(coefficients, RELAXATION) + old.feasible_dual
         feasible = self.basis.constrain(free) if constrained else free
@@ -82,6 +82,15 @@ class Admm:
     def noise(self, residual: Tensor) -> Tensor:
         """The noise that is left when all views are averaged."""
         return self._precision(residual).sum().rsqrt()
+
+    def gradient(self, image: Tensor) -> Tensor:
+        return image_gradient(image)
+
+    def gradient_adjoint(self, field: Tensor) -> Tensor:
+        return image_gradient_adjoint(field)
+
+    def preconditioned(self, downhill: Tensor) -> Tensor:
+        return self.basis.from_spectral(self.basis.to_spectral(downhill) / self._curvature)
 
     @cached_property
     def _contrast(self) -> Tensor:
@@ -108,14 +117,14 @@ class Admm:
         with torch.enable_grad():
             point = old.coefficients.detach().requires_grad_()
             image = basis.synthesize(point)
-            edge_gap = old.edges - old.edges_dual - image_gradient(image.detach())
+            edge_gap = old.edges - old.edges_dual - self.gradient(image.detach())
             # A scalar, because passing `grad_outputs` makes torch import sympy.
-            (downhill,) = torch.autograd.grad((image * image_gradient_adjoint(edge_gap)).sum(), point)
+            (downhill,) = torch.autograd.grad((image * self.gradient_adjoint(edge_gap)).sum(), point)
         downhill = downhill + self.project.T(jacobian.T(weights * self.data.errors(old.residual)))
         downhill += old.feasible - old.feasible_dual - old.coefficients
 
-        direction = basis.from_spectral(basis.to_spectral(downhill) / self._curvature)
-        seen, edges = self.project(direction), image_gradient(basis.synthesize(direction))
+        direction = self.preconditioned(downhill)
+        seen, edges = self.project(direction), self.gradient(basis.synthesize(direction))
         curvature = (weights * jacobian(seen).square()).sum() + edges.square().sum() + direction.square().sum()
         length = (downhill * direction).sum() / curvature.clamp_min(1e-30)
         return replace(old, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)

@@ -48,7 +48,7 @@ class DataTerm:
         weights = 1 / power[(frequencies * (2 * len(power))).long().clamp_max(len(power) - 1)]
         if self.instrument.is_linear:
             return weights
-        return weights * self.instrument.slope(self.sinogram)[:, self._seen].square().mean()
+        return weights * self.instrument.slope(self.sinogram)[..., self._seen].square().mean()
 
     @cached_property
     def is_even(self) -> bool:
@@ -57,7 +57,7 @@ class DataTerm:
 
     @property
     def _seen(self) -> slice:
-        return self.instrument.seen(self.sinogram.shape[1])
+        return self.instrument.seen(self.sinogram.shape[-1])
 
     @cached_property
     def _spectrum(self) -> Tensor:
@@ -66,9 +66,11 @@ class DataTerm:
     @cached_property
     def _whiten(self) -> Operator:
         """(J, size) → (J, seen columns). Coloured noise is taken to its cosine modes, which are independent."""
-        width, seen = self.sinogram.shape[1], self._seen
+        width, seen = self.sinogram.shape[-1], self._seen
         if (self._spectrum == 1).all():
-            return Operator(lambda values: values[:, seen], lambda errors: pad(errors, (seen.start, width - seen.stop)))
+            return Operator(
+                lambda values: values[..., seen], lambda errors: pad(errors, (seen.start, width - seen.stop))
+            )
         modes = cosine_basis(len(self._spectrum), self.sinogram.device) * self._spectrum.rsqrt()
         matrix = pad(modes, (0, 0, seen.start, width - seen.stop))
         return Operator(lambda values: values @ matrix, lambda errors: errors @ matrix.T)

@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from tomokit import Estimate, InputError, Instrument, Monitor, Options, Problem, Solver
+from tomokit import Estimate, InputError, Instrument, Monitor, Options, Problem, Slab, Solver
+from tomokit_linear.fdk import feldkamp
 from tomokit_linear.parallel import parallel_views
+from tomokit_linear.redundancy import WIDEST_SHARE
 from tomokit_linear.views import Views
-
-WIDEST_SHARE = math.radians(10)
-"""A view stands for at most this much on each side, or one beside a missing wedge would streak the image."""
 
 
 class FbpOptions(Options):
@@ -21,7 +21,7 @@ class FbpOptions(Options):
 
 
 class FilteredBackProjection(Solver):
-    """Filtered back-projection from known angles, which may be uneven."""
+    """Filtered back-projection from known angles, which may be uneven. In a cone it is FDK."""
 
     name = "fbp"
     default_representation = "pixel"
@@ -51,6 +51,10 @@ class FilteredBackProjection(Solver):
             images.append(basis.synthesize(coefficients) * always_seen)
             monitor.progress(len(images) / problem.layers.shape[1], "back-projecting")
         return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles)
+
+    def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
+        volume = feldkamp(slab, partial(ramp_filtered, window=self.options.filter), monitor)
+        return Estimate(image=volume, angles=slab.problem.angles)
 
 
 def angular_shares(angles: Tensor) -> Tensor:

@@ -33,6 +33,9 @@ class TvOptions(Options):
     constraints: Literal["auto", "always", "never"] = "auto"
     """When to impose the representation's constraints: `auto` drops them where the data contradict them."""
 
+    fit: Literal["auto", "frames", "fdk"] = "auto"
+    """In a cone or about a nodding axis: fit the frames, or only their FDK volume, as `auto` does for a large cone."""
+
 
 class Stage(IntEnum):
     FREE = 0
@@ -57,7 +60,8 @@ class Fit:
         iterate, steps = self.iterate, min(ROUND, remaining)
         for _ in range(steps):
             iterate = admm.step(iterate, self.stage == Stage.CONSTRAINED)
-        change = (iterate.feasible - self.iterate.feasible).norm() / (steps * admm.basis.size)
+        slices = iterate.feasible.numel() // len(admm.basis)
+        change = (iterate.feasible - self.iterate.feasible).norm() / (steps * admm.basis.size * slices**0.5)
         fit = replace(self, iterate=iterate, steps=self.steps + steps)
         if steps < remaining and change > options.tolerance * admm.noise(iterate.residual):
             return fit

@@ -1,23 +1,45 @@
 """The solver `tv`."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
+from tomokit import Estimate, Finding, Monitor, Problem, Slab, Solver, State
 from tomokit_linear.admm import Admm
 from tomokit_linear.data_term import DataTerm
+from tomokit_linear.fbp import FilteredBackProjection
 from tomokit_linear.schedule import Fit, Stage, TvOptions
 from tomokit_linear.start import first_coefficients
 from tomokit_linear.views import Views
+from tomokit_linear.volume_admm import fit_to_back_projection, fit_to_frames
+
+LARGEST_CONE = 2**30
+"""In frames × width³, which is what a projection costs. A fit to so many takes minutes on one core."""
+
+NEAREST_SOURCE = 0.6
+"""In widths of the image, from the axis. A nearer source all but touches the volume."""
+
+SLAB_SHARE = 0.5
+"""A slab needs only this share of the iterations, as it starts from a back-projection."""
+
+OVERLAP = 4
+"""The slices on each side of a slab that are denoised with it, so that there is no seam."""
+
+FDK_NOTE = Finding(
+    "reliable",
+    "The cone is too large or too wide to be projected at every step, so its FDK volume was denoised instead.",
+    "With few views or a missing wedge, --set fit=frames gives a better volume, far more slowly.",
+)
 
 
 class TotalVariation(Solver):
     """Least squares with a total-variation prior, from known angles.
 
     Each layer is solved by itself, so its image does not depend on the others or on their common scale.
+    Where a cone or a nodding axis mixes the slices, they are solved together.
     """
 
     name = "tv"
@@ -51,6 +73,30 @@ class TotalVariation(Solver):
             released, fit = released or (fit.stage == Stage.RELEASED and options.constraints == "auto"), None
         findings = (_release_note(basis.name),) if released else ()
         return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles, findings=findings)
+
+    def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
+        (count, _, size), basis, distance = (
+            slab.problem.layers.shape,
+            slab.problem.representation,
+            abs(slab.source_distance),
+        )
+        options = self.options.model_copy(update={"iterations": max(4, round(SLAB_SHARE * self.options.iterations))})
+        affordable = math.isinf(distance) or (count * size**3 <= LARGEST_CONE and distance > NEAREST_SOURCE * size)
+        exact = options.fit == "frames" or (options.fit == "auto" and affordable)
+        slab, wanted = slab.widened(math.inf if exact else OVERLAP)
+        volume = FilteredBackProjection().solve_slab(slab, Monitor()).image
+        assert volume is not None
+        first = basis.analyze(volume)
+        admm = fit_to_frames(slab, options.strength) if exact else fit_to_back_projection(slab, first, options.strength)
+        fit = Fit(admm.begin(first))
+        while not fit.done:
+            fit = fit.advanced(admm, options)
+            monitor.progress(fit.fraction(options), "total variation", admm.misfit(fit.iterate.residual))
+        released = fit.stage == Stage.RELEASED and options.constraints == "auto"
+        findings = (*[_release_note(basis.name)] * released, *[FDK_NOTE] * (options.fit == "auto" and not exact))
+        return Estimate(
+            image=basis.synthesize(fit.iterate.feasible[wanted]), angles=slab.problem.angles, findings=findings
+        )
 
 
 def _release_note(representation: str) -> Finding:

@@ -11,6 +11,9 @@ from tomokit.interfaces.poses import Poses, project_volume
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator
 
+SPARE = 2
+"""Voxels are samples of a band-limited object, so a ray also feels the slices that it passes within this many."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Slab:
@@ -21,7 +24,8 @@ class Slab:
     """
 
     problem: Problem
-    """Its `layers` (L, rows, n) are consecutive rows of the frames, and all its `angles` are known."""
+    """Its `layers` (L, rows, n) are consecutive rows of the frames, and all its `angles` are known. The rows see the
+    slices and, as far as the detector reaches, a few more on each side."""
 
     nods: Tensor
     source_distance: float
@@ -42,14 +46,17 @@ class Slab:
         height = self.top_slice - (self.slices - 1) / 2
         return project_volume(poses, (self.slices, size, size), (rows, size), self.source_distance, height=height)
 
-    def widened(self) -> tuple[Self, slice]:
-        """With every slice that the rows' rays cross, as a fit to them needs, and where this slab's lie among those."""
+    def widened(self, most: float = math.inf) -> tuple[Self, slice]:
+        """With every slice that the rays cross, as a fit to them needs, or at `most` so many more on each side.
+
+        The second value says where this slab's slices lie among those.
+        """
         _, rows, size = self.problem.layers.shape
         up = self.nods.new_tensor([self.top_row, self.top_row - rows + 1])[:, None, None]
         depths, cos, sin = self.nods.new_tensor([-size / 2, size / 2])[:, None], self.nods.cos(), self.nods.sin()
         slopes = up / self.source_distance
         heights = up * cos + (depths - up * sin) * (slopes * cos - sin) / (cos + slopes * sin)
-        above = max(0, math.ceil(float(heights.max()) - self.top_slice))
-        below = max(0, math.ceil(self.top_slice - self.slices + 1 - float(heights.min())))
+        beyond = float(heights.max()) - self.top_slice, self.top_slice - self.slices + 1 - float(heights.min())
+        above, below = (math.ceil(min(most, max(0, reach + SPARE))) for reach in beyond)
         wider = replace(self, top_slice=self.top_slice + above, slices=above + self.slices + below)
         return wider, slice(above, above + self.slices)

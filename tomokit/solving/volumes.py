@@ -20,7 +20,7 @@ SLAB_VOXELS, SLAB_VALUES, FEWEST_SLICES = 2**23, 2**24, 8
 """They bound a slab's slices and as many rows of the frames. Slabs are thick, since neighbours share many rows."""
 
 OVERLAP = 4
-"""The slices on each side of a slab that are made too, so that a prior leaves no seam."""
+"""The slices on each side of a slab whose rows it is given too, so that a prior need leave no seam."""
 
 LOBES = 3
 """Of the Lanczos kernel that takes rows to voxels of another size, and those back to slices."""
@@ -113,11 +113,11 @@ class VolumeSolver:
 
     def rows_that_see(self, wanted: range) -> range:
         """The rows on which the shadow of these slices, and of their overlap, falls in any frame."""
-        voxels = self._voxels(wanted, OVERLAP)
+        voxels = self._voxels(wanted, self._kernel_reach + OVERLAP)
         heights = self._height(np.array([voxels[0], voxels[-1]]))[:, None, None]
         depths, cos, sin = np.array([[-0.5], [0.5]]) * self.width, np.cos(self.nods), np.sin(self.nods)
         shadow = (heights * cos + depths * sin) / (1 + (depths * cos - heights * sin) / self.distance).clip(1e-3)
-        reach = 1 if self.zoom == 1 else LOBES / min(1, self.zoom)
+        reach = LOBES / min(1, self.zoom)
         first = math.floor(self.level - shadow.max() / self.zoom - reach)
         last = math.ceil(self.level - shadow.min() / self.zoom + reach)
         return range(max(0, min(first, wanted.start)), min(self.rows, max(last + 1, wanted.stop)))
@@ -125,7 +125,7 @@ class VolumeSolver:
     def __call__(self, item: Rows, monitor: Monitor | None = None) -> Solved:
         """(L, rows that see, detector width) → (wanted slices, size, size)."""
         (wanted, seeing, frames), flat = item, self.flat
-        rows, voxels = self._voxels(seeing, 0), self._voxels(wanted, OVERLAP)
+        rows, voxels = self._voxels(seeing, 0), self._voxels(wanted, self._kernel_reach)
         layers = torch.empty(len(frames), len(rows), self.width)
         to_voxels = _lanczos(self._row(np.array(rows)) - seeing.start, len(seeing), self.zoom)
         for block in _blocks(frames):
@@ -144,6 +144,11 @@ class VolumeSolver:
         images = flat.cropped(estimate, len(voxels))
         places = (np.array(wanted) - self._row(np.array(voxels.start))) * self.zoom
         return np.tensordot(_lanczos(places, len(voxels), 1 / self.zoom).numpy(), images, 1), estimate.findings
+
+    @property
+    def _kernel_reach(self) -> int:
+        """How many layers of voxels a slice needs on each side."""
+        return 0 if self.zoom == 1 else math.ceil(LOBES * max(1, self.zoom))
 
     def _voxels(self, rows: range, overlap: int) -> range:
         """The numbers of the layers of voxels that lie within `rows`, and of `overlap` more on each side."""

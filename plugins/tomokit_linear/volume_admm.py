@@ -1,0 +1,87 @@
+"""ADMM for a slab: as for one slice, but with the variation along the axis too, and one of two data terms."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomokit import Instrument, Operator, Representation, Slab
+from tomokit.numerics import cosine_basis
+from tomokit_linear.admm import Admm
+from tomokit_linear.data_term import DataTerm
+
+
+@dataclass(frozen=True)
+class VolumeAdmm(Admm):
+    """Coefficients are (slices, N), and the data (L, rows, size)."""
+
+    def gradient(self, image: Tensor) -> Tensor:
+        return torch.cat([super().gradient(image).movedim(1, 0), pad(image.diff(dim=0), (0, 0, 0, 0, 0, 1))[None]])
+
+    def gradient_adjoint(self, field: Tensor) -> Tensor:
+        return super().gradient_adjoint(field[:2].movedim(0, 1)) - pad(field[2, :-1], (0, 0, 0, 0, 1, 1)).diff(dim=0)
+
+    def preconditioned(self, downhill: Tensor) -> Tensor:
+        count, device = len(downhill), downhill.device
+        modes = cosine_basis(count, device)
+        along_axis = 4 * (torch.arange(count, device=device) * (math.pi / (2 * count))).sin().square()
+        spectrum = modes.T @ self.basis.to_spectral(downhill)
+        return self.basis.from_spectral(modes @ (spectrum / (self._curvature + along_axis[:, None])))
+
+
+def fit_to_frames(slab: Slab, strength: float) -> Admm:
+    """The exact problem. The slab must hold every slice that its rays cross."""
+    problem = slab.problem
+    layers, instrument = problem.layers, problem.instrument
+    rays, images = slab.project(), _within_cylinder(problem.representation, slab.slices)
+    project = Operator(lambda values: rays(images(values)), lambda frames: images.T(rays.T(frames)))
+    data = DataTerm(instrument, layers, instrument.stabilise(layers))
+    return VolumeAdmm(
+        project, problem.representation, data, layers.new_ones(len(layers), 1, 1), problem.sigma, strength
+    )
+
+
+@dataclass(frozen=True)
+class _BackProjectedAdmm(VolumeAdmm):
+    """Its data could be fitted exactly, so their misfit says nothing of the noise."""
+
+    contrast: Tensor
+
+    def misfit(self, residual: Tensor) -> Tensor:
+        return super().misfit(residual).clamp_min(self.sigma)
+
+    @cached_property
+    def _contrast(self) -> Tensor:
+        return self.contrast
+
+
+def fit_to_back_projection(slab: Slab, coefficients: Tensor, strength: float) -> Admm:
+    """A stand-in that projects nothing: the distance from the back-projection, whose `coefficients` are given.
+
+    Views all round weigh each frequency f by 1/(πf). So for them this is the misfit to the frames, less a constant.
+    """
+    problem, basis = slab.problem, slab.problem.representation
+    gains = (math.pi * basis.frequencies).clamp_min(1 / basis.size).rsqrt()
+    project = Operator(
+        lambda values: (basis.to_spectral(values) * gains)[None], lambda data: basis.from_spectral(data[0] * gains)
+    )
+    target, views = project(coefficients), coefficients.new_full((1, 1, 1), len(problem.layers))
+    contrast = (problem.layers.norm() / math.sqrt(problem.layers.numel()) / basis.size).clamp_min(1e-30)
+    data = DataTerm(Instrument(), target, target)
+    return _BackProjectedAdmm(project, basis, data, views, problem.sigma, strength, contrast)
+
+
+def _within_cylinder(basis: Representation, slices: int) -> Operator:
+    """From coefficients to the slices' inscribed disks."""
+    axis = torch.arange(basis.size, device=basis.device) - (basis.size - 1) / 2
+    disk = torch.hypot(axis[:, None], axis) <= basis.size / 2
+
+    def adjoint(volume: Tensor) -> Tensor:
+        with torch.enable_grad():
+            point = volume.new_zeros(slices, len(basis)).requires_grad_()
+            return torch.autograd.grad((basis.synthesize(point) * (volume * disk)).sum(), point)[0]
+
+    return Operator(lambda values: basis.synthesize(values) * disk, adjoint)
