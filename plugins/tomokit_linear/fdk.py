@@ -34,7 +34,8 @@ def feldkamp(slab: Slab, ramp: Callable[[Tensor], Tensor], monitor: Monitor) -> 
     x, y = across[inside % size], -across[inside // size]
     heights = slab.top_slice - torch.arange(slab.slices, device=device)[:, None]
     sums = problem.layers.new_zeros(slab.slices, len(inside))
-    batch, nodding = max(FEWEST_FRAMES, torch.get_num_threads(), BATCH_VALUES // (rows * size)), bool(slab.nods.any())
+    threads, nodding = torch.get_num_threads(), bool(slab.nods.any())
+    batch = threads * math.ceil(max(FEWEST_FRAMES, BATCH_VALUES // (rows * size)) / threads)
     for first in range(0, count, batch):
         chosen = slice(first, first + batch)
         filtered = _refined(ramp(pad(problem.layers[chosen] * obliquity * weights[chosen, None], (beyond, beyond))))
