@@ -31,7 +31,10 @@ def runs(registry: tomokit.Registry, truth: tomokit.Truth) -> Iterator[tuple[typ
         pmf = truth.pmf if name == "fixed" else None
         yield model, {"solver": "em", "options": BRIEF["em"], "angle_model": name, "pmf": pmf}
     for name, beam in registry.all(tomokit.Beam).items():
-        yield beam, {"solver": "tv", "beam": name, "options": {"beam.fan_degrees": 2} if name == "fan" else None}
+        yield (
+            beam,
+            {"solver": "tv", "beam": name, "options": {"beam.fan_degrees": 2} if name in ("fan", "cone") else None},
+        )
     for name, noise in registry.all(tomokit.NoiseModel).items():
         yield noise, {"solver": "tv", "noise": name}
 

@@ -60,6 +60,15 @@ class Result:
     slice_spacing: float | None = None
     """The distance between the slices of `volume`, in `pixel_unit`."""
 
+    slants: NDArray[np.float64] | None = None
+    """For a stack: radians by which the axis is turned within each frame, anticlockwise with row 0 on top."""
+
+    heights: NDArray[np.float64] | None = None
+    """For a stack: how far along the axis, towards higher rows, the volume's centre falls, in detector pixels."""
+
+    nods: NDArray[np.float64] | None = None
+    """For a stack: radians by which the axis leans towards the source in each frame."""
+
     fan_angle: float = 0.0
     """Half the angle that the detector's width spans at the source, in radians. It is 0 for a parallel beam."""
 
@@ -74,6 +83,11 @@ class Result:
 
     history: tuple[tuple[float, str, float], ...] = ()
     """The solver's progress: (seconds, stage, objective)."""
+
+    @property
+    def axis_slant(self) -> float | None:
+        """The mean of `slants`, for a stack."""
+        return None if self.volume is None else 0.0 if self.slants is None else float(np.nanmean(self.slants))
 
     @property
     def pmf_angles(self) -> NDArray[np.float64]:

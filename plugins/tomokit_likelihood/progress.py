@@ -21,21 +21,30 @@ SEARCHED, CALIBRATED = 0.35, 0.5  # The shares of the work that are done by then
 class Progress:
     """Reports every stage by one likelihood, since each stage's own has another band and temperature."""
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        self._monitor, self._done = monitor, 0.0
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self._done, self._searching = monitor, 0.0, True
+
+    def begin(self, problem: Problem) -> None:
+        """A search of this problem begins."""
+        self._searching = True
         self._adopt(problem)
 
     def searching(self, fraction: float, candidates: Candidates) -> None:
-        if self._done <= SEARCHED:
+        if self._searching:
             self._report(SEARCHED * fraction, "searching", candidates)
         else:  # An effect searches again, perhaps through an instrument that is only on trial.
-            self._monitor.progress(self._done, "calibrating")
+            self.monitor.progress(self._done, "calibrating")
+
+    def aligning(self, fraction: float) -> None:
+        self._done = max(self._done, CALIBRATED + (1 - CALIBRATED) * fraction)
+        self.monitor.progress(self._done, "aligning frames")
 
     def calibrating(self, fraction: float, solution: Solution) -> None:
+        self._searching = False
         if solution.problem.instrument is not self._likelihood.model.problem.instrument:
             self._adopt(solution.problem)
         self._done = max(self._done, SEARCHED + (CALIBRATED - SEARCHED) * fraction)
-        self._monitor.progress(self._done, "calibrating")
+        self.monitor.progress(self._done, "calibrating")
 
     def refining(self, fraction: float, candidates: Candidates) -> None:
         self._report(CALIBRATED + (1 - CALIBRATED) * fraction, "refining", candidates)
@@ -49,4 +58,4 @@ class Progress:
     def _report(self, done: float, stage: str, candidates: Candidates) -> None:
         self._done, cost = max(self._done, done), self._likelihood.expect(candidates[:1]).costs.mean()
         image = partial(candidates.image, self._likelihood.model.band.representation)
-        self._monitor.progress(self._done, stage, cost, image)
+        self.monitor.progress(self._done, stage, cost, image)

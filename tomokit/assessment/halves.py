@@ -100,6 +100,8 @@ def _in_plain_parts(problem: Problem) -> Problem:
         projector=projector or problem.projector,
         instrument=replace(problem.instrument, unknown=frozenset()),
         raw=None,
+        stack=None,
+        rough_angles=None,
         angle_model=registry.get(AngleModel, "learned")(device=device),
         generator=torch.Generator(device).manual_seed(problem.generator.initial_seed() ^ 1),
         ordered=False,

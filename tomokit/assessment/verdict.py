@@ -20,7 +20,7 @@ from tomokit.interfaces import Estimate, Finding, Problem
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
     """Judge a complete `estimate`: one with an image, angles and a PMF."""
     assert estimate.image is not None and estimate.angles is not None
-    problem = problem.through(estimate.instrument)
+    problem = problem.explained_by(estimate)
     views, variation = Views.of(problem, estimate.image), Variation.of(problem, estimate)
     misfits = residuals(problem, estimate, views)
     misfit = float(misfits.nanmedian())

@@ -26,10 +26,14 @@ if TYPE_CHECKING:
 @click.option("--repr", "representation", metavar="NAME", help="The image's basis.  [default: the solver's choice]")
 @click.option("--projector", metavar="NAME", help="[default: the best for the representation]")
 @click.option("--angle-model", metavar="NAME", help="learned, uniform or fixed.  [default: learned]")
-@click.option("--beam", metavar="NAME", help="auto, parallel or fan. Its numbers go through --set.  [default: auto]")
+@click.option(
+    "--beam", metavar="NAME", help="auto, parallel, fan or cone. Its numbers go through --set.  [default: auto]"
+)
 @click.option("--noise", metavar="NAME", help="auto, white, coloured or poisson.  [default: auto]")
 @click.option("--pmf", metavar="FILE", help="The angle distribution, for the angle model fixed.")
-@click.option("--angles", metavar="FILE", help="Exact angles for tv and fbp; a rough start for other solvers.")
+@click.option(
+    "--angles", metavar="FILE", help="Exact angles for tv and fbp; rough ones, as a start and a prior, for march."
+)
 @click.option("--ordered", is_flag=True, default=None, help="For march: the projections are in time order.")
 @flags.rows
 @flags.sigma

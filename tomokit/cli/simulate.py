@@ -24,12 +24,15 @@ def command(source: str, output: Path, force: bool, **settings: Any) -> None:
     """Scan an object at random angles, and store the truth with the projections.
 
     IMAGE is a PNG, TIFF or DICOM file. PHANTOM is demo, shepp-logan, chest, abdomen, molecule, random, round,
-    mirrored or pinwheel. RECIPE is a TOML file, or a built-in one such as chest-snr3; flags override its values.
+    mirrored, pinwheel, or ellipsoids for a stack. RECIPE is a TOML file, or a built-in one such as chest-snr3;
+    flags override its values.
     A recipe can also describe an instrument, with a fan beam or photon counts for example, as laboratory does.
     """
     from tomokit.simulation import simulate
 
     scan = simulate(source, output=output, force=force, **settings).scan
-    count, _, width = scan.frames.shape
+    count, rows, width = scan.frames.shape
     noise = f"noise σ = {scan.sigma:.4g}" if scan.sigma else "photon noise" if scan.sigma is None else "no noise"
-    click.echo(f"Wrote {count:,} projections of width {width}, with {noise}, to {output}")
+    click.echo(
+        f"Wrote {count:,} projections of {f'{rows} rows and ' * (rows > 1)}width {width}, with {noise}, to {output}"
+    )

@@ -38,6 +38,13 @@ class Estimate:
     nods: Tensor | None = None
     """(L,) radians, for a stack: how far the axis leans along the beam in each frame, as in `Poses`."""
 
+    heights: Tensor | None = None
+    slants: Tensor | None = None
+    """(L,) each, for a stack: `down` and `slants` as `Poses` defines them, within the frames of `Problem.stack`."""
+
+    flattened: Tensor | None = None
+    """(L, C, size): for such poses or a cone, the layers as parallel rays about an upright axis would give them."""
+
     rivals: Tensor | None = None
     """(S, L): the angles that other, independent starts arrived at, best start first; NaN where not known."""
 

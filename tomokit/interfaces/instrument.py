@@ -103,7 +103,9 @@ class Instrument:
         """Line integrals → what the detector makes of them."""
         if not (bend := self._bend):
             return values
-        return torch.where(values < 0, -(-bend * values.clamp_max(0)).log1p(), (bend * values.clamp_min(0)).log1p()) / bend
+        return (
+            torch.where(values < 0, -(-bend * values.clamp_max(0)).log1p(), (bend * values.clamp_min(0)).log1p()) / bend
+        )
 
     def linearise(self, measured: Tensor) -> Tensor:
         """The inverse of `respond`."""

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from tomokit.interfaces.angle_model import AngleModel
+from tomokit.interfaces.estimate import Estimate
 from tomokit.interfaces.instrument import Instrument
 from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.ray_transform import are_alike, is_mirrored, ray_transform
 from tomokit.interfaces.representation import Representation
+from tomokit.interfaces.stack import Stack
 
 if TYPE_CHECKING:
     from tomokit.registry import Registry
@@ -58,6 +60,15 @@ class Problem:
 
     A fan or beam hardening makes both vary, so either is fitted to these. They have the same width."""
 
+    stack: Stack | None = None
+    """A stack's whole frames, if it has rows enough and the solver `calibrates`."""
+
+    rough_angles: Tensor | None = None
+    """(L,) radians: what the user knows of the angles, for a solver that finds them; NaN where nothing is known."""
+
+    angle_spread: float | None = None
+    """The standard deviation of their errors, if that was given."""
+
     def project(self, angles: Tensor, band_limit: float | None = None) -> Operator:
         """As `projector.at`, but along the instrument's rays."""
         return ray_transform(self.projector, self.instrument, angles, band_limit)
@@ -88,7 +99,16 @@ class Problem:
         if instrument.hardening != base.instrument.hardening:
             layers = instrument.linearise(base.instrument.respond(layers))
         sigma = base.sigma if instrument.sigma is None else instrument.sigma * sampling.scale / sampling.averaging
-        return replace(self, layers=layers, sigma=sigma, instrument=instrument, raw=base.raw, shifts=base.shifts)
+        return replace(
+            self, layers=layers, sigma=sigma, instrument=instrument, raw=base.raw, shifts=base.shifts, stack=base.stack
+        )
+
+    def explained_by(self, estimate: Estimate) -> "Problem":
+        """The layers that the estimate's image, angles and shifts account for, and through which instrument."""
+        problem = self.through(estimate.instrument)
+        if estimate.flattened is None:
+            return problem
+        return replace(problem, layers=estimate.flattened, instrument=replace(problem.instrument, beam=None), raw=None)
 
     @property
     def projections(self) -> Tensor:

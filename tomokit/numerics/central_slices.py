@@ -8,11 +8,12 @@ from itertools import product
 import torch
 from torch import Tensor
 
-OVERSAMPLING, TAPS = 2, 3
-"""Of the gridded transform and its Kaiser-Bessel kernel. They give a few parts in a thousand; cost goes as TAPS³."""
+TAPS = 3
+"""Of the Kaiser-Bessel kernel. The cost goes as TAPS³."""
 
-SHAPE = math.pi * math.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
-"""The kernel's β: its transform falls to nothing about where the volume's first alias begins."""
+SMALL = 2**17
+"""A volume of up to so many voxels is oversampled four times, and any other twice, which errs by a few parts in a
+thousand. That is enough to warp the angles that are fitted to a nearly round object."""
 
 STEPS = 4096
 """The kernel is tabulated at this many places in each cell."""
@@ -60,14 +61,17 @@ class CentralSlices:
         self.down = torch.fft.fftfreq(self.periods[0], device=device)[:, None]
         self.across = torch.fft.rfftfreq(self.periods[1], device=device)
 
-        self.frame, self.lengths = frame, [OVERSAMPLING * side for side in (slices, size, size)]
+        self.oversampling = 4 if slices * size**2 <= SMALL else 2
+        self.frame, self.lengths = frame, [self.oversampling * side for side in (slices, size, size)]
         # A real volume needs only the upper half of its transform.
         self.firsts = [-1, -self.lengths[1] // 2 - 1, -self.lengths[2] // 2 - 1]
-        self.along_axis, self.in_plane = _transform(slices, -1, device), _transform(size, self.firsts[1], device)
+        self.along_axis, self.in_plane = (
+            _transform(side, first, self.oversampling, device) for side, first in ((slices, -1), (size, self.firsts[1]))
+        )
         self.cube = (len(self.along_axis), len(self.in_plane), len(self.in_plane))
         places = (torch.arange(STEPS, device=device) + 0.5) / STEPS - 0.5
         distances = (torch.arange(TAPS, device=device)[:, None] - 1 - places) * (2 / TAPS)
-        kernel = torch.special.i0(SHAPE * (1 - distances.square()).sqrt())
+        kernel = torch.special.i0(_shape(self.oversampling) * (1 - distances.square()).sqrt())
         self.kernel = torch.complex(kernel, kernel)
         self.order = (angles % math.pi).argsort()  # Neighbours read the same cells, which are then in the cache.
         self.kept: dict[int, _Batch] = {}
@@ -135,11 +139,16 @@ class CentralSlices:
         return _Batch(cells, weights, signs, phases * inside.view_as(phases))
 
 
-def _transform(size: int, first: int, device: torch.device) -> Tensor:
+def _shape(oversampling: int) -> float:
+    """The kernel's β: its transform falls to nothing about where the volume's first alias begins."""
+    return math.pi * math.sqrt((TAPS * (1 - 0.5 / oversampling)) ** 2 - 0.8)
+
+
+def _transform(size: int, first: int, oversampling: int, device: torch.device) -> Tensor:
     """(cells, size): the oversampled transform about the centre, from the cell `first`, less the kernel's taper."""
-    positions = (torch.arange(size, device=device) - (size - 1) / 2) / (OVERSAMPLING * size)
-    root = (SHAPE**2 - (math.pi * TAPS * positions).square()).sqrt()
-    cells = torch.arange(first, OVERSAMPLING * size // 2 + 2, device=device)
+    positions = (torch.arange(size, device=device) - (size - 1) / 2) / (oversampling * size)
+    root = (_shape(oversampling) ** 2 - (math.pi * TAPS * positions).square()).sqrt()
+    cells = torch.arange(first, oversampling * size // 2 + 2, device=device)
     return _turns(cells[:, None] * positions) * (root / (TAPS * root.sinh()))
 
 

@@ -15,11 +15,15 @@ from tomokit.preparation.line_integrals import Block, LineIntegrals
 from tomokit.preparation.neighbours import nearest
 from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.overlap import mirror_axis
+from tomokit.preparation.stacks import FEWEST_ROWS
 from tomokit.preparation.statistics import columns_from_centre
 from tomokit.preparation.survey import Survey
 
 PRECISE = 0.001
 """A centroid is worth centring on if noise moves it by less than this share of the detector's width."""
+
+USEFUL = 0.01
+"""The same for a stack that plainly moves, whose shifts are refined against its whole frames later."""
 
 OFF_CENTRE = 0.015
 """The share of the width by which the centroids must all miss the middle, for the axis to be plainly elsewhere."""
@@ -60,7 +64,8 @@ def find_offsets(
     # In any half turn about a central axis the centroid crosses the middle, within 3.5 deviations of its mean.
     orbit = np.sqrt(max(0, centroids.var() - error**2 * (1 - 3 / np.sqrt(len(centroids)))))
     off_centre = abs(middle) > 3.5 * orbit + OFF_CENTRE * width + 5 * error / np.sqrt(len(centroids))
-    if error < PRECISE * width and outline.overhang.max() < CONTAINED:
+    useful = rows >= FEWEST_ROWS and error < USEFUL * width and (off_centre or wobbles(profiles, centroids))
+    if (useful or error < PRECISE * width) and outline.overhang.max() < CONTAINED:
         measured = scan.beam is not None or rows > 1
         if measured or off_centre or options.shifts != "auto" or wobbles(profiles, centroids):
             offsets = scan.map(lambda block: centroid(profile(block))).clip(lever[0], lever[-1])

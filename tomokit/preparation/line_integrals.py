@@ -1,13 +1,17 @@
 """The scan with its corrections, which are applied only as it is read."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
+from tomokit.preparation import alignment
+from tomokit.preparation.holding import HELD_VALUES
 from tomokit.preparation.statistics import running_median
 from tomokit.reading.arranged import split_index
 
@@ -55,6 +59,9 @@ class LineIntegrals:
     gains: NDArray[np.float32] | None = None
     heights: NDArray[np.float64] | None = None
     """(kept,): what to subtract, what to divide by, and by how many rows each frame has moved down."""
+
+    slants: NDArray[np.float64] | None = None
+    """(kept,) radians: how each frame's axis is turned. `alignment.py` says how this goes with `heights`."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -111,18 +118,33 @@ class LineIntegrals:
         """The `chosen` projections, ascending, in pieces of bounded size, each with its place among them."""
         chosen = np.arange(len(self.kept)) if chosen is None else chosen
         wanted = range(self.shape[1])[rows]
-        reach = 0 if self.heights is None else int(np.abs(self.heights).max()) + 3
-        needed = slice(max(0, wanted.start - reach), min(self.shape[1], wanted.stop + reach))
-        for place in self._pieces(chosen, needed.stop - needed.start):
-            block = self._corrected(chosen[place], needed)
-            if self.heights is not None:
-                block = rows_at(block, np.array(wanted) - needed.start + self.heights[chosen[place], None])
-            yield place, block
+        if self.slants is None and self.heights is None:
+            for place in self._pieces(chosen, len(wanted)):
+                yield place, self._corrected(chosen[place], slice(wanted.start, wanted.stop))
+        elif math.prod(self.shape) <= HELD_VALUES:
+            for place in self._pieces(chosen, len(wanted)):
+                yield place, self._held[chosen[place], wanted.start : wanted.stop]
+        else:
+            yield from self._turned(chosen, wanted)
 
     def stored(self, chosen: NDArray[np.intp] | None = None) -> Iterator[tuple[slice, Block]]:
         """As `blocks`, but with nothing corrected or filled in."""
         chosen = np.arange(len(self.kept)) if chosen is None else chosen
         return ((place, self._read(chosen[place], slice(None))) for place in self._pieces(chosen, self.shape[1]))
+
+    @cached_property
+    def _held(self) -> Block:
+        """Turning frames is slow, and they are read many times."""
+        return np.concatenate([block for _, block in self._turned(np.arange(len(self.kept)), range(self.shape[1]))])
+
+    def _turned(self, chosen: NDArray[np.intp], wanted: range) -> Iterator[tuple[slice, Block]]:
+        count, rows, width = self.shape
+        slants, heights = (np.zeros(count) if each is None else each for each in (self.slants, self.heights))
+        margin = alignment.reach(slants, heights, rows, width)
+        needed = slice(max(0, wanted.start - margin), min(rows, wanted.stop + margin))
+        for place in self._pieces(chosen, needed.stop - needed.start):
+            block, which = self._corrected(chosen[place], needed), chosen[place]
+            yield place, alignment.upright(block, slants[which], heights[which], needed.start, wanted, rows)
 
     def _pieces(self, chosen: NDArray[np.intp], rows: int) -> list[slice]:
         stretch = self.kept[chosen] // max(1, BLOCK_VALUES // (rows * self.shape[2]))
@@ -173,18 +195,6 @@ def fill_gaps(block: NDArray[np.floating]) -> None:
     share = np.where(before < 0, 1, np.where(after == width, 0, (gaps[1] - before) / (after - before)))
     lines[gaps] = (1 - share) * lines[gaps[0], before] + share * lines[gaps[0], after % width]
     block[broken] = lines
-
-
-def rows_at(block: NDArray[np.floating], places: NDArray[np.float64]) -> Block:
-    """(L, rows, columns) at the fractional rows `places` (L, any), by Keys's cubic. The end rows continue."""
-    whole = np.floor(places).astype(int)
-    t = (places - whole).astype(np.float32)[..., None]
-    weights = (-t * (1 - t) ** 2, 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1))
-    frames = np.arange(len(block))[:, None]
-    moved = np.zeros((*places.shape, block.shape[2]), np.float32)
-    for tap, weight in enumerate(weights, -1):
-        moved += weight / 2 * block[frames, (whole + tap).clip(0, block.shape[1] - 1)]
-    return moved
 
 
 def _attenuation(counts: Block, beam: NDArray[np.float32], opaque: float) -> Block:

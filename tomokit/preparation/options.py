@@ -57,6 +57,9 @@ class PrepareOptions(Options):
     drift: Literal["auto", "off", "level", "gain"] = "auto"
     """Even out a level that is added to each projection, or a gain that multiplies it."""
 
+    slant: Literal["auto"] | float = "auto"
+    """The degrees by which a stack's axis is turned within the frames: anticlockwise, with row 0 on top."""
+
     vertical: Switch = "auto"
     """Undo a stack's movement along the rotation axis."""
 

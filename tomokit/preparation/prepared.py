@@ -1,5 +1,6 @@
 """What preparation hands to the solving stage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Detector, Finding, Frames
+from tomokit.interfaces.stack import Stack
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +82,15 @@ class Prepared:
 
     gain: float | None = 1.0
     """`layers` against one row's line integrals, or None if they mix unlike rows."""
+
+    source_row: float | None = None
+    """Where the detector's middle lies among the chosen rows. A cone's source is level with it."""
+
+    quarters: int = 0
+    """By how many quarter turns, clockwise, the frames were turned to bring their axis nearer to upright."""
+
+    whole_frames: Callable[[], Stack] | None = None
+    """Makes the frames that `layers` are mixtures of, for a stack that has rows enough."""
 
     raw: "Prepared | None" = None
     """The same about a fixed axis and with each projection's own mass, if a beam could explain what was evened out."""

@@ -24,13 +24,14 @@ from tomokit.preparation.noise import noise_level
 from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.prepared import Prepared
 from tomokit.preparation.screening import FEWEST_PROJECTIONS, drop_foreign, drop_unusable
-from tomokit.preparation.stacks import mixtures, steady_rows
+from tomokit.preparation.slant import Axis, find_axis, quarter_turned
+from tomokit.preparation.stacks import has_whole_frames, mixtures, steady_rows, whole_frames
 from tomokit.preparation.survey import Survey, group_views, survey
 from tomokit.preparation.wild_pixels import repair_wild_pixels
 from tomokit.reading import check_memory, read
 from tomokit.reading.arranged import Arranged
 
-FEWEST_COLUMNS = 8
+FEWEST_COLUMNS, SMALLEST_PICTURE = 8, 32
 
 ALIKE = 0.99
 
@@ -44,9 +45,25 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     """Turn `scan` into line integrals and a small, centred copy of them. Each decision rests on the values alone."""
     options = options or PrepareOptions()
     scan = scan if isinstance(scan.frames, Arranged) else read(scan)
+    if options.slant != "auto" and scan.frames.shape[1] == 1 and options.slant:
+        raise InputError("slant is for a stack, and the input has only one row. Leave it out, or check --set axes.")
+    slant = None if options.slant == "auto" else math.radians(90 - (90 - options.slant) % 180)
+    frames = cast(Arranged, scan.frames)
+    is_plain = options.axis is None and options.rows == ":" and scan.flats is None and scan.darks is None
+    if frames.sideways and is_plain and min(frames.shape[1:]) >= SMALLEST_PICTURE:
+        # Swapping rows and columns would mirror the frames. Poses have to turn them.
+        stored = replace(frames, axes=(frames.axes[0], frames.axes[2], cast(int, frames.axes[1])))
+        return _prepared(replace(scan, frames=stored), options, slant, usual=math.pi / 2)
+    return _prepared(scan, options, slant)
+
+
+def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: float = 0.0) -> Prepared:
+    """A `slant` of None is found. The frames of one that is nearer to the rows than to the columns are turned first."""
+    quarters = 0 if slant is None else round(slant / (math.pi / 2))
+    scan = quarter_turned(scan, quarters) if quarters else scan
     rows = _select(scan, options)
-    frames, storage = hold(cast(Arranged, scan.frames), rows)
-    integrals = LineIntegrals(frames=frames, kept=np.arange(frames.shape[0]), rows=rows).with_sample()
+    held, storage = hold(cast(Arranged, scan.frames), rows)
+    integrals = LineIntegrals(frames=held, kept=np.arange(held.shape[0]), rows=rows).with_sample()
     integrals, left_out = drop_unusable(integrals)
     integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
     integrals, wild = repair_wild_pixels(integrals, options)
@@ -54,7 +71,17 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
         integrals, foreign = drop_foreign(integrals)
         left_out |= foreign
     estimated = _noise(integrals)
-    integrals, outline, air, corrections = _correct(integrals, estimated, options)
+    axis = (
+        find_axis(integrals, estimated, usual)
+        if slant is None and len(rows) == scan.frames.shape[1]
+        else Axis(slant or 0)
+    )
+    if slant is None and abs(axis.slant) > math.pi / 4:
+        return _prepared(scan, options, axis.slant)
+    integrals, outline, air, corrections = _correct(integrals, estimated, axis.slant - quarters * math.pi / 2, options)
+    if axis.slant:
+        source = "as the frames show" if options.slant == "auto" else "as given"
+        corrections.append(f"Slant: the axis is turned by {math.degrees(axis.slant):+.1f}°, {source} (slant=DEGREES).")
     offsets, centre = find_offsets(integrals, air, outline, estimated, options)
     frame, framing = choose_frame(integrals, offsets, outline, estimated, options)
     weights = mixtures(integrals, frame, estimated, options.layers) if len(rows) > 1 else None
@@ -71,7 +98,9 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
         size=options.size or integrals.shape[2] + 2 * frame.margin,
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
-        findings=check_result(scan, integrals, estimated),
+        findings=(*check_result(scan, integrals, estimated), *axis.findings),
+        quarters=quarters,
+        source_row=(scan.frames.shape[1] - 1) / 2 - rows.start,
         recorded_angles=scan.angles,
         pixel_size=scan.pixel_size,
         from_counts=integrals.beam is not None,
@@ -90,6 +119,10 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
             # A real detector's noise is not white, so binning and mixing lower it by less than they would.
             seen = slice(frame.unseen[0], frame.width - frame.unseen[1])
             sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES, :, seen])
+        has_frames = has_whole_frames(integrals, frame)
+        frames = (
+            partial(whole_frames, integrals, frame, weights, options) if weights is not None and has_frames else None
+        )
         drift = background.describe_drift(integrals, options)
         decisions = (*storage, values, *wild, _listing(left_out), *corrections, drift, *placing, *reduction, noise)
         return common(
@@ -98,6 +131,7 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
             step=frame.step,
             offsets=frame.offsets,
             line_integrals=integrals,
+            whole_frames=frames,
             decisions=(*scan.notes, *decisions),
         )
 
@@ -150,7 +184,7 @@ def _noise(scan: LineIntegrals) -> float:
 
 
 def _correct(
-    scan: LineIntegrals, sigma: float, options: PrepareOptions
+    scan: LineIntegrals, sigma: float, slant: float, options: PrepareOptions
 ) -> tuple[LineIntegrals, Survey, NDArray[np.bool_], list[str]]:
     """Each correction in turn. Returns the final outline and the air too."""
     groups = group_views(scan)
@@ -169,12 +203,16 @@ def _correct(
     coarse = background.coarse_noise(scan, air, sigma)
     scan = background.remove_level_drift(scan, air, outline(), coarse, options)
     scan, level = background.remove_background(scan, air, outline(), options)
-    scan = background.remove_gain_drift(scan, outline(), coarse, options)
     decisions = [dead, stripes, *tilt, level]
+    if slant:
+        scan = replace(scan, slants=np.full(scan.shape[0], slant))
+        air = background.find_air(outline())
     final = outline()
     if scan.shape[1] > 1:
         scan, movement = steady_rows(scan, options)
         decisions.append(movement)
+    # Last, since an object that moves along the axis and out of the frame changes the frame's mass.
+    scan = background.remove_gain_drift(scan, final, coarse, options)
     return scan, final, air, decisions
 
 

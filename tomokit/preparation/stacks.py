@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from tomokit.interfaces.stack import Stack
+from tomokit.numerics import resample
 from tomokit.preparation.framing import Frame
-from tomokit.preparation.line_integrals import LineIntegrals, rows_at
+from tomokit.preparation.line_integrals import Block, LineIntegrals
 from tomokit.preparation.options import PrepareOptions
 
 FEWEST_ROWS = 16
@@ -14,6 +17,9 @@ FEWEST_ROWS = 16
 
 LEAST_MOVEMENT = 0.05
 """In rows. Interpolating for less would only blur."""
+
+MOST_FRAME_VALUES = 2**24
+"""A stack with more values than this in its working frames has its angles found from the layers alone."""
 
 MOST_BANDS = 256
 """More rows than this are first summed in bands, so that the time to mix them grows only linearly."""
@@ -44,6 +50,18 @@ def steady_rows(scan: LineIntegrals, options: PrepareOptions) -> tuple[LineInteg
     return replace(scan, heights=heights), decision
 
 
+def rows_at(block: NDArray[np.floating], places: NDArray[np.float64]) -> Block:
+    """(L, rows, columns) at the fractional rows `places` (L, any), by Keys's cubic. The end rows continue."""
+    whole = np.floor(places).astype(int)
+    t = (places - whole).astype(np.float32)[..., None]
+    weights = (-t * (1 - t) ** 2, 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1))
+    frames = np.arange(len(block))[:, None]
+    moved = np.zeros((*places.shape, block.shape[2]), np.float32)
+    for tap, weight in enumerate(weights, -1):
+        moved += weight / 2 * block[frames, (whole + tap).clip(0, block.shape[1] - 1)]
+    return moved
+
+
 def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDArray[np.float32]:
     """(layers, rows): the orthonormal mixtures of rows that change most from view to view.
 
@@ -64,3 +82,19 @@ def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDAr
     chosen = vectors.T[::-1][: np.clip(telling, 1, most)]
     chosen = chosen * np.copysign(1, chosen @ total.sum(1))[:, None]
     return np.repeat(chosen / norms, heights, 1).astype(np.float32)
+
+
+def has_whole_frames(scan: LineIntegrals, frame: Frame) -> bool:
+    count, rows = scan.shape[0], round(scan.shape[1] / frame.step)
+    return not frame.fade and min(rows, frame.width) >= FEWEST_ROWS and count * rows * frame.width <= MOST_FRAME_VALUES
+
+
+def whole_frames(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32], options: PrepareOptions) -> Stack:
+    """The frames in the working frame, with their rows binned like their columns. `weights` make the layers."""
+    height = scan.shape[1]
+    rows = round(height / frame.step)
+    binning = resample(torch.eye(height), rows).numpy() * np.float32(np.sqrt(height / rows))  # It is orthonormal.
+    frames = np.concatenate([binning.T @ frame(block, place) for place, block in scan.blocks()])
+    ruled_out = {"down": options.vertical == "off", "slants": options.slant != "auto", "nods": options.slant != "auto"}
+    fixed = frozenset(kind for kind in ruled_out if ruled_out[kind])
+    return Stack(torch.from_numpy(frames), torch.from_numpy(weights @ binning), fixed)

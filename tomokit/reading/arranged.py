@@ -22,6 +22,9 @@ class Arranged:
     axes: Axes
     origin: str
 
+    sideways: bool = False
+    """Whether the rows and the columns were swapped because the values suggested it."""
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(1 if axis is None else int(self.stored.shape[axis]) for axis in self.axes)

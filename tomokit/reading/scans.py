@@ -120,6 +120,7 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
     else:
         chosen = cast(Axes, tuple(stored[axis] for axis in order))
         reason = "as stored" if order == STORED else "which fits the values best"
+        frames = replace(frames, sideways=order == (0, 2, 1))
     frames = replace(frames, axes=chosen)
     _check_limits(frames.shape, origin, shape)
     layout = ":".join(NAMES[chosen.index(axis)] for axis in axes if axis in chosen)

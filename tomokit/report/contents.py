@@ -80,9 +80,30 @@ def projection_charts(result: Result) -> list[Chart]:
         against_angle("Residuals", misfit, "relative to the median", result.residuals),
         against_angle("Angle uncertainty", doubt, "degrees", np.degrees(result.angle_uncertainty)),
     ]
-    if result.shifts is not None:
+    if result.shifts is not None and result.volume is None:
         caption = "Where the image's centre falls on the detector."
         charts.append(against_angle("Shifts", caption, "detector pixels", result.shifts))
+    return charts
+
+
+def pose_charts(result: Result) -> list[Chart]:
+    """A stack's poses, against the frames in the input's order."""
+    turning = "By how much the axis is turned within each frame."
+    kinds = [
+        ("Angles", "Each frame's angle about the axis.", "degrees", (result.angles + np.pi) % (2 * np.pi) - np.pi),
+        ("Shifts across the axis", "Where the volume's centre falls.", "detector pixels", result.shifts),
+        ("Shifts along the axis", "Where the volume's centre falls.", "detector pixels", result.heights),
+        ("Slants", turning, "degrees", result.slants),
+        ("Nods", "By how much the axis leans towards the source.", "degrees", result.nods),
+    ]
+    shown, charts = evenly(len(result.angles), MOST_DOTS), []
+    for title, caption, unit, values in kinds:
+        if values is not None and result.volume is not None:
+            values = np.degrees(values) if unit == "degrees" else values
+            upwards = Axis.covering(unit, values, from_zero=False)
+            charts.append(
+                Chart(title, caption, Axis.covering("frame", shown), upwards, (Series("dots", shown, values[shown]),))
+            )
     return charts
 
 

@@ -48,6 +48,7 @@ def write_report(path: str | Path, result: Result, prepared: Prepared, settings:
             contents.pmf_chart(result),
             contents.frc_chart(result),
             *contents.projection_charts(result),
+            *contents.pose_charts(result),
             contents.convergence_chart(result),
         ],
         settings=list(_flattened(settings)),

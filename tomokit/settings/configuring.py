@@ -19,7 +19,7 @@ from tomokit.storage.earlier import load_earlier
 P = TypeVar("P", bound=Part)
 
 PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise")
-IMPLIED = {"beam": "fan", "noise": "poisson"}
+IMPLIED = {"beam": "cone", "noise": "poisson"}
 
 
 def configure(

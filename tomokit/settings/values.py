@@ -51,7 +51,10 @@ class RunOptions(Options):
     """The known-angle solver that makes full-width images and volumes from the angles found."""
 
     angles: str | None = None
-    """A file of angles: exact for a known-angle solver, a rough start for any other."""
+    """A file of angles: exact for a known-angle solver, a rough start for any other, and a prior for march."""
+
+    angle_spread: NonNegativeFloat | None = None
+    """The standard deviation, in degrees, of the errors of those rough angles. By default it is estimated."""
 
     init: str | None = None
     """An earlier result, or a picture, to start from."""
@@ -64,6 +67,9 @@ class RunOptions(Options):
 
     assess: bool = True
     """Whether to judge the result. Without it, the verdict is `doubtful` at best."""
+
+    aligned: Literal["auto", "on", "off"] = "auto"
+    """Whether to write a stack's frames as `aligned.mrc`. By default they are, up to 1 GB."""
 
     seed: int = Field(0, ge=0, lt=2**63)
     """Decides all random draws. On a CPU, the same seed, machine and thread count give the same result."""

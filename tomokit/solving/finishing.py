@@ -17,6 +17,7 @@ from tomokit.reading import may_be_degrees
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
+from tomokit.solving.frame_poses import pose_fields, pose_notes, straightened
 from tomokit.solving.instruments import first_instrument
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
@@ -44,6 +45,8 @@ def finish(
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
     angles = _array(estimate.angles) % math.tau % math.tau
     shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts), instrument.axis)
+    prepared, shifts = straightened(prepared, estimate, shifts)
+    poses = pose_fields(prepared, estimate)
 
     volume: Frames | None = None
     exact_angles = settings.solver.needs_angles and settings.earlier is None
@@ -56,7 +59,7 @@ def finish(
         inner = slice(first, first + prepared.size)
         image = (_array(estimate.image)[inner, inner] / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
-        shifts = on_axis
+        shifts = on_axis if estimate.nods is None else shifts  # Nods are about the volume's centre.
         slices = slices or SlicesInMemory(volume_shape(prepared))
         method = SlabSolver.of(prepared, instrument, angles, shifts, settings)
         nods = None if estimate.nods is None else _array(estimate.nods)
@@ -83,6 +86,9 @@ def finish(
         volume=volume,
         angles=in_input_order(angles),
         shifts=None if shifts is None else in_input_order(shifts.astype(np.float64)),
+        slants=in_input_order(poses["slants"]) if "slants" in poses else None,
+        heights=in_input_order(poses["heights"]) if "heights" in poses else None,
+        nods=in_input_order(poses["nods"]) if "nods" in poses else None,
         pmf=pmf / pmf.sum(),
         verdict=assessment.verdict,
         findings=assessment.findings,
@@ -105,6 +111,7 @@ def finish(
             *instrument_notes(instrument, prepared, settings),
             *projector_notes(settings),
             *_motion(angles, shifts),
+            *pose_notes(poses),
             *_comparison(prepared, angles, settings),
         ),
     )
@@ -183,7 +190,7 @@ def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> 
 
 def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Settings) -> tuple[str, ...]:
     """How the angles found compare with those in the file, which the solver never saw."""
-    if prepared.recorded_angles is None or settings.solver.needs_angles:
+    if prepared.recorded_angles is None or settings.solver.needs_angles or settings.angles is not None:
         return ()
     found, recorded = torch.tensor(angles), torch.tensor(prepared.recorded_angles[prepared.kept], dtype=torch.float64)
     if not (found + recorded).isfinite().any():
@@ -193,5 +200,6 @@ def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Setti
     median, ninetieth = np.nanpercentile(errors, [50, 90])
     return (
         f"The recorded angles were not used. After the best rotation and reflection, those found differ from "
-        f"them by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile).",
+        f"them by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile). To use them as a prior, give the "
+        f"input again as --angles {settings.run.input or 'FILE'}.",
     )

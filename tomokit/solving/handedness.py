@@ -54,6 +54,7 @@ def conventional(problem: Problem, estimate: Estimate) -> Estimate:
         estimate,
         image=estimate.image.flip(0),
         angles=-estimate.angles % (2 * math.pi),
+        nods=None if estimate.nods is None else -estimate.nods,
         pmf=estimate.pmf.flip(0).roll(1),
         instrument=replace(instrument, clockwise=not instrument.clockwise),
     )

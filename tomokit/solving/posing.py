@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Instrument, Problem, Sampling
+from tomokit.interfaces.stack import Stack
 from tomokit.preparation.noise import FINEST_SHARE
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
@@ -45,6 +46,10 @@ def pose(prepared: Prepared, settings: Settings) -> Problem:
     if copy.raw is not None and instrument.unknown:
         values["raw"] = _values(copy.raw, instrument, settings, raw=True)
     angles = known_angles(prepared, settings) if settings.solver.needs_angles else None
+    if settings.angles is not None and not settings.solver.needs_angles:
+        rough, spread = given_angles(prepared, settings), settings.run.angle_spread
+        values["rough_angles"] = None if rough is None else rough % (2 * np.pi)
+        values["angle_spread"] = None if spread is None else math.radians(spread)
     return assemble(settings, **values, angles=angles, ordered=settings.run.ordered)
 
 
@@ -67,39 +72,37 @@ def _values(prepared: Prepared, instrument: Instrument, settings: Settings, raw:
     # About an axis that is fitted, one offset for all is no shift.
     fitted_axis = prepared.shifts == "axis" and (raw or any(prepared.unseen)) and "axis" in instrument.unknown
     shifts = "none" if fitted_axis else SOLVER_SHIFTS[prepared.shifts]
-    return {"layers": layers, "sigma": sigma, "instrument": instrument, "shifts": shifts}
+    stack = prepared.whole_frames() if prepared.whole_frames is not None and settings.solver.calibrates else None
+    stack = stack and replace(stack, frames=stack.frames.mul_(scale))
+    return {"layers": layers, "sigma": sigma, "instrument": instrument, "shifts": shifts, "stack": stack}
 
 
-def assemble(
-    settings: Settings,
-    layers: Any,
-    *,
-    angles: Any = None,
-    seed: int | None = None,
-    raw: dict[str, Any] | None = None,
-    **fields: Any,
-) -> Problem:
-    """Put `layers` (L, C, size), already scaled, on the device, and build the parts at their size.
+def assemble(settings: Settings, layers: Any, *, seed: int | None = None, **fields: Any) -> Problem:
+    """Put `layers` (L, C, size), already scaled, and any arrays on the device, and build the parts at their size.
 
-    `raw` holds the fields in which `Problem.raw` differs.
+    The field `raw` is a dictionary of those fields in which `Problem.raw` differs.
     """
-    device = settings.device
+    device, raw = settings.device, fields.pop("raw", None)
 
-    def placed(values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=device).contiguous()
+    def placed(value: Any) -> Any:
+        if isinstance(value, Stack):
+            return replace(value, frames=placed(value.frames), mixing=placed(value.mixing))
+        is_array = isinstance(value, np.ndarray | Tensor)
+        return torch.as_tensor(value, dtype=torch.float32, device=device).contiguous() if is_array else value
 
     problem = Problem(
         layers=placed(layers),
-        angles=None if angles is None else placed(angles),
         projector=settings.projector.build(settings.representation.build(layers.shape[-1], device)),
         angle_model=settings.angle_model.build(device=device),
         registry=settings.registry,
         generator=torch.Generator(device).manual_seed(settings.run.seed if seed is None else seed),
-        **fields,
+        **{name: placed(value) for name, value in fields.items()},
     )
-    if raw is None:
-        return problem
-    return replace(problem, raw=replace(replace(problem, **raw), layers=placed(raw["layers"])))
+    return (
+        problem
+        if raw is None
+        else replace(problem, raw=replace(problem, **{name: placed(value) for name, value in raw.items()}))
+    )
 
 
 def unit_scale(projections: NDArray[np.float32]) -> float:

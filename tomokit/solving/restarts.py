@@ -62,7 +62,9 @@ class _Restart:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, start: Estimate | None) -> "_Restart":
-        values = _portable(problem, "angles", "ordered") | {"raw": problem.raw and _portable(problem.raw)}
+        values = _portable(problem, "angles", "rough_angles", "angle_spread", "ordered") | {
+            "raw": problem.raw and _portable(problem.raw)
+        }
         return cls(settings, values, start and _moved(start, "cpu"))
 
     def __call__(self, seed: int) -> Estimate:
@@ -73,6 +75,8 @@ class _Restart:
 
 def _portable(problem: Problem, *more: str) -> dict[str, Any]:
     values = {name: getattr(problem, name) for name in ("layers", "sigma", "shifts", "instrument", *more)}
+    if problem.stack is not None:
+        values["stack"] = replace(problem.stack, frames=problem.stack.frames.cpu(), mixing=problem.stack.mixing.cpu())
     return {name: value.cpu().numpy() if torch.is_tensor(value) else value for name, value in values.items()}
 
 
@@ -97,7 +101,7 @@ def _best(problem: Problem, estimates: list[Estimate]) -> Estimate:
 def _misfits(problem: Problem, estimate: Estimate) -> Tensor:
     """The mean squared residual of each of an even sample of the projections; NaN for one left out."""
     assert estimate.image is not None and estimate.angles is not None
-    problem = problem.through(estimate.instrument)
+    problem = problem.explained_by(estimate)
     instrument, sample = problem.instrument, slice(None, None, 1 + len(problem.layers) // COMPARED_PROJECTIONS)
     angles = estimate.angles[sample]
     templates = problem.project(angles.nan_to_num())(problem.representation.analyze(estimate.image))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomokit.interfaces import Estimate, Finding, Instrument, Monitor, Problem, Representation, Sampling
 from tomokit.interfaces.ray_transform import is_mirrored
@@ -24,6 +25,7 @@ from tomokit.workers import Workers
 SLAB_VALUES, SLAB_ROWS = 2**23, 16
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
 
+SPARE = 1.1
 PROBED_SIZE = 16
 
 Item = TypeVar("Item")
@@ -81,7 +83,9 @@ class SlabSolver:
     """The detector's width in pixels of the image."""
 
     margin: int
-    """The pixels on each side of the image that are reconstructed too, for an object that reaches beyond it."""
+    """The pixels on each side of the image that are reconstructed too, for an object that reaches beyond it.
+
+    If it is negative, so many are left empty around a small object."""
 
     known: NDArray[np.bool_]
     angles: NDArray[np.float64]
@@ -103,6 +107,8 @@ class SlabSolver:
         zoom, overhung = columns / sample.shape[1], overhangs(sample, prepared.full_sigma) or prepared.interior
         margin = size // 4 if overhung and (prepared.interior or not prepared.margin) else 0
         shifts = None if shifts is None else np.nan_to_num(shifts[known])
+        if not overhung and prepared.line_integrals.shape[1] > 1 and not settings.solver.needs_angles:
+            margin = _spare_margin(prepared, shifts, known, zoom)
         centre, beyond = 0.0 if shifts is None else float(np.median(shifts)), margin + (size - columns) // 2
         left, right = (max(0, math.ceil(beyond + side * centre * zoom - 0.01)) for side in (-1, 1))
         unseen = (left, right) if any(prepared.unseen) else (0, 0)
@@ -135,6 +141,8 @@ class SlabSolver:
         scaled = torch.from_numpy(frames * np.float32(self.instrument.sampling.scale))
         layers = resample(self.instrument.linearise(scaled), self.columns)
         shifts = None if self.shifts is None else torch.from_numpy(self.shifts[which])
+        if self.margin < 0:
+            return centred(layers, shifts, 0)[..., -self.margin : self.margin]
         return centred(layers, shifts, self.margin + (self.size - self.columns) // 2)
 
     def problem(self, layers: Tensor) -> Problem:
@@ -147,9 +155,16 @@ class SlabSolver:
         images, width = estimate.image, self.size + 2 * self.margin
         if images is None or images.numel() != count * width**2:
             raise RuntimeError(f"Solver {self.settings.finisher.name!r} must return one image for each layer.")
-        inner = slice(self.margin, self.margin + self.size)
-        cropped = images.detach().reshape(-1, width, width)[:, inner, inner].cpu().numpy()
+        cropped = pad(images.detach().reshape(-1, width, width), [-self.margin] * 4).cpu().numpy()
         return cropped / np.float32(self.instrument.sampling.scale)
+
+
+def _spare_margin(prepared: Prepared, shifts: NDArray[np.float64] | None, known: NDArray[np.bool_], zoom: float) -> int:
+    """Minus the pixels on each side of a volume that the working frame, and so the object, never reaches."""
+    travel = (0 if prepared.offsets is None else prepared.offsets[known]) - (0 if shifts is None else shifts)
+    reach = zoom * (SPARE * prepared.step * prepared.layers.shape[-1] / 2 + np.abs(travel).max())
+    spare = math.floor(prepared.size / 2 - reach)
+    return -spare if spare > prepared.size / 8 else 0
 
 
 def detector_sigma(prepared: Prepared, instrument: Instrument) -> float:

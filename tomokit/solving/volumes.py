@@ -28,12 +28,6 @@ LOBES = 3
 BLOCK_VALUES = 2**21
 """How much of the frames is resampled at a time."""
 
-CROPPED_CONE = Finding(
-    "doubtful",
-    "The source was taken to be level with the middle of the chosen rows.",
-    "In a cone, choose --rows that reach equally far above and below the source.",
-)
-
 Rows = tuple[range, range, NDArray[np.float32]]
 """The slices that are wanted, the rows that see them, and those rows of the frames."""
 
@@ -65,8 +59,7 @@ def fill_volume(
         frames = np.asarray(prepared.line_integrals[:, seeing.start : seeing.stop], np.float32)
         return wanted, seeing, frames if flat.known.all() else frames[flat.known]
 
-    cropped = math.isfinite(method.distance) and flat.settings.prepare.rows.strip() != ":"
-    return (*gather(slices, rows, height, read, method, monitor, workers), *[CROPPED_CONE] * cropped)
+    return gather(slices, rows, height, read, method, monitor, workers)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,12 +81,13 @@ class VolumeSolver:
 
     @classmethod
     def of(cls, prepared: Prepared, flat: SlabSolver, nods: NDArray[np.float64] | None) -> "VolumeSolver":
+        distance, rows = source_distance(flat.instrument), prepared.line_integrals.shape[1]
         return cls(
             flat=flat,
             nods=np.zeros(len(flat.angles)) if nods is None else np.nan_to_num(nods[flat.known]),
-            distance=source_distance(flat.instrument) / flat.instrument.sampling.step,
-            rows=prepared.line_integrals.shape[1],
-            level=(prepared.line_integrals.shape[1] - 1) / 2,
+            distance=distance / flat.instrument.sampling.step,
+            rows=rows,
+            level=(rows - 1) / 2 if math.isinf(distance) or prepared.source_row is None else prepared.source_row,
         )
 
     @property

@@ -1,6 +1,7 @@
 """A result in the formats that other programs open: TIFF, MRC and CSV."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
 from tomokit.result import Result
+from tomokit.storage.imod import write_imod_tables
 
 MICROMETRES, ANGSTROMS = 1e6, 1e10
 
 
-def write_exports(folder: Path, result: Result) -> None:
-    """Write the image, any volume, and the table of angles into `folder`."""
+def write_exports(folder: Path, result: Result, aligned: Frames | None = None) -> None:
+    """Write the image, any volume and `aligned` frames, and the tables of poses into `folder`."""
     stacks: dict[str, Frames] = {"image": result.image[None]}
     if result.volume is not None:
         stacks["volume"] = result.volume
@@ -22,6 +24,10 @@ def write_exports(folder: Path, result: Result) -> None:
         _write_tiff(folder / f"{name}.tif", stack, result)
         _write_mrc(folder / f"{name}.mrc", stack, result)
     _write_angles(folder / "angles.csv", result)
+    if result.volume is not None:
+        write_imod_tables(folder / "aligned", result)
+    if aligned is not None:
+        _write_mrc(folder / "aligned.mrc", aligned, replace(result, pixel_size=result.slice_spacing or 1.0), False)
 
 
 def _slices(stack: Frames) -> Iterator[NDArray[np.float32]]:
@@ -55,7 +61,7 @@ def _write_tiff(path: Path, stack: Frames, result: Result) -> None:
         )
 
 
-def _write_mrc(path: Path, stack: Frames, result: Result) -> None:
+def _write_mrc(path: Path, stack: Frames, result: Result, is_volume: bool = True) -> None:
     """mrcfile makes the header. The slices are streamed, since its memory map dies on a full disk."""
     import mrcfile
 
@@ -76,7 +82,7 @@ def _write_mrc(path: Path, stack: Frames, result: Result) -> None:
         header.cella = (columns * pixel, rows * pixel, depth * factor * (result.slice_spacing or result.pixel_size))
         header.dmin, header.dmax, header.dmean = low, high, mean
         header.rms = np.sqrt(max(0.0, squares / (depth * rows * columns) - mean**2))
-        header.ispg = int(depth > 1)
+        header.ispg = int(depth > 1 and is_volume)
         stream.seek(0)
         stream.write(header.tobytes())
 
@@ -90,5 +96,10 @@ def _write_angles(path: Path, result: Result) -> None:
     }
     if result.shifts is not None:
         columns["shift_pixels"] = result.shifts
+    for name, values in (("slant_degrees", result.slants), ("nod_degrees", result.nods)):
+        if values is not None:
+            columns[name] = np.degrees(values)
+    if result.heights is not None:
+        columns["height_pixels"] = result.heights
     formats = ["%d"] + ["%.5f"] * (len(columns) - 1)
     np.savetxt(path, np.column_stack(list(columns.values())), formats, ",", header=",".join(columns), comments="")

@@ -27,7 +27,20 @@ from tomokit.storage.result_file import RESULT
 from tomokit.storage.slices import SlicesOnDisk
 
 CONFIG, SUMMARY, REPORT, FINGERPRINT = "config.toml", "summary.png", "report.html", ".fingerprint"
-COMPANIONS = (CONFIG, SUMMARY, REPORT, FINGERPRINT, "angles.csv", "image.tif", "image.mrc", "volume.tif", "volume.mrc")
+COMPANIONS = (
+    CONFIG,
+    SUMMARY,
+    REPORT,
+    FINGERPRINT,
+    "angles.csv",
+    "image.tif",
+    "image.mrc",
+    "volume.tif",
+    "volume.mrc",
+    "aligned.mrc",
+    "aligned.xf",
+    "aligned.tlt",
+)
 
 VOLUME_COPIES = 4
 """At the peak: the checkpoint's, result.h5, the TIFF and the MRC."""

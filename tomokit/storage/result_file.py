@@ -19,6 +19,7 @@ from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, cre
 RESULT = "result.h5"
 
 ARRAYS = ("image", "angles", "pmf", "angle_uncertainty", "residuals", "frc_frequencies", "frc")
+POSES = ("shifts", "slants", "heights", "nods")
 TEXTS = ("verdict", "solver", "pixel_unit")
 NUMBERS = ("sigma", "pixel_size", "resolution")
 
@@ -62,8 +63,11 @@ def save_result(path: str | Path, result: Result) -> None:
         file.attrs.update({name: getattr(result, name) for name in (*TEXTS, *NUMBERS)})
         for name in (*ARRAYS, "pmf_angles"):
             file[name] = getattr(result, name)
-        if result.shifts is not None:
-            file["shifts"] = result.shifts
+        for name in POSES:
+            if getattr(result, name) is not None:
+                file[name] = getattr(result, name)
+        if result.axis_slant is not None:
+            file.attrs["axis_slant"] = result.axis_slant
         if result.volume is not None:
             identity = result.volume.identity if isinstance(result.volume, StoredVolume) else uuid.uuid4().hex
             copy_frames(file, "volume", result.volume).attrs.update({"identity": identity} if identity else {})
@@ -87,13 +91,13 @@ def load_result(path: str | Path) -> Result:
     with opened(path, "result") as file:
         check_version(file.attrs["format_version"], path)
         values: dict[str, Any] = {name: file[name][()] for name in ARRAYS}
+        values |= {name: file[name][()] for name in POSES if name in file}
         values |= {name: str(file.attrs[name]) for name in TEXTS}
         values |= {name: float(file.attrs[name]) for name in NUMBERS}
         if (volume := file.get("volume")) is not None:
             values["volume"] = StoredVolume(path.absolute(), volume.shape, volume.attrs.get("identity"))
         return Result(
             **values,
-            shifts=file["shifts"][()] if "shifts" in file else None,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
             instrument=stored_instrument(file),

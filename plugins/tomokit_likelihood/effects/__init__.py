@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from tomokit_likelihood.effects.effect import Effect
 from tomokit_likelihood.effects.foreign_views import ForeignViews
 from tomokit_likelihood.effects.geometry import Geometry
+from tomokit_likelihood.effects.given_angles import GivenAngles
 from tomokit_likelihood.effects.handedness import Handedness
 from tomokit_likelihood.effects.noise import Noise
 from tomokit_likelihood.effects.shifts import Jitter, Shifts
@@ -24,8 +25,11 @@ EFFECTS: tuple[type[Effect], ...] = (
     WideFan,
     Shifts,
     TimeOrder,
+    GivenAngles,
 )
 ROUNDS = 3
+
+__all__ = ["EFFECTS", "Effect", "explained"]
 
 
 def explained(solution: Solution, effects: Sequence[Effect], report: Callable[[float, Solution], None]) -> Solution:
@@ -34,7 +38,7 @@ def explained(solution: Solution, effects: Sequence[Effect], report: Callable[[f
         before = solution
         for index, effect in enumerate(effects, 1):
             report((attempt + index / len(effects)) / ROUNDS, solution)
-            if effect.applies() and (effect.repeats or not attempt):
+            if effect.repeats or not attempt:
                 solution = effect.examine(solution)
         if solution.data is before.data:
             break

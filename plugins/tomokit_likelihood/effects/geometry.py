@@ -7,7 +7,7 @@ from itertools import chain, combinations
 import torch
 from torch import Tensor
 
-from tomokit import Beam, Detector, Instrument
+from tomokit import Beam, Instrument
 from tomokit_likelihood import schedule
 from tomokit_likelihood.effects.effect import ROWS, Effect, settled
 from tomokit_likelihood.model.calibration import AXIS, HARDENING, Linearisation, beam_places, numbers, with_numbers
@@ -61,7 +61,7 @@ def on_trial(solution: Solution) -> Solution:
     """On the projections as they were measured, and with a beam that has parameters."""
     problem, instrument = solution.problem, solution.problem.instrument
     if instrument.beam is None and "beam" in instrument.unknown:
-        beam = problem.registry.get(Beam, BEAM)(Detector(instrument.detector.width, instrument.detector.pixel_size))
+        beam = problem.registry.get(Beam, BEAM)(replace(instrument.detector, source_distance=None))
         instrument = replace(instrument, beam=beam, beam_parameters=beam.initial())
     if problem.raw is None:
         return replace(solution, data=solution.data.through(instrument))

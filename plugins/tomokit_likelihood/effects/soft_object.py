@@ -52,7 +52,9 @@ class SoftObject(Effect):
         frames = replace(data, problem=self.problem.through(data.problem.instrument))
         angles, fine = chained_angles(frames), GaussianProcess(frames, FINE_MODES)
         # On one grid, so that the course of the angles decides, and not how closely each was fitted to its frame.
-        ours, theirs = (fine.cost((each / GRID).round() * GRID) for each in (angles, solution.residuals.poses.angles[0]))
+        ours, theirs = (
+            fine.cost((each / GRID).round() * GRID) for each in (angles, solution.residuals.poses.angles[0])
+        )
         if ours >= theirs:
             return solution
         chained = started(data, Estimate(angles=data.scatter(angles)), solution.angle_model, self.options.effort)

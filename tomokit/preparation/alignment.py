@@ -1,0 +1,55 @@
+"""Turning frames upright.
+
+Places in a frame are complex numbers, column + i·row, counted from its centre. Row 0 is on top, so an anticlockwise
+turn by s multiplies by exp(−i·s). The place z of an upright frame shows what the stored one has at
+exp(−i·slant)·(z + i·height).
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+RINGING = 12
+"""Rows beyond those in use that a band-limited shift still feels."""
+
+
+def reach(slants: NDArray[np.float64], heights: NDArray[np.float64], rows: int, width: int) -> int:
+    """How many rows away a place's value may come from."""
+    turned = np.abs(np.sin(slants)) * width / 2 + (1 - np.cos(slants)) * rows / 2
+    return int((turned + np.abs(heights)).max()) + RINGING
+
+
+def upright(
+    block: NDArray[np.float32],
+    slants: NDArray[np.float64],
+    heights: NDArray[np.float64],
+    first: int,
+    wanted: range,
+    rows: int,
+) -> NDArray[np.float32]:
+    """The `wanted` of so many `rows`, from a `block` that begins at the row `first`."""
+    frames, width = torch.from_numpy(block), block.shape[2]
+    slant, height = (torch.tensor(each, dtype=torch.float32)[:, None] for each in (slants, heights))
+    # A turn is three shears. Each is a band-limited shift, so that white noise stays white.
+    shear, y = (slant / 2).tan(), torch.arange(first, first + block.shape[1]) - (rows - 1) / 2
+    spare = math.ceil(float(shear.abs().max()) * rows / 2)
+    if spare:
+        frames = _moved(pad(frames, (spare, spare), "replicate"), shear * y)
+    x = torch.arange(width + 2 * spare) - (width - 1) / 2 - spare
+    inner = slice(wanted.start - first, wanted.stop - first)
+    frames = _moved(frames.mT, height - slant.sin() * x).mT[:, inner]
+    if spare:
+        frames = _moved(frames, shear * (y[inner] + height))
+    return frames[..., spare : spare + width].contiguous().numpy()
+
+
+def _moved(lines: Tensor, amounts: Tensor) -> Tensor:
+    """lines(place + amount), with the lines mirrored at their ends."""
+    length = lines.shape[-1]
+    phases = amounts[..., None] * torch.arange(length + 1) * (math.pi / length)
+    spectra = torch.fft.rfft(torch.cat([lines, lines.flip(-1)], -1)) * torch.complex(phases.cos(), phases.sin())
+    return torch.fft.irfft(spectra)[..., :length]
