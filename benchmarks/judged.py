@@ -8,7 +8,8 @@ The judge is a script that shares no code with tomokit:
     JUDGE.py make CASE DIR --seed N     writes a case with its truth.npz, and prints the path of its input
     JUDGE.py score RESULT.h5 DIR        prints JSON with psnr, angle_median, angle_p90 and verdict
 
-For d_TV it also has a function `uneven_density(angles, rng)`, of period π, which is the first use of its generator.
+If it writes a nominal.rawtlt, that is given as --angles. Cases whose truth has a `sigma` get d_TV too.
+For that the judge has a function `uneven_density(angles, rng)`, of period π, the first use of its generator.
 `d_tv_oracle` is what the true angles give through the default angle model: the part of d_TV that is due to sampling.
 """
 
@@ -60,6 +61,8 @@ def run_case(judge: Path, case: str, seed: int, solver: str, start: str, make: s
     source = ask(judge, "make", case, folder, "--seed", seed, *shlex.split(make))
     truth, output = dict(np.load(folder / "truth.npz")), folder / f"{solver}-{start}"
     flags = shlex.split(run) + ([] if solver == "default" else ["--solver", solver])
+    if (nominal := folder / "nominal.rawtlt").exists():
+        flags += ["--angles", str(nominal)]
     if start == "truth":
         with h5py.File(folder / "start.h5", "w") as file:
             file.update({name: truth[name] for name in ("image", "angles")})
@@ -67,7 +70,7 @@ def run_case(judge: Path, case: str, seed: int, solver: str, start: str, make: s
 
     cost = measure(TOMOKIT, "run", source, "-o", output, "--force", *flags)
     scores = json.loads(ask(judge, "score", output / "result.h5", folder))
-    if "psnr" in scores:
+    if "psnr" in scores and "sigma" in truth:
         drawn = drawn_pmf(judge, seed)
         with h5py.File(output / "result.h5") as file:
             scores["d_tv"] = round(pmf_distance(file["pmf"][:], drawn), 4)

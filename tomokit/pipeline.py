@@ -8,13 +8,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
-from tomokit.interfaces import AngleModel, Beam, Monitor, NoiseModel, Projector, Representation, Scan, Solver
-from tomokit.preparation import prepare
+from tomokit.interfaces import AngleModel, Beam, Monitor, NoiseModel, Problem, Projector, Representation, Scan, Solver
+from tomokit.preparation import Prepared, prepare
 from tomokit.reading import read
 from tomokit.registry import Registry
 from tomokit.result import Result
 from tomokit.settings import Settings, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
+from tomokit.solving.frame_poses import undone
+from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
 from tomokit.storage.result_file import load_result
 from tomokit.storage.slices import Slices, SlicesInMemory
@@ -108,14 +110,21 @@ def run(
         if checkpoint is not None:
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
             slices = folder.slices(volume_shape(prepared))
-            if "run.beam" not in checkpoint.fingerprint and (
-                any(prepared.unseen) or problem.instrument.beam is not None
-            ):
-                # Release 0.1.0 knew no instrument, so what it saved is on another grid or along other rays.
-                checkpoint.estimates, checkpoint.state, slices.done = [], None, 0
+            if "run.beam" not in checkpoint.fingerprint:
+                _drop_outdated_work(checkpoint, slices, prepared, problem)
                 checkpoint.fingerprint["run.beam"] = settings.run.beam
             journal = Journal(monitor, folder, checkpoint)
             result = compute(journal, slices)
             journal.progress(1.0, "writing")
             write_outputs(folder, checkpoint, result, prepared, settings.sections())
         return load_result(folder.path)
+
+
+def _drop_outdated_work(checkpoint: Checkpoint, slices: Slices, prepared: Prepared, problem: Problem) -> None:
+    """Release 0.1.0 knew no instrument and no slant. What it saved on another grid or along other rays is made anew."""
+    if problem.stack is not None:
+        checkpoint.state = None
+    regridded = any(each.image is None or len(each.image) != problem.layers.shape[-1] for each in checkpoint.estimates)
+    turned = prepared.quarters or undone(prepared)[0].any()
+    if regridded or turned or any(prepared.unseen) or problem.instrument.beam is not None:
+        checkpoint.estimates, checkpoint.state, slices.done = [], None, 0

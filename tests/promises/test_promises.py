@@ -2,6 +2,7 @@
 
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,14 @@ def test_a_run_resumes_and_keeps_its_slices(release, folder):
     assert "Stage: back-projecting" not in "".join(log.read_text() for log in release.glob("*/run.log"))
     np.testing.assert_array_equal(result.volume[:16], expected[:16])
     assert np.corrcoef(result.volume[17].ravel(), expected[17].ravel())[0, 1] > 0.99
+
+
+def test_work_that_an_earlier_release_saved_along_other_rays_is_made_anew(tmp_path):
+    release = shutil.copytree(HERE / "0.1.0", tmp_path / "release")
+    scan = replace(tomokit.read(release / "dataset.h5"), source_distance=5e-5)
+    config = release / "finished/config.toml"
+    resumed = tomokit.reconstruct(scan, config=config, output=release / "unfinished", resume=True)
+    np.testing.assert_allclose(resumed.volume[:], tomokit.reconstruct(scan, config=config).volume, atol=1e-4)
 
 
 def test_a_study_keeps_its_cells(release):

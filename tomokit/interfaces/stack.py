@@ -15,5 +15,8 @@ class Stack:
     mixing: Tensor
     """(C, rows): `mixing @ frames` is nearly the layers."""
 
+    central: bool = True
+    """Whether the frames' middle row is the detector's, and so level with a cone's source."""
+
     fixed: frozenset[str] = frozenset()
     """The fields of `Poses` that the user has ruled out."""

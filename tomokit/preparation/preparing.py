@@ -113,6 +113,8 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
         gain=_gain(weights),
     )
 
+    central = abs(rows.start + rows.stop - scan.frames.shape[1]) <= 1
+
     def working_copy(integrals: LineIntegrals, frame: Frame, placing: Iterable[str]) -> Prepared:
         layers, sigma = _layers(integrals, frame, weights), full_sigma / math.sqrt(frame.step)
         if known is None and not ((frame.is_detector or (frame.fade and frame.step == 1)) and weights is None):
@@ -121,7 +123,9 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
             sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES, :, seen])
         has_frames = has_whole_frames(integrals, frame)
         frames = (
-            partial(whole_frames, integrals, frame, weights, options) if weights is not None and has_frames else None
+            partial(whole_frames, integrals, frame, weights, central, options)
+            if weights is not None and has_frames
+            else None
         )
         drift = background.describe_drift(integrals, options)
         decisions = (*storage, values, *wild, _listing(left_out), *corrections, drift, *placing, *reduction, noise)

@@ -25,6 +25,12 @@ PLAIN, LEAST_SLANT = 0.8, math.radians(0.5)
 """The frames are turned if they differ along the best direction by under this share of what they do along the
 usual one, and by at least this angle. A solver finds what is left."""
 
+NOTICEABLE = 1.25
+"""Times the noise's variance: frames that differ by less agree."""
+
+CONTAINED = 0.15
+"""Frames show the whole object if their border is below this share of their peak. Others agree along no direction."""
+
 LEAST_CHANGE = 1e-6
 """Frames that differ by less than this share show a round object, which has any axis."""
 
@@ -61,21 +67,25 @@ def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
     sampled = scan.sampled()
     frames = scan.map(shrunk, sampled[:: 1 + len(sampled) // FRAMES]).astype(np.float64)
     frames = frames - np.median([frames[:, [0, -1]].mean(), frames[:, :, [0, -1]].mean(), np.median(frames)])
+    mean = np.abs(frames.mean(0))
+    contained = max(mean[[0, -1]].max(), mean[:, [0, -1]].max()) < CONTAINED * mean.max()
     window = np.outer(*(_taper(length) for length in frames.shape[1:]))
     frames, noise = frames * window, (sigma / factor) ** 2 * np.square(window).sum() / 2
 
     coarse = np.radians(np.arange(-88, 92, 2.0))
     variances, shares = _spreads(frames, coarse)
     fine = coarse[shares.argmin()] + np.radians(np.arange(-2, 2.01, 0.1))
-    closer = _spreads(frames, fine)[1]
+    fine_variances, closer = _spreads(frames, fine)
     slant, least, typical = float(fine[closer.argmin()]), closer.min(), np.median(shares)
-    if typical < LEAST_CHANGE:
+    place = np.abs(coarse - usual).argmin()
+    # Frames that agree along the usual direction keep it, however well a round outline makes them agree along another.
+    if typical < LEAST_CHANGE or variances[place] < NOTICEABLE * noise:
         return Axis(usual)
-    if np.median(variances) > CLEAR * noise and least > NO_AXIS * typical:
+    if contained and np.median(variances) > CLEAR * noise and least > NO_AXIS * typical:
         return Axis(0.0, (TUMBLING,))
     departure = abs((slant - usual + math.pi / 2) % math.pi - math.pi / 2)
-    plain = least < PLAIN * min(typical, shares[np.abs(coarse - usual).argmin()]) and departure > LEAST_SLANT
-    return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain else usual)
+    plain = least < PLAIN * min(typical, shares[place]) and fine_variances[closer.argmin()] < PLAIN * variances[place]
+    return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain and departure > LEAST_SLANT else usual)
 
 
 def _taper(length: int) -> NDArray[np.float64]:

@@ -89,7 +89,9 @@ def has_whole_frames(scan: LineIntegrals, frame: Frame) -> bool:
     return not frame.fade and min(rows, frame.width) >= FEWEST_ROWS and count * rows * frame.width <= MOST_FRAME_VALUES
 
 
-def whole_frames(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32], options: PrepareOptions) -> Stack:
+def whole_frames(
+    scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32], central: bool, options: PrepareOptions
+) -> Stack:
     """The frames in the working frame, with their rows binned like their columns. `weights` make the layers."""
     height = scan.shape[1]
     rows = round(height / frame.step)
@@ -97,4 +99,4 @@ def whole_frames(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32]
     frames = np.concatenate([binning.T @ frame(block, place) for place, block in scan.blocks()])
     ruled_out = {"down": options.vertical == "off", "slants": options.slant != "auto", "nods": options.slant != "auto"}
     fixed = frozenset(kind for kind in ruled_out if ruled_out[kind])
-    return Stack(torch.from_numpy(frames), torch.from_numpy(weights @ binning), fixed)
+    return Stack(torch.from_numpy(frames), torch.from_numpy(weights @ binning), central, fixed)

@@ -190,7 +190,7 @@ def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> 
 
 def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Settings) -> tuple[str, ...]:
     """How the angles found compare with those in the file, which the solver never saw."""
-    if prepared.recorded_angles is None or settings.solver.needs_angles or settings.angles is not None:
+    if prepared.recorded_angles is None or settings.solver.needs_angles:
         return ()
     found, recorded = torch.tensor(angles), torch.tensor(prepared.recorded_angles[prepared.kept], dtype=torch.float64)
     if not (found + recorded).isfinite().any():
@@ -198,8 +198,9 @@ def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Setti
     sign, offset = align_angles(found, recorded)
     errors = wrap(sign * found + offset - recorded).abs().rad2deg().numpy()
     median, ninetieth = np.nanpercentile(errors, [50, 90])
+    hint = f" To use them as a prior, give the input again as --angles {settings.run.input or 'FILE'}."
+    unused, hint = ("The recorded angles were not used. ", hint) if settings.angles is None else ("", "")
     return (
-        f"The recorded angles were not used. After the best rotation and reflection, those found differ from "
-        f"them by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile). To use them as a prior, give the "
-        f"input again as --angles {settings.run.input or 'FILE'}.",
+        f"{unused}After the best rotation and reflection, the angles found differ from the recorded "
+        f"ones by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile).{hint}",
     )

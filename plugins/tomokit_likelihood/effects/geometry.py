@@ -18,7 +18,7 @@ from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.searching.first_solution import refitted
 
-BEAM = "fan"
+FEW_ROWS = 4  # A point source makes a fan for so many rows, and a cone for more.
 STEPS, LONGEST_STEP = 8, 0.15
 
 # An effect has to gain so many nats, plus a share of the misfit that remains, which real scans always have.
@@ -61,7 +61,8 @@ def on_trial(solution: Solution) -> Solution:
     """On the projections as they were measured, and with a beam that has parameters."""
     problem, instrument = solution.problem, solution.problem.instrument
     if instrument.beam is None and "beam" in instrument.unknown:
-        beam = problem.registry.get(Beam, BEAM)(replace(instrument.detector, source_distance=None))
+        name = "cone" if instrument.sampling.mixed or instrument.sampling.rows > FEW_ROWS else "fan"
+        beam = problem.registry.get(Beam, name)(replace(instrument.detector, source_distance=None))
         instrument = replace(instrument, beam=beam, beam_parameters=beam.initial())
     if problem.raw is None:
         return replace(solution, data=solution.data.through(instrument))

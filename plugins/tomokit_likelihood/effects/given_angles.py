@@ -8,15 +8,21 @@ from torch import Tensor
 
 from tomokit.numerics import conjugate_gradients, wrap
 from tomokit_likelihood.effects.effect import Effect
-from tomokit_likelihood.model.joint import SCANNED_ROWS, Joint, speed_of
+from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.model.joint import Joint, speed_of
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import ROWS_AT_ONCE
-from tomokit_likelihood.model.rough_angles import FREEDOM, RoughAngles
+from tomokit_likelihood.model.rough_angles import RoughAngles
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.refining.held import at_angles, weighted_model
+from tomokit_likelihood.searching.starts import from_angles
 
-TURNING_STEPS = 10
+FAR_BETTER = 5  # Where the data fix the angles this many times better, their own are only nudged.
+SPREADS = (0.02, 0.1, 0.2, 0.3, 0.45, 0.7, 1, 1.4, 2, 3, 4.5)  # In units of the data's typical error.
+REACH, NODES = 3.5, 35  # Each given angle's neighbourhood, in spreads.
+STRAY = 0.004  # A chance of 1% that a given angle is anywhere, times √(2π)/2π for the width of the data's peak.
+ITERATIONS, SAMPLE, TURNING_STEPS = 3, 2000, 10
 
 
 class GivenAngles(Effect):
@@ -33,20 +39,14 @@ class GivenAngles(Effect):
         joint = Joint(data.first(1), model)
         errors = 1 / joint.at(speed_of(joint.table(refined.candidates.spectra)), found).norm(dim=1).clamp_min(1)
 
-        estimates = rough.anchored(found)
-        spread = rough.deviation(estimates, errors)
-        # Where the data alone would put a row far from its given angle, they must be sure of it.
-        given = rough.given + found - estimates
-        parts = zip(data.parts(ROWS_AT_ONCE), given.split(ROWS_AT_ONCE), strict=True)
-        means = torch.cat([_posterior_means(Joint(part, model), refined, near, spread) for part, near in parts])
-        centres, deviations = rough.prior(estimates, errors)
-        combined = estimates.lerp(centres, errors.square() / (errors.square() + deviations.square()))
-        sharp = (errors.minimum(deviations) < 2 * math.pi / model.turn.bins) & (
-            wrap(means - found).abs() < 0.1 + 3 * errors
-        )
-        angles = torch.where(sharp | given.isnan(), combined, means + estimates - found)
-        angles, turn = rough.anchored(angles), (estimates - found).median()
-        if spread < errors.median() or (estimates - found - turn).abs().median() > errors.median():
+        estimates, error = rough.anchored(found), float(errors.median())
+        if (spread := rough.deviation(estimates, errors)) > FAR_BETTER * error:
+            centres, deviations = rough.prior(estimates, errors)
+            angles = estimates.lerp(centres, errors.square() / (errors.square() + deviations.square()))
+        else:
+            angles, spread = _posterior_means(data, model, rough, estimates, error)
+        angles, turn = rough.anchored(angles), wrap(estimates - found).median()
+        if spread < error or (wrap(estimates - found) - turn).abs().median() > error:
             return at_angles(refined, model, angles, self.options)
         # The given angles add little, and the image that allowed for each angle's doubt is the better one.
         candidates = replace(refined.candidates, spectra=_turned(data, refined.candidates.spectra, turn))
@@ -71,15 +71,29 @@ def _rolled(counts: Tensor, turn: Tensor) -> Tensor:
     return counts.roll(round(float(turn) * len(counts) / (2 * math.pi)))
 
 
-def _posterior_means(joint: Joint, refined: Refined, given: Tensor, spread: float) -> Tensor:
-    """(rows,): within the quarter turn about each row's most probable angle, under Student's t about `given`."""
-    means, width = [], max(spread, 2 * math.pi / joint.model.turn.bins)
-    for (costs, angles), near in zip(joint.scan(refined.candidates.spectra), given.split(SCANNED_ROWS), strict=True):
-        gaps = wrap(angles - near[:, None]).nan_to_num()
-        scores = -costs - (FREEDOM + 1) / 2 * (gaps.square() / (FREEDOM * width**2)).log1p()
-        peaks = angles.gather(1, scores.argmax(1, keepdim=True))
-        offsets = wrap(angles - peaks)
-        means.append(
-            peaks[:, 0] + (scores.masked_fill(offsets.abs() > math.pi / 4, -math.inf).softmax(1) * offsets).sum(1)
-        )
-    return torch.cat(means).float()
+def _posterior_means(
+    data: Observations, model: ForwardModel, rough: RoughAngles, estimates: Tensor, error: float
+) -> tuple[Tensor, float]:
+    """The angles (rows,) and the likeliest spread, by expectation-maximisation from the given angles.
+
+    The data's own `estimates` share errors that would pass for the given angles'. So they only serve as the
+    alternative for a row whose given angle is far out or missing.
+    """
+    given = angles = torch.where(rough.given.isfinite(), rough.given, estimates)
+    nodes = torch.linspace(-REACH, REACH, NODES, device=given.device)
+    log_prior = torch.cat([(-nodes.square() / 2).log_softmax(0), nodes.new_tensor([math.log(STRAY * error)])])
+
+    def posteriors(rows: Observations, first: int, table: Tensor, spread: float) -> tuple[Tensor, Tensor]:
+        joint, which = Joint(rows, model), slice(first, first + len(rows))
+        steps = torch.cat([(spread * nodes).expand(len(rows), -1), wrap(estimates - given)[which, None]], dim=1)
+        costs = [(joint.rows - joint.at(table, given[which] + step)).square().sum(1) / 2 for step in steps.T]
+        return log_prior - torch.stack(costs, dim=1), steps
+
+    for _ in range(ITERATIONS):
+        spectra = from_angles(data.first(ROWS_AT_ONCE), model, angles[None, :ROWS_AT_ONCE]).spectra
+        table, sample = Joint(data.first(1), model).table(spectra), data.first(SAMPLE)
+        spreads = [share * error for share in SPREADS] if rough.spread is None else [rough.spread]
+        spread = max(spreads, key=lambda each: float(posteriors(sample, 0, table, each)[0].logsumexp(1).sum()))
+        parts = (posteriors(rows, k * ROWS_AT_ONCE, table, spread) for k, rows in enumerate(data.parts(ROWS_AT_ONCE)))
+        angles = given + torch.cat([(scores.softmax(1) * steps).sum(1) for scores, steps in parts])
+    return angles, spread

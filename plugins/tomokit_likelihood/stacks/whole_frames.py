@@ -23,7 +23,6 @@ from tomokit_likelihood.searching.search import rows_needed
 from tomokit_likelihood.searching.starts import from_angles
 from tomokit_likelihood.stacks.refinement import Fit, PoseRefinement
 
-CONE = "cone"
 COARSE_ROUNDS, FINE_ROUNDS = 50, 3
 UNEXPLAINED, HOPELESS = 0.02, 0.1  # Shares of the frames' differences that a coarse volume may leave.
 FAINTEST = 8  # A sum of rows that calls for so many times the frames that there are is not worth following.
@@ -57,6 +56,8 @@ def from_whole_frames(
     data = solution.data
     if not (insist or problem.rough_angles is not None) and rows_needed(data) > FAINTEST * len(data):
         return None
+    if problem.stack is None or not (problem.stack.central or math.isinf(_distance(data.problem.instrument))):
+        return None
     frames = WholeFrames.of(problem, solution, options)
     fit = frames.coarse(lambda done: progress.aligning(done / 3))
 
@@ -77,9 +78,6 @@ class WholeFrames:
     @classmethod
     def of(cls, problem: Problem, solution: Solution, options: MarchOptions) -> "WholeFrames":
         instrument = solution.problem.instrument
-        if instrument.beam is not None and "beam" in instrument.unknown:  # What is a fan in a sum of rows is a cone.
-            detector = replace(instrument.detector, source_distance=None)
-            instrument = replace(instrument, beam=problem.registry.get(Beam, CONE)(detector))
         problem = problem.through(instrument)
         assert problem.stack is not None
         fixed = {"across"} if problem.shifts == "none" and "axis" not in instrument.unknown else set()
