@@ -25,6 +25,8 @@ PLAIN, LEAST_SLANT = 0.8, math.radians(0.5)
 """The frames are turned if they differ along the best direction by under this share of what they do along the
 usual one, and by at least this angle. A solver finds what is left."""
 
+NEAR = math.radians(20)
+
 NOTICEABLE = 1.25
 """Times the noise's variance: frames that differ by less agree."""
 
@@ -78,14 +80,16 @@ def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
     fine_variances, closer = _spreads(frames, fine)
     slant, least, typical = float(fine[closer.argmin()]), closer.min(), np.median(shares)
     place = np.abs(coarse - usual).argmin()
-    # Frames that agree along the usual direction keep it, however well a round outline makes them agree along another.
-    if typical < LEAST_CHANGE or variances[place] < NOTICEABLE * noise:
+    if typical < LEAST_CHANGE:
         return Axis(usual)
-    if contained and np.median(variances) > CLEAR * noise and least > NO_AXIS * typical:
+    if contained and min(np.median(variances), variances[place]) > CLEAR * noise and least > NO_AXIS * typical:
         return Axis(0.0, (TUMBLING,))
     departure = abs((slant - usual + math.pi / 2) % math.pi - math.pi / 2)
-    plain = least < PLAIN * min(typical, shares[place]) and fine_variances[closer.argmin()] < PLAIN * variances[place]
-    return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain and departure > LEAST_SLANT else usual)
+    better = least < PLAIN * shares[place], fine_variances[closer.argmin()] < PLAIN * variances[place]
+    # A round outline makes frames agree across the axis too, so a far direction needs more evidence than a near one.
+    plain = any(better) if departure < NEAR else all(better) and variances[place] > NOTICEABLE * noise
+    plain = plain and least < PLAIN * typical and departure > LEAST_SLANT
+    return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain else usual)
 
 
 def _taper(length: int) -> NDArray[np.float64]:
@@ -105,8 +109,8 @@ def _spreads(frames: NDArray[np.float64], slants: NDArray[np.float64]) -> tuple[
     sizes = np.abs(frames).sum((1, 2))[:, None]
     magnitudes = (np.abs(waves) * (sizes.mean() / sizes.clip(1e-30))).reshape(len(frames), len(slants), -1)
     weights = CYCLES**2 / np.sum(CYCLES**2)  # They even out the fall of power with frequency.
-    variances = magnitudes.var(0) @ weights
-    return variances, variances / (np.square(magnitudes).mean(0) @ weights).clip(1e-300)
+    variances = magnitudes.var(0)
+    return variances.mean(1), variances @ weights / (np.square(magnitudes).mean(0) @ weights).clip(1e-300)
 
 
 def quarter_turned(scan: Scan, quarters: int) -> Scan:

@@ -70,6 +70,7 @@ def stepped(
     spreads = (estimates - means).square().minimum(100 * typical + 25 * _robust_variance(estimates)).mean(0)
     varies = (spreads > EXCESS * typical) & (spreads - typical > least.square())
     shared = means.square() > SIGNIFICANT**2 * typical / len(values) + (2 * least).square()
+    shared[3] = True  # The volume takes up most of a shared slant, which therefore only grows over many rounds.
     means = means * (shared | varies)
     # From one side only, a nod that all frames share is nearly the same as a tilt of the volume.
     means[4] *= torch.hypot(poses.angles.cos().mean(), poses.angles.sin().mean()) < ALL_ROUND

@@ -17,7 +17,7 @@ from tomokit_likelihood.stacks.volume import VolumeModel
 COARSE_WIDTH, MOST_VOXELS = 32, 2**20
 SPARE_SLICES = 0.05  # At each end, as a share of the width, for an object that goes on beyond the frame.
 FIRST_STEPS, STEPS = 5, 2  # Of conjugate gradients: on a new grid, and in each round.
-FEWEST_ROUNDS, SETTLED = 12, math.radians(0.015)  # Coarse rounds then stop once the angles warp by less in each.
+FEWEST_ROUNDS, SETTLED = 12, math.radians(0.015)  # Coarse rounds then stop once neither moves by more in each.
 MOMENTUM = 0.88
 FRESH = 4  # The derivatives serve for so many rounds.
 PLACES, STRANDED = 120, 0.6  # A frame jumps to another of so many angles if its misfit falls to this share.
@@ -72,16 +72,17 @@ class PoseRefinement:
         def projector(poses: Poses, bend: float) -> Operator:
             return project_volume(poses, model.shape, frames.shape[1:], 1 / bend if bend else math.inf)
 
-        first, earlier = fit.volume is None, (poses.angles, volume)
+        first, earlier = fit.volume is None, (poses, volume)
         for index in range(rounds):
             if index == FRESH * first:
                 volume = model.confine(volume)
-            # A smooth warp of the angles, which the volume nearly follows, would take hundreds of plain rounds.
-            warp = _smooth(poses.angles - earlier[0], poses.angles)
-            momentum = MOMENTUM * (first and index > FRESH and self.rough is None)
-            ahead = replace(poses, angles=poses.angles + momentum * warp), volume.lerp(earlier[1], -momentum)
-            earlier, (poses, volume) = (poses.angles, volume), ahead
-            if first and index >= FEWEST_ROUNDS and (self.rough is not None or warp.std() < SETTLED):
+            # The volume nearly follows a smooth warp of the angles, or a shared slant, so those would take hundreds of
+            # plain rounds. Given angles rule out the first.
+            warp = _smooth(poses.angles - earlier[0].angles, poses.angles) * (self.rough is None)
+            turn, momentum = (poses.slants - earlier[0].slants).mean(), MOMENTUM * (first and index > FRESH)
+            ahead = replace(poses, angles=poses.angles + momentum * warp, slants=poses.slants + momentum * turn)
+            earlier, poses, volume = (poses, volume), ahead, volume.lerp(earlier[1], -momentum)
+            if first and index >= FEWEST_ROUNDS and max(warp.std(), turn.abs()) < SETTLED:
                 break
 
             volume, residuals = model.improved(

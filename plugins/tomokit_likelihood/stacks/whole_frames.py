@@ -26,6 +26,7 @@ from tomokit_likelihood.stacks.refinement import Fit, PoseRefinement
 COARSE_ROUNDS, FINE_ROUNDS = 50, 3
 UNEXPLAINED, HOPELESS = 0.02, 0.1  # Shares of the frames' differences that a coarse volume may leave.
 FAINTEST = 8  # A sum of rows that calls for so many times the frames that there are is not worth following.
+NEGLIGIBLE = 2.5e-3  # Pixels or radians.
 FOREIGN = 2  # A frame is left out if its residual has this many times the typical power.
 
 
@@ -126,7 +127,7 @@ class WholeFrames:
         model = ForwardModel(data, math.inf, schedule.grid_bins(data.diameter / 2, 6), data.annealed(1e-5))
 
         def present(values: Tensor) -> Tensor | None:
-            return values if values.any() else None
+            return values if values.abs().max() > NEGLIGIBLE else None
 
         return Estimate(
             image=from_angles(data, model, angles[None]).image(problem.representation),
