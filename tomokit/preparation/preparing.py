@@ -1,7 +1,6 @@
 """The steps of preparation, in order."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -15,30 +14,28 @@ from tomokit.interfaces import Scan
 from tomokit.preparation import background
 from tomokit.preparation.centring import as_measured, find_offsets
 from tomokit.preparation.checks import check_result
+from tomokit.preparation.corrections import correct
 from tomokit.preparation.counts import take_logarithm
-from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
-from tomokit.preparation.framing import WIDEST_UNBINNED, Frame, choose_frame
+from tomokit.preparation.framing import Frame, choose_frame
 from tomokit.preparation.holding import hold
 from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
 from tomokit.preparation.noise import noise_level
 from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.prepared import Prepared
-from tomokit.preparation.screening import FEWEST_PROJECTIONS, drop_foreign, drop_unusable
+from tomokit.preparation.screening import drop_foreign, drop_unusable
+from tomokit.preparation.selection import select_rows
 from tomokit.preparation.slant import Axis, find_axis, quarter_turned
-from tomokit.preparation.stacks import has_whole_frames, mixtures, steady_rows, whole_frames
-from tomokit.preparation.survey import Survey, group_views, survey
+from tomokit.preparation.stacks import has_whole_frames, mixtures, whole_frames
 from tomokit.preparation.wild_pixels import repair_wild_pixels
-from tomokit.reading import check_memory, read
+from tomokit.reading import read
 from tomokit.reading.arranged import Arranged
 
-FEWEST_COLUMNS, SMALLEST_PICTURE = 8, 32
+SMALLEST_PICTURE = 32
 
 ALIKE = 0.99
+"""Rows are all alike if their one layer holds this share of their plain sum."""
 
 FIXED = "Frame: angles are found on the {:.0f} pixels about the axis that hold the object (working_size=N)."
-
-BYTES_PER_PIXEL = 500
-"""What the corrections need at their peak, for each pixel of a frame."""
 
 
 def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
@@ -61,7 +58,7 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
     """A `slant` of None is found. The frames of one that is nearer to the rows than to the columns are turned first."""
     quarters = 0 if slant is None else round(slant / (math.pi / 2))
     scan = quarter_turned(scan, quarters) if quarters else scan
-    rows = _select(scan, options)
+    rows = select_rows(scan, options)
     held, storage = hold(cast(Arranged, scan.frames), rows)
     integrals = LineIntegrals(frames=held, kept=np.arange(held.shape[0]), rows=rows).with_sample()
     integrals, left_out = drop_unusable(integrals)
@@ -78,7 +75,7 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
     )
     if slant is None and abs(axis.slant) > math.pi / 4:
         return _prepared(scan, options, axis.slant)
-    integrals, outline, air, corrections = _correct(integrals, estimated, axis.slant - quarters * math.pi / 2, options)
+    integrals, outline, air, corrections = correct(integrals, estimated, axis.slant - quarters * math.pi / 2, options)
     if axis.slant:
         source = "as the frames show" if options.slant == "auto" else "as given"
         corrections.append(f"Slant: the axis is turned by {math.degrees(axis.slant):+.1f}°, {source} (slant=DEGREES).")
@@ -147,77 +144,9 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
     return replace(prepared, raw=working_copy(raw_integrals, raw_frame, placing))
 
 
-def _select(scan: Scan, options: PrepareOptions) -> range:
-    """The chosen rows, once the header alone has shown that the work can be done."""
-    count, height, width = scan.frames.shape
-    if count < FEWEST_PROJECTIONS or width < FEWEST_COLUMNS:
-        raise InputError(
-            f"The input has {count} projections of width {width}, which is too few: the least is {FEWEST_PROJECTIONS} "
-            f"of width {FEWEST_COLUMNS}. If its axes are in another order, give that with --set axes=ORDER."
-        )
-    if options.axis is not None and abs(options.axis) > width / 2:
-        raise InputError(f"axis={options.axis:g} is off the detector. Count from its centre: at most ±{width / 2:g}.")
-    if scan.sigma is not None and not 0 <= scan.sigma < math.inf and options.sigma is None:
-        raise InputError(f"The input records a noise level of {scan.sigma}. Give the right one with --sigma.")
-    rows = _rows(options.rows, height)
-    size, working = options.size or width, min(width, options.working_size or WIDEST_UNBINNED)
-    # The layers and the solver's copy; the corrections; and one slice's sinogram and images at full width.
-    needed = 8 * count * working * min(len(rows), options.layers) + BYTES_PER_PIXEL * len(rows) * width
-    needed += 12 * count * width * (width > working) + 100 * size**2
-    task = f"Reconstructing {count:,} projections of {len(rows):,} × {width:,} pixels at size {size:,}"
-    check_memory(needed, task, "Use fewer projections, --rows A:B or a smaller --size.")
-    return rows
-
-
-def _rows(text: str, height: int) -> range:
-    match = re.fullmatch(r"\s*(-?\d+)?\s*(:)?\s*(?(2)(-?\d+)?)\s*", text)
-    if match and (match[1] or match[2]):
-        first, end = (None if bound is None else int(bound) for bound in (match[1], match[3]))
-        rows = range(height)[first:end] if match[2] else range(height)[first:][:1]
-        if rows and max(abs(first or 0), abs(end or 0)) <= height:
-            return rows
-    raise InputError(
-        f"--rows {text} is not a range within the input's {height} rows. "
-        f"Write A:B for the rows from A up to but not including B, as in 0:{height}."
-    )
-
-
 def _noise(scan: LineIntegrals) -> float:
     stride = 1 + scan.shape[1] // 8
     return noise_level(scan.map(lambda block: block[:, stride // 2 :: stride], scan.sampled()))
-
-
-def _correct(
-    scan: LineIntegrals, sigma: float, slant: float, options: PrepareOptions
-) -> tuple[LineIntegrals, Survey, NDArray[np.bool_], list[str]]:
-    """Each correction in turn. Returns the final outline and the air too."""
-    groups = group_views(scan)
-    surveyed = scan, survey(scan, groups, sigma)
-
-    def outline() -> Survey:
-        nonlocal surveyed
-        if surveyed[0] is not scan:
-            surveyed = scan, survey(scan, groups, sigma)
-        return surveyed[1]
-
-    scan, dead = repair_dead_pixels(scan, outline(), options)
-    scan, stripes = remove_stripes(scan, outline(), options)
-    scan, tilt = background.remove_tilt(scan, outline(), options)
-    air = background.find_air(outline())
-    coarse = background.coarse_noise(scan, air, sigma)
-    scan = background.remove_level_drift(scan, air, outline(), coarse, options)
-    scan, level = background.remove_background(scan, air, outline(), options)
-    decisions = [dead, stripes, *tilt, level]
-    if slant:
-        scan = replace(scan, slants=np.full(scan.shape[0], slant))
-        air = background.find_air(outline())
-    final = outline()
-    if scan.shape[1] > 1:
-        scan, movement = steady_rows(scan, options)
-        decisions.append(movement)
-    # Last, since an object that moves along the axis and out of the frame changes the frame's mass.
-    scan = background.remove_gain_drift(scan, final, coarse, options)
-    return scan, final, air, decisions
 
 
 def _layers(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32] | None) -> NDArray[np.float32]:

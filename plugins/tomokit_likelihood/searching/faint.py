@@ -1,4 +1,4 @@
-"""A search for data so noisy or so few that coarse bands cannot tell the basins apart.
+"""A search for data so noisy or so few that coarse bands cannot tell the optima apart.
 
 There, marching from coarse to fine leads every start to the same folded answer. What does tell is fine detail, a
 prior that knows edges, and which half of the turn was seen. So all three are used from the first step.
@@ -24,7 +24,7 @@ from tomokit_likelihood.searching.starts import hops, random_starts
 
 CYCLES, TEMPERATURE = schedule.FINAL_ROUND.cycles, schedule.FINAL_ROUND.temperature
 ROW_SHARES = (0.2, 0.5, 1.0)  # Of the rows, for each round. The first one takes the angles as uniform.
-EDGE_WEIGHTS = (1.5, 1.0, 1.0)  # A stronger prior leaves fewer wrong basins.
+EDGE_WEIGHTS = (1.5, 1.0, 1.0)  # A stronger prior leaves fewer local optima.
 LOPSIDED = 2.0  # The mean view's odd part, against what chance gives it, beyond which half a turn is worth trying.
 
 

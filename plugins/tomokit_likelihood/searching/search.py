@@ -17,7 +17,7 @@ from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
 
 LEAST_ROWS = 600
-EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the basins apart.
+EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the optima apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
 TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, and enough to move for.
 
@@ -90,7 +90,7 @@ class Search:
         return self._race(starts, self._informed_starts(self.marginals[1].model), schedule.SURVIVORS)
 
     def _fine_hops(self, leader: Candidates) -> Candidates:
-        """Hops that are never heated, for basins that only fine detail or the two halves of the turn tell apart."""
+        """Hops that are never annealed, for optima that only fine detail or the two halves of the turn tell apart."""
         last, (count, survivors) = self.marginals[-1], (math.ceil(each * self.effort) for each in schedule.FINE_HOPS)
         starts = hops(self.data, last.model, last.poses(leader).angles[0], count)
         candidates, costs = last.fit(starts, schedule.SEARCH[-1].steps(self.effort / 1.5))
@@ -99,7 +99,7 @@ class Search:
     def _race(
         self, candidates: Candidates, late: list[Candidates], survivors: tuple[int, ...]
     ) -> tuple[Candidates, Tensor]:
-        """The best few and their costs. `late` starts would lose their order in the heat of the first stage."""
+        """The best few and their costs. `late` starts would lose their order in the annealing of the first stage."""
         for stage, marginal, count in zip(schedule.SEARCH, self.marginals, survivors, strict=True):
             candidates, costs = marginal.fit(candidates, stage.steps(self.effort))
             best = costs.argsort()[: math.ceil(count * max(1, self.effort))]

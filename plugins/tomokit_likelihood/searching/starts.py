@@ -37,7 +37,7 @@ def from_angles(data: Observations, model: ForwardModel, angles: Tensor) -> Cand
 def hops(data: Observations, model: ForwardModel, angles: Tensor, count: int) -> Candidates:
     """Images from `angles` (rows,) with a random sector of them reversed, and every other one sent opposite too.
 
-    A wrong basin is mostly right, but runs through some of the views backwards.
+    A local optimum is mostly right, but runs through some of the views backwards.
     """
     first, width = math.pi * torch.rand((2, count, 1), generator=data.problem.generator, device=angles.device)
     width = 0.15 * math.pi + 0.7 * width
