@@ -3,11 +3,13 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from tomokit.errors import InputError
 from tomokit.interfaces import Beam, Detector, Instrument
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
-from tomokit.storage.instrument_record import restored
+from tomokit.storage.instrument_record import PARTS, PLAIN_FIELDS, Record
 
 RECORDED_BEAMS, FEW_ROWS = ("fan", "cone"), 4
 """What a source at a recorded distance gives: the first for at most so many rows, and the second for more."""
@@ -30,6 +32,19 @@ def first_instrument(prepared: Prepared, settings: Settings) -> tuple[Prepared, 
     if prepared.raw is not None and (instrument.hardening or not instrument.is_parallel(detector.width)):
         prepared = prepared.raw
     return prepared, replace(instrument, axis=prepared.axis, unknown=_unknown(prepared, instrument, settings))
+
+
+def restored(record: Record, like: Instrument, settings: Settings) -> Instrument:
+    """The instrument of `record`, with the detector, the sampling and the open questions of `like`."""
+    values = {name: record[name] for name in PLAIN_FIELDS}
+    for name, kind in PARTS.items():
+        stored, chosen = record[name], getattr(settings, name)
+        values[name], values[f"{name}_parameters"] = None, torch.tensor(stored["parameters"] if stored else [])
+        if stored:
+            is_chosen = chosen is not None and chosen.part.name == stored["name"]
+            part = chosen.part if is_chosen else settings.registry.get(kind, stored["name"])
+            values[name] = part(like.detector, **stored["options"])
+    return replace(like, **values)
 
 
 def source_distance(instrument: Instrument) -> float:

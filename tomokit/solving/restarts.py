@@ -11,9 +11,9 @@ from tomokit.interfaces import Estimate, Monitor, Problem
 from tomokit.numerics import shift
 from tomokit.settings import Settings
 from tomokit.solving.completing import solve_once
+from tomokit.solving.instruments import restored
 from tomokit.solving.journal import Journal
 from tomokit.solving.posing import assemble
-from tomokit.storage.instrument_record import restored
 from tomokit.workers import Workers
 
 COMPARED_PROJECTIONS = 4000

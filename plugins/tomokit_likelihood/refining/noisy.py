@@ -8,11 +8,12 @@ from torch import Tensor
 
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates, Report
+from tomokit_likelihood.model.edge_prior import ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import SURVEYED, Observations
-from tomokit_likelihood.model.priors import ImagePrior, Prior
+from tomokit_likelihood.model.priors import Prior
 from tomokit_likelihood.model.residuals import Residuals
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from tomokit_likelihood.model.edge_prior import VISIBLE_NOISE, ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.least_squares import descend, squared_errors
-from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
 
 STEPS = 25
 FEW_VIEWS = 3  # For each pixel of the width.

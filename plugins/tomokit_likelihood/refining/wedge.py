@@ -6,12 +6,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from tomokit.numerics import rebin_pmf
+from tomokit_likelihood.model.edge_prior import VISIBLE_NOISE, ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import Joint
 from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import VISIBLE_NOISE, ImagePrior
 
 LEAST_WEDGE = 15  # Degrees.
 STRAYS = 0.01  # So small a share of the angles does not fill a wedge.

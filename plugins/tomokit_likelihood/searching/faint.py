@@ -14,11 +14,11 @@ from tomokit import AngleModel
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates, Report
 from tomokit_likelihood.model.distribution import half_turn_sides, learns
+from tomokit_likelihood.model.edge_prior import ImagePrior, is_positive
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.miniature import miniature, transferred
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import ImagePrior, is_positive
 from tomokit_likelihood.searching.search import GAIN, LEAST_ROWS, Found
 from tomokit_likelihood.searching.starts import hops, random_starts
 
