@@ -18,6 +18,7 @@ COARSE_WIDTH, MOST_VOXELS = 32, 2**20
 SPARE_SLICES = 0.05  # At each end, as a share of the width, for an object that goes on beyond the frame.
 FIRST_STEPS, STEPS = 5, 2  # Of conjugate gradients: on a new grid, and in each round.
 FEWEST_ROUNDS, SETTLED = 12, math.radians(0.015)  # Coarse rounds then stop once neither moves by more in each.
+HOPELESS = 0.1  # If a coarse volume leaves this share of the frames' differences, they are not of one rigid object.
 MOMENTUM = 0.88
 FRESH = 4  # The derivatives serve for so many rounds.
 PLACES, STRANDED = 120, 0.6  # A frame jumps to another of so many angles if its misfit falls to this share.
@@ -90,6 +91,9 @@ class PoseRefinement:
             )
             misfits = residuals.square().mean((1, 2))
             variance = max(sigma**2, float(misfits.median()), 1e-4 * differences)
+            unexplained = (float(misfits.median()) - sigma**2) / max(differences - sigma**2, 0.01 * sigma**2, 1e-30)
+            if first and index > FRESH and unexplained > HOPELESS and self.rough is None:
+                break
             if index % FRESH == 0:
                 derivatives = Derivatives.of(volume, poses, frames.shape[1:])
             if bend and "distance" not in self.fixed and index % 2:
@@ -99,7 +103,6 @@ class PoseRefinement:
             if first and index in (1, FRESH - 1):
                 poses = _freed(poses, frames, misfits, projector(Poses.at(_places(frames.device)), bend)(volume))
             report((index + 1) / rounds)
-        unexplained = (float(misfits.median()) - sigma**2) / max(differences - sigma**2, 0.01 * sigma**2, 1e-30)
         return Fit(_scaled(poses, 1 / ratio), 1 / (ratio * bend) if bend else math.inf, volume, unexplained, misfits)
 
     def flattened(self, fit: Fit, across: Tensor) -> Tensor:

@@ -21,10 +21,10 @@ from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refining.paths import smoothed
 from tomokit_likelihood.searching.search import rows_needed
 from tomokit_likelihood.searching.starts import from_angles
-from tomokit_likelihood.stacks.refinement import Fit, PoseRefinement
+from tomokit_likelihood.stacks.refinement import HOPELESS, Fit, PoseRefinement
 
 COARSE_ROUNDS, FINE_ROUNDS = 50, 3
-UNEXPLAINED, HOPELESS = 0.02, 0.1  # Shares of the frames' differences that a coarse volume may leave.
+UNEXPLAINED = 0.02  # The share of the frames' differences that a coarse volume may leave.
 FAINTEST = 8  # A sum of rows that calls for so many times the frames that there are is not worth following.
 NEGLIGIBLE = 2.5e-3  # Pixels or radians.
 FOREIGN = 2  # A frame is left out if its residual has this many times the typical power.
