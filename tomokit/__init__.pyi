@@ -6,6 +6,7 @@ from tomokit.interfaces import AngleModel as AngleModel
 from tomokit.interfaces import Beam as Beam
 from tomokit.interfaces import Detector as Detector
 from tomokit.interfaces import Estimate as Estimate
+from tomokit.interfaces import Exhibit as Exhibit
 from tomokit.interfaces import Finding as Finding
 from tomokit.interfaces import Frames as Frames
 from tomokit.interfaces import Instrument as Instrument
@@ -22,6 +23,8 @@ from tomokit.interfaces import Scan as Scan
 from tomokit.interfaces import Slab as Slab
 from tomokit.interfaces import Solver as Solver
 from tomokit.interfaces import State as State
+from tomokit.interfaces import Task as Task
+from tomokit.interfaces import Workflow as Workflow
 from tomokit.interfaces import project_volume as project_volume
 from tomokit.metrics import Scores as Scores
 from tomokit.metrics import evaluate as evaluate

@@ -16,4 +16,4 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 @hookspec
 def tomokit_parts() -> "Iterable[type[Part]]":  # type: ignore[empty-body]
-    """Return the plugin's subclasses of Representation, Projector, AngleModel, Beam, NoiseModel, Solver and Reader."""
+    """Return the plugin's parts: its subclasses of Solver, Reader and the other kinds."""

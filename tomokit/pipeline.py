@@ -5,10 +5,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
-from tomokit.interfaces import AngleModel, Beam, Monitor, NoiseModel, Problem, Projector, Representation, Scan, Solver
+from tomokit.interfaces import (
+    AngleModel,
+    Beam,
+    Monitor,
+    NoiseModel,
+    Problem,
+    Projector,
+    Representation,
+    Scan,
+    Solver,
+    Task,
+)
 from tomokit.preparation import Prepared, prepare
 from tomokit.reading import read
 from tomokit.registry import Registry
@@ -42,6 +54,10 @@ def reconstruct(
     size: int | None = None,
     rows: str | int | None = None,
     ordered: bool | None = None,
+    symmetry: int | str | None = None,
+    classes: int | str | None = None,
+    filament: bool = False,
+    crossover: float | None = None,
     seed: int | None = None,
     device: str | None = None,
     assess: bool | None = None,
@@ -75,6 +91,10 @@ def reconstruct(
         size=size,
         rows=rows,
         ordered=ordered,
+        symmetry=symmetry,
+        classes=classes,
+        filament=filament,
+        crossover=crossover,
         seed=seed,
         device=None if device is None else str(device),
         assess=assess,
@@ -94,6 +114,8 @@ def run(
     if folder is not None:
         folder.check(source)
     scan = read(source, settings.read, settings.registry)
+    if settings.workflow is not None:
+        return _run_workflow(scan, settings, folder, monitor)
     prepared = prepare(scan, settings.prepare)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
@@ -116,7 +138,25 @@ def run(
             journal = Journal(monitor, folder, checkpoint)
             result = compute(journal, slices)
             journal.progress(1.0, "writing")
-            write_outputs(folder, checkpoint, result, prepared, settings.sections())
+            write_outputs(folder, checkpoint, result, prepared, settings)
+        return load_result(folder.path)
+
+
+def _run_workflow(scan: Scan, settings: Settings, folder: RunFolder | None, monitor: Monitor | None) -> Result:
+    generator = torch.Generator(settings.device).manual_seed(settings.run.seed)
+    wishes = {"symmetry": settings.symmetry, "classes": settings.classes}
+    task = Task(scan=scan, registry=settings.registry, generator=generator, **wishes)
+
+    def compute(journal: Journal) -> Result:
+        assert settings.workflow is not None
+        with journal.saving_on_interrupt():
+            return replace(settings.workflow.run(task, journal), history=journal.history)
+
+    if folder is None:
+        return compute(Journal(monitor))
+    with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
+        if checkpoint is not None:
+            write_outputs(folder, checkpoint, compute(Journal(monitor, folder, checkpoint)), None, settings)
         return load_result(folder.path)
 
 

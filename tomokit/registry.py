@@ -9,7 +9,18 @@ import pluggy
 
 from tomokit import hooks
 from tomokit.errors import InputError, unknown_name
-from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Reader, Representation, Solver
+from tomokit.interfaces import (
+    AngleModel,
+    Beam,
+    NoiseModel,
+    Options,
+    Part,
+    Projector,
+    Reader,
+    Representation,
+    Solver,
+    Workflow,
+)
 
 KINDS: dict[type[Part], str] = {
     Solver: "solver",
@@ -19,6 +30,7 @@ KINDS: dict[type[Part], str] = {
     Beam: "beam",
     NoiseModel: "noise model",
     Reader: "reader",
+    Workflow: "workflow",
 }
 
 P = TypeVar("P", bound=Part)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.interfaces import Finding, Frames, Verdict
+from tomokit.interfaces import Exhibit, Finding, Frames, Verdict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +75,27 @@ class Result:
     instrument: dict[str, Any] | None = None
     """The beam, the response and the noise model, as plain data. `notes` says the same in words."""
 
+    symmetry: int = 1
+    """The order of the rotational symmetry that `image` was given. Angles are known only modulo 2π over this."""
+
+    images: NDArray[np.float32] | None = None
+    """(K, n, n), if the projections show several objects: the commonest first, which is `image`."""
+
+    classes: NDArray[np.int64] | None = None
+    """With `images`: which of them each projection shows, or −1 for one left out. Its angle is in that one's frame."""
+
+    pmfs: NDArray[np.float64] | None = None
+    """With `images`: (K, bins), the angle distribution of each."""
+
+    crossover: float | None = None
+    """For a filament: the metres along it in which it turns by 180°."""
+
+    exhibits: tuple[Exhibit, ...] = ()
+    """Evidence that the report shows, such as a pattern in the residuals."""
+
+    details: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Arrays that only one workflow has, by name, such as the gains of a filament's class averages."""
+
     left_out: dict[int, str] = field(default_factory=dict)
     """The projections that were not used, and why."""
 
@@ -88,6 +109,12 @@ class Result:
     def axis_slant(self) -> float | None:
         """The mean of `slants`, for a stack."""
         return None if self.volume is None else 0.0 if self.slants is None else float(np.nanmean(self.slants))
+
+    @property
+    def shares(self) -> NDArray[np.float64]:
+        """(K,): each object's share of the projections that were used."""
+        counts = np.ones(1) if self.classes is None else np.bincount(self.classes[self.classes >= 0])
+        return counts / counts.sum()
 
     @property
     def pmf_angles(self) -> NDArray[np.float64]:

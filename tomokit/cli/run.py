@@ -35,6 +35,10 @@ if TYPE_CHECKING:
     "--angles", metavar="FILE", help="Exact angles for tv and fbp; rough ones, as a start and a prior, for march."
 )
 @click.option("--ordered", is_flag=True, default=None, help="For march: the projections are in time order.")
+@click.option("--symmetry", metavar="auto|N", help="The object's order of rotational symmetry.  [default: auto]")
+@click.option("--classes", metavar="auto|K", help="How many different objects there are.  [default: auto]")
+@click.option("--filament", is_flag=True, default=None, help="INPUT holds class averages of a twisted filament.")
+@click.option("--crossover", type=float, metavar="ÅNGSTRÖMS", help="The filament's length for half a turn, if known.")
 @flags.rows
 @flags.sigma
 @flags.size
@@ -78,7 +82,7 @@ def command(
     for fault in settings.registry.faults:
         click.echo(f"Warning: {fault}", err=True)
     name = "batch" if len(inputs) > 1 else input_name(settings.run.input or "demo")
-    folder = RunFolder(output or Path("runs", f"{name}-{settings.solver.name}"), resume, force)
+    folder = RunFolder(output or Path("runs", f"{name}-{(settings.workflow or settings.solver).name}"), resume, force)
     try:
         with _termination_as_interrupt(), Workers(workers, scheduler) as pool:
             if len(inputs) > 1:

@@ -4,6 +4,7 @@ from tomokit.interfaces.angle_model import AngleModel
 from tomokit.interfaces.beam import Beam
 from tomokit.interfaces.detector import Detector, Sampling
 from tomokit.interfaces.estimate import Estimate, Finding, Verdict
+from tomokit.interfaces.exhibit import Exhibit
 from tomokit.interfaces.instrument import Instrument
 from tomokit.interfaces.monitor import Monitor, State
 from tomokit.interfaces.noise_model import NoiseModel
@@ -15,12 +16,14 @@ from tomokit.interfaces.reader import Frames, Reader, Scan
 from tomokit.interfaces.representation import Representation
 from tomokit.interfaces.slab import Slab
 from tomokit.interfaces.solver import Solver
+from tomokit.interfaces.workflow import Task, Workflow
 
 __all__ = [
     "AngleModel",
     "Beam",
     "Detector",
     "Estimate",
+    "Exhibit",
     "Finding",
     "Frames",
     "Instrument",
@@ -39,6 +42,8 @@ __all__ = [
     "Slab",
     "Solver",
     "State",
+    "Task",
     "Verdict",
+    "Workflow",
     "project_volume",
 ]

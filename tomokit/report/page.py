@@ -22,7 +22,9 @@ MOST_SLICES = 6
 MOST_PIXELS = 1024
 
 
-def write_report(path: str | Path, result: Result, prepared: Prepared, settings: Mapping[str, Any], title: str) -> None:
+def write_report(
+    path: str | Path, result: Result, prepared: Prepared | None, settings: Mapping[str, Any], title: str
+) -> None:
     """Write the page. All text, from file names to findings, is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("tomokit.report", "."),
@@ -32,8 +34,14 @@ def write_report(path: str | Path, result: Result, prepared: Prepared, settings:
         lstrip_blocks=True,
     )
     environment.filters["data_uri"] = _data_uri
-    shown = contents.evenly(len(prepared.kept), MOST_PROJECTIONS)
-    sinogram = prepared.layers[shown, 0]
+    as_given = as_sorted = None
+    if prepared is not None:
+        shown = contents.evenly(len(prepared.kept), MOST_PROJECTIONS)
+        sinogram = prepared.layers[shown, 0]
+        as_given, as_sorted = (
+            contents.grey(sinogram.T),
+            contents.grey(sinogram[result.angles[prepared.kept[shown]].argsort()].T),
+        )
     slices = contents.evenly(0 if result.volume is None else result.volume.shape[0], MOST_SLICES)
     page = environment.get_template("page.html").render(
         title=title,
@@ -42,8 +50,8 @@ def write_report(path: str | Path, result: Result, prepared: Prepared, settings:
         facts=contents.facts(result) | contents.instrument_facts(result),
         image=contents.grey(result.image),
         slices={row: contents.grey(result.volume[row], result.image) for row in slices if result.volume is not None},
-        as_given=contents.grey(sinogram.T),
-        as_sorted=contents.grey(sinogram[result.angles[prepared.kept[shown]].argsort()].T),
+        as_given=as_given,
+        as_sorted=as_sorted,
         charts=[
             contents.pmf_chart(result),
             contents.frc_chart(result),

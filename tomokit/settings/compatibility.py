@@ -11,6 +11,7 @@ IDEAL = ("auto", "parallel", "white")
 
 def check_compatibility(settings: Settings) -> None:
     """Raise an InputError unless the chosen parts work together and take what they are given."""
+    _check_workflow(settings)
     _check_projector(settings)
     _check_solver(settings)
     if not settings.finisher.needs_angles:
@@ -26,6 +27,20 @@ def check_compatibility(settings: Settings) -> None:
     _check_instrument(settings)
     # An angle model checks its options against each other only when it is built.
     settings.angle_model.build()
+
+
+def _check_workflow(settings: Settings) -> None:
+    """A workflow has its own preparation and solver, so a setting of the usual ones would be lost in silence."""
+    if settings.workflow is None:
+        return
+    heeded = {"input", "workflow", "symmetry", "classes", "seed", "device", "representation", "projector"}
+    for options in settings.run, settings.prepare, settings.solver.options:
+        for key, value in options:
+            if key not in heeded and value != type(options).model_fields[key].default:
+                name = settings.workflow.name
+                raise InputError(
+                    f"The workflow {name!r} has no use for {key}. `tomokit plugins {name}` lists its options."
+                )
 
 
 def _check_projector(settings: Settings) -> None:

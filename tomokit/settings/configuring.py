@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tomokit.errors import InputError
-from tomokit.interfaces import AngleModel, Beam, NoiseModel, Part, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Beam, NoiseModel, Part, Projector, Representation, Solver, Workflow
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, as_list, load_angles, read_pmf
 from tomokit.registry import KINDS, Registry
@@ -18,7 +18,7 @@ from tomokit.storage.earlier import load_earlier
 
 P = TypeVar("P", bound=Part)
 
-PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise")
+PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise", "workflow")
 IMPLIED = {"beam": "cone", "noise": "poisson"}
 
 
@@ -75,6 +75,7 @@ def configure(
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
         beam=choices.get("beam"),
         noise=choices.get("noise"),
+        workflow=choices["workflow"].build() if "workflow" in choices else None,
         registry=registry,
         angles=None if angles is None else as_list(angles, "`angles`"),
         earlier=None if init is None else load_earlier(init),
@@ -125,6 +126,8 @@ def _choose_parts(
     }
     if not solver.needs_angles:
         parts["finisher"] = choose("finisher", Solver, defaults.finisher)
+    if given.get("workflow", run.get("workflow")) not in (None, "none"):
+        parts["workflow"] = choose("workflow", Workflow, None)
     for key, kind in (("beam", Beam), ("noise", NoiseModel)):
         wish = given.get(key) or run.get(key, "auto")
         # A number of a built-in part, such as a distance, says which part is meant.

@@ -18,19 +18,22 @@ O = TypeVar("O", bound=Options)  # noqa: E741
 def flag_options(**flags: Any) -> dict[str, Any]:
     """The flags that were given, by full key, so that no part's option of the same name takes their place."""
     sections = {key: section for section, options in CORE_SECTIONS.items() for key in options.model_fields}
+    if flags.get("crossover") is not None and not flags.get("filament"):
+        raise InputError("--crossover describes a twisted filament. Give --filament with it.")
+    flags["workflow"], sections["crossover"] = "filament" if flags.pop("filament", None) else None, "workflow"
     return {f"{sections.get(key, 'run')}.{key}": value for key, value in flags.items() if value is not None}
 
 
 def locate(key: str, sections: Mapping[str, type[Options]]) -> tuple[str, str]:
-    """The section and field of `section.key`, or of a bare key: the solver's, else its only owner's."""
+    """The section and field of `section.key`, or of a bare key: the workflow's or solver's, else its only owner's."""
     section, dot, field = key.rpartition(".")
     if dot:
         if section not in sections:
             raise unknown_name("section", section, sections)
         return section, field
     owners = [name for name, options in sections.items() if key in options.model_fields]
-    if "solver" in owners:
-        return "solver", key
+    if method := next((name for name in ("workflow", "solver") if name in owners), None):
+        return method, key
     if len(owners) > 1:
         raise InputError(f"The option {key!r} is ambiguous. Write {' or '.join(f'{name}.{key}' for name in owners)}.")
     if not owners:

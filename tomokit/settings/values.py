@@ -1,7 +1,7 @@
 """The settings of one run."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import numpy as np
 import tomli_w
@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat
 
-from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Representation, Solver, Workflow
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions
 from tomokit.registry import Registry
@@ -46,6 +46,15 @@ class RunOptions(Options):
 
     hardening: Literal["auto"] | NonNegativeFloat = "auto"
     """The k of the detector's response log(1 + k·t)/k to a line integral t. Zero is no beam hardening."""
+
+    symmetry: Literal["auto"] | Annotated[int, Field(ge=1, le=24)] = "auto"
+    """The object's order of rotational symmetry. By default, what the solver finds."""
+
+    classes: Literal["auto"] | Annotated[int, Field(ge=1, le=8)] = "auto"
+    """How many different objects the projections show. By default, what the solver finds."""
+
+    workflow: str | None = None
+    """What takes the place of preparation, solver and verdict. --filament chooses `filament`."""
 
     finisher: str = "tv"
     """The known-angle solver that makes full-width images and volumes from the angles found."""
@@ -114,6 +123,8 @@ class Settings:
     noise: Choice[NoiseModel] | None = None
     """Each None for `auto`."""
 
+    workflow: Workflow | None = None
+
     angles: NDArray[np.float64] | None = None
     """What `run.angles` holds, in radians."""
 
@@ -126,6 +137,14 @@ class Settings:
     @property
     def device(self) -> torch.device:
         return choose_device(self.run.device)
+
+    @property
+    def symmetry(self) -> int | None:
+        return None if self.run.symmetry == "auto" else self.run.symmetry
+
+    @property
+    def classes(self) -> int | None:
+        return None if self.run.classes == "auto" else self.run.classes
 
     def sections(self) -> dict[str, dict[str, Any]]:
         """Every option's value by section, as plain data. TOML has no null, so None is written "none"."""
@@ -141,6 +160,8 @@ class Settings:
         sections |= {name: choice.options for name, choice in (("beam", self.beam), ("noise", self.noise)) if choice}
         if not self.solver.needs_angles:
             sections["finisher"] = self.finisher.options
+        if self.workflow is not None:
+            sections = {"run": self.run, "read": self.read, "workflow": self.workflow.options}
         return {
             name: {key: "none" if value is None else value for key, value in options.model_dump(mode="json").items()}
             for name, options in sections.items()

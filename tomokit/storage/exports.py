@@ -20,9 +20,11 @@ def write_exports(folder: Path, result: Result, aligned: Frames | None = None) -
     stacks: dict[str, Frames] = {"image": result.image[None]}
     if result.volume is not None:
         stacks["volume"] = result.volume
+    if result.images is not None:
+        stacks["images"] = result.images
     for name, stack in stacks.items():
         _write_tiff(folder / f"{name}.tif", stack, result)
-        _write_mrc(folder / f"{name}.mrc", stack, result)
+        _write_mrc(folder / f"{name}.mrc", stack, result, name == "volume")
     _write_angles(folder / "angles.csv", result)
     if result.volume is not None:
         write_imod_tables(folder / "aligned", result)
@@ -101,5 +103,7 @@ def _write_angles(path: Path, result: Result) -> None:
             columns[name] = np.degrees(values)
     if result.heights is not None:
         columns["height_pixels"] = result.heights
-    formats = ["%d"] + ["%.5f"] * (len(columns) - 1)
+    if result.classes is not None:
+        columns["class"] = result.classes
+    formats = ["%d" if values.dtype.kind == "i" else "%.5f" for values in columns.values()]
     np.savetxt(path, np.column_stack(list(columns.values())), formats, ",", header=",".join(columns), comments="")

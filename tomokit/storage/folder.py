@@ -40,6 +40,10 @@ COMPANIONS = (
     "aligned.mrc",
     "aligned.xf",
     "aligned.tlt",
+    "images.tif",
+    "images.mrc",
+    "map.mrc",
+    "poses.star",
 )
 
 VOLUME_COPIES = 4

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tomokit import __version__
 from tomokit.errors import InputError
-from tomokit.interfaces import Finding
+from tomokit.interfaces import Exhibit, Finding
 from tomokit.result import Result
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
 
@@ -20,6 +20,7 @@ RESULT = "result.h5"
 
 ARRAYS = ("image", "angles", "pmf", "angle_uncertainty", "residuals", "frc_frequencies", "frc")
 POSES = ("shifts", "slants", "heights", "nods")
+CLASSES = ("images", "classes", "pmfs")
 TEXTS = ("verdict", "solver", "pixel_unit")
 NUMBERS = ("sigma", "pixel_size", "resolution")
 
@@ -63,7 +64,7 @@ def save_result(path: str | Path, result: Result) -> None:
         file.attrs.update({name: getattr(result, name) for name in (*TEXTS, *NUMBERS)})
         for name in (*ARRAYS, "pmf_angles"):
             file[name] = getattr(result, name)
-        for name in POSES:
+        for name in (*POSES, *CLASSES):
             if getattr(result, name) is not None:
                 file[name] = getattr(result, name)
         if result.axis_slant is not None:
@@ -76,6 +77,13 @@ def save_result(path: str | Path, result: Result) -> None:
         file["findings"] = json.dumps([asdict(finding) for finding in result.findings])
         file["left_out"] = json.dumps({int(index): reason for index, reason in result.left_out.items()})
         file.attrs["fan_angle"] = result.fan_angle
+        file.attrs["symmetry"] = result.symmetry
+        if result.crossover is not None:
+            file.attrs["crossover"] = result.crossover
+        for number, exhibit in enumerate(result.exhibits):
+            words = {"title": exhibit.title, "caption": exhibit.caption, "labels": exhibit.labels}
+            file[f"exhibits/{number}/values"], file[f"exhibits/{number}/words"] = exhibit.values, json.dumps(words)
+        file.update({f"details/{name}": values for name, values in result.details.items()})
         file["instrument"] = json.dumps(result.instrument)
         file["notes"] = json.dumps(result.notes)
         file["history"] = json.dumps(result.history)
@@ -85,13 +93,18 @@ def stored_instrument(file: h5py.File) -> dict[str, Any] | None:
     return json.loads(file["instrument"][()]) if isinstance(file.get("instrument"), h5py.Dataset) else None
 
 
+def _exhibit(group: h5py.Group) -> Exhibit:
+    words = json.loads(group["words"][()])
+    return Exhibit(words["title"], words["caption"], group["values"][()], tuple(words["labels"]))
+
+
 def load_result(path: str | Path) -> Result:
     """The result in a run's folder or an HDF5 file. A volume stays on disk until it is sliced."""
     path = result_path(path)
     with opened(path, "result") as file:
         check_version(file.attrs["format_version"], path)
         values: dict[str, Any] = {name: file[name][()] for name in ARRAYS}
-        values |= {name: file[name][()] for name in POSES if name in file}
+        values |= {name: file[name][()] for name in (*POSES, *CLASSES) if name in file}
         values |= {name: str(file.attrs[name]) for name in TEXTS}
         values |= {name: float(file.attrs[name]) for name in NUMBERS}
         if (volume := file.get("volume")) is not None:
@@ -100,6 +113,10 @@ def load_result(path: str | Path) -> Result:
             **values,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
+            symmetry=int(file.attrs.get("symmetry", 1)),
+            crossover=float(file.attrs["crossover"]) if "crossover" in file.attrs else None,
+            exhibits=tuple(_exhibit(file[f"exhibits/{number}"]) for number in range(len(file.get("exhibits", ())))),
+            details={name: stored[()] for name, stored in file.get("details", {}).items()},
             instrument=stored_instrument(file),
             findings=tuple(Finding(**finding) for finding in json.loads(file["findings"][()])),
             left_out={int(index): reason for index, reason in json.loads(file["left_out"][()]).items()},
