@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from tomokit import Finding
+from tomokit import Exhibit, Finding
 from tomokit.preparation.prepared import Prepared
 from tomokit.report import write_report, write_summary
 from tomokit.report.chart import Axis
@@ -148,6 +148,17 @@ def test_a_stack_shows_slices_and_shifts(tmp_path):
     page = Page(report(tmp_path, result, prepared))
     assert np.all(np.diff([picture.mean() for picture in page.pictures()[1:7]]) > 0)
     assert "Shifts" in page.text
+
+
+def test_exhibits_are_shown_on_one_grey_scale_without_the_prepared_data(tmp_path):
+    result, _ = example()
+    pair = Exhibit("Pairs", "Measured and modelled.", np.stack([result.image, result.image / 2]), ("data", "model"))
+    curve = Exhibit("Twist", "Lower is better.", np.array([[500, 600, 700], [3, 1, 2]]), ("crossover", "cost"))
+    page = Page(report(tmp_path, replace(result, exhibits=(pair, curve)), None))
+    data, model = page.pictures()[-2:]
+    assert model.sum() / data.sum() == pytest.approx(0.5, abs=0.05)
+    for words in ("Pairs", "Measured and modelled.", "Twist", "Lower is better.", "crossover", "cost"):
+        assert words in page.text
 
 
 def test_the_summary_shows_the_image(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
+from tomokit.interfaces import Exhibit
 from tomokit.report.chart import Axis, Chart, Series
 from tomokit.result import Result
 
@@ -105,6 +106,12 @@ def pose_charts(result: Result) -> list[Chart]:
                 Chart(title, caption, Axis.covering("frame", shown), upwards, (Series("dots", shown, values[shown]),))
             )
     return charts
+
+
+def exhibit_chart(exhibit: Exhibit) -> Chart:
+    x, y = exhibit.values[:, evenly(exhibit.values.shape[1], MOST_DOTS)]
+    across, upwards = (Axis.covering(*each, from_zero=False) for each in zip(exhibit.labels, (x, y), strict=True))
+    return Chart(exhibit.title, exhibit.caption, across, upwards, (Series("line", x, y),))
 
 
 def convergence_chart(result: Result) -> Chart:

@@ -14,6 +14,7 @@ from PIL import Image
 from tomokit import __version__
 from tomokit.preparation.prepared import Prepared
 from tomokit.report import contents
+from tomokit.report.galleries import Gallery
 from tomokit.result import Result
 from tomokit.storage.atomic import atomic_write
 
@@ -52,7 +53,9 @@ def write_report(
         slices={row: contents.grey(result.volume[row], result.image) for row in slices if result.volume is not None},
         as_given=as_given,
         as_sorted=as_sorted,
+        galleries=[Gallery.of(each) for each in result.exhibits if each.values.ndim == 3 and each.values.size],
         charts=[
+            *(contents.exhibit_chart(each) for each in result.exhibits if each.values.ndim == 2),
             contents.pmf_chart(result),
             contents.frc_chart(result),
             *contents.projection_charts(result),
