@@ -1,17 +1,24 @@
 """What a run returns and stores."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Exhibit, Finding, Frames, Verdict
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """A reconstruction, in the input's units and the input's order of projections."""
+    """A reconstruction, in the input's units and the input's order of projections.
+
+    A notebook shows it as a picture with the verdict. `plot` draws it, and `save` writes it with its report.
+    """
 
     image: NDArray[np.float32]
     """(n, n), per length of one of its own pixels. For a stack, the middle slice."""
@@ -73,7 +80,7 @@ class Result:
     """Half the angle that the detector's width spans at the source, in radians. It is 0 for a parallel beam."""
 
     instrument: dict[str, Any] | None = None
-    """The beam, the response and the noise model, as plain data. `notes` says the same in words."""
+    """The beam, the response and the noise model, as plain data. `beam`, `noise` and `hardening` read it."""
 
     symmetry: int = 1
     """The order of the rotational symmetry that `image` was given. Angles are known only modulo 2π over this."""
@@ -106,6 +113,33 @@ class Result:
     """The solver's progress: (seconds, stage, objective)."""
 
     @property
+    def axis(self) -> float:
+        """Where the rotation axis falls on the detector, in detector pixels from its centre towards higher columns.
+
+        It is the constant part of `shifts`. The part that follows the angle only says where the image is centred.
+        """
+        if self.shifts is None:
+            return 0.0
+        known = np.isfinite(self.angles + self.shifts)
+        orbit = np.column_stack([np.ones(known.sum()), np.cos(self.angles[known]), np.sin(self.angles[known])])
+        return float(np.linalg.lstsq(orbit, self.shifts[known], rcond=1e-4)[0][0])
+
+    @property
+    def beam(self) -> str:
+        """The name of the beam, such as `parallel`, `fan` or `cone`. `fan_angle` says how wide it is."""
+        return ((self.instrument or {}).get("beam") or {}).get("name", "parallel")
+
+    @property
+    def noise(self) -> str:
+        """The name of the noise model, such as `white`, `coloured` or `poisson`. `sigma` is its level."""
+        return ((self.instrument or {}).get("noise") or {}).get("name", "white")
+
+    @property
+    def hardening(self) -> float:
+        """The k of the detector's response log(1 + k·t)/k to a line integral t. It is 0 for a linear response."""
+        return float((self.instrument or {}).get("hardening", 0.0))
+
+    @property
     def axis_slant(self) -> float | None:
         """The mean of `slants`, for a stack."""
         return None if self.volume is None else 0.0 if self.slants is None else float(np.nanmean(self.slants))
@@ -113,10 +147,45 @@ class Result:
     @property
     def shares(self) -> NDArray[np.float64]:
         """(K,): each object's share of the projections that were used."""
-        counts = np.ones(1) if self.classes is None else np.bincount(self.classes[self.classes >= 0])
-        return counts / counts.sum()
+        if self.classes is None:
+            return np.ones(1)
+        counts = np.bincount(self.classes[self.classes >= 0], minlength=1 if self.images is None else len(self.images))
+        return counts / max(1, counts.sum())
 
     @property
     def pmf_angles(self) -> NDArray[np.float64]:
         """The centres of the bins of `pmf`, in radians."""
         return np.linspace(0, 2 * np.pi, len(self.pmf), endpoint=False, dtype=np.float64)
+
+    # The work of these methods is done in higher layers, which import this one.
+
+    def plot(self, kind: str = "image", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw on the matplotlib axes `ax`, or in a new figure, and return the axes.
+
+        `kind` is `image`, `pmf`, `frc`, `residuals`, `angle_uncertainty`, `history` or the title of an exhibit. It may
+        also be `shifts` if there are any, and for a stack `angles` and whichever it has of `heights`, `slants` and
+        `nods`. `image` shows the middle slice of a volume, and all objects if there are several.
+        """
+        from tomokit.report.plotting import plot
+
+        return plot(self, kind, ax)
+
+    def save(self, folder: str | Path, *, force: bool = False) -> Path:
+        """Write result.h5, the exports, the picture and the report into `folder`, and return the report's path.
+
+        Either all files appear or none does. A folder that holds an earlier result is refused, unless `force` lets
+        that result and the files that belong to it be replaced.
+        """
+        from tomokit.writing import save_folder
+
+        return save_folder(Path(folder), self, force)
+
+    def __repr__(self) -> str:
+        from tomokit.report.facts import one_line
+
+        return one_line(self)
+
+    def _repr_html_(self) -> str:
+        from tomokit.report.rendering import render
+
+        return render("card.html", self)

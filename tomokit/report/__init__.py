@@ -1,6 +1,6 @@
-"""A result for people to look at.
+"""A result for people to look at: as a page, a picture, a card in a notebook and a plot.
 
-Both files are drawn without matplotlib, whose start-up alone would be a tenth of a default run.
+Only the plot is drawn with matplotlib, whose start-up alone would be a tenth of a default run.
 """
 
 from tomokit.report.page import write_report

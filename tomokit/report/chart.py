@@ -8,6 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 
+def evenly(count: int, most: int) -> NDArray[np.intp]:
+    """Up to `most` indices, spread over `count`."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
 @dataclass(frozen=True)
 class Axis:
     """A labelled range with round ticks."""
@@ -64,6 +69,12 @@ class Chart:
     x: Axis
     y: Axis
     series: tuple[Series, ...]
+
+    legend: bool = False
+    """Whether the series' names are shown."""
+
+    threshold: tuple[float, str] | None = None
+    """A level to draw a dashed line at, and its label."""
 
     def points(self, series: Series, left: float, top: float, width: float, height: float) -> list[tuple[float, float]]:
         """The finite points of `series` in a box whose y runs downwards. An area is closed along the bottom."""

@@ -1,79 +1,63 @@
-"""report.html: one file that needs no other, runs no script and fetches nothing."""
+"""report.html: one file that needs no other and fetches nothing."""
 
 import base64
-import io
+import hashlib
 import textwrap
 from collections.abc import Iterator, Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from PIL import Image
 
 from tomokit import __version__
+from tomokit.interfaces import Exhibit
 from tomokit.preparation.prepared import Prepared
-from tomokit.report import contents
-from tomokit.report.galleries import Gallery
+from tomokit.report import evidence
+from tomokit.report.chart import evenly
+from tomokit.report.pictures import Gallery
+from tomokit.report.rendering import render
+from tomokit.report.scale import Scale
+from tomokit.report.sections import orthogonal_sections
 from tomokit.result import Result
 from tomokit.storage.atomic import atomic_write
 
 MOST_PROJECTIONS = 520
-MOST_SLICES = 6
-MOST_PIXELS = 1024
 
 
 def write_report(
     path: str | Path, result: Result, prepared: Prepared | None, settings: Mapping[str, Any], title: str
 ) -> None:
-    """Write the page. All text, from file names to findings, is escaped."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("tomokit.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["data_uri"] = _data_uri
-    as_given = as_sorted = None
-    if prepared is not None:
-        shown = contents.evenly(len(prepared.kept), MOST_PROJECTIONS)
-        sinogram = prepared.layers[shown, 0]
-        as_given, as_sorted = (
-            contents.grey(sinogram.T),
-            contents.grey(sinogram[result.angles[prepared.kept[shown]].argsort()].T),
-        )
-    slices = contents.evenly(0 if result.volume is None else result.volume.shape[0], MOST_SLICES)
-    page = environment.get_template("page.html").render(
+    """Write the page. Its policy lets a browser run only the sliders' script, which it knows by its digest."""
+    script = files("tomokit.report").joinpath("templates/sliders.js").read_text(encoding="utf-8")
+    scale = Scale.of(result)
+    page = render(
+        "page.html",
+        result,
         title=title,
         version=__version__,
-        result=result,
-        facts=contents.facts(result) | contents.instrument_facts(result),
-        image=contents.grey(result.image),
-        slices={row: contents.grey(result.volume[row], result.image) for row in slices if result.volume is not None},
-        as_given=as_given,
-        as_sorted=as_sorted,
-        galleries=[Gallery.of(each) for each in result.exhibits if each.values.ndim == 3 and each.values.size],
-        charts=[
-            *(contents.exhibit_chart(each) for each in result.exhibits if each.values.ndim == 2),
-            contents.pmf_chart(result),
-            contents.frc_chart(result),
-            *contents.projection_charts(result),
-            *contents.pose_charts(result),
-            contents.convergence_chart(result),
-        ],
-        settings=list(_flattened(settings)),
+        script=script,
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        volume=None if result.volume is None else orthogonal_sections(result.volume, scale.spacing / scale.pixel),
+        sinograms=None if prepared is None else _sinograms(result, prepared),
+        charts=evidence.charts(result).values(),
+        settings=dict(_flattened(settings)),
     )
     with atomic_write(path) as temporary:
         # A file name need not be valid Unicode.
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def _data_uri(picture: Image.Image) -> str:
-    small, buffer = picture.copy(), io.BytesIO()
-    small.thumbnail((MOST_PIXELS, MOST_PIXELS))
-    small.save(buffer, "PNG")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def _sinograms(result: Result, prepared: Prepared) -> Gallery:
+    shown = evenly(len(prepared.kept), MOST_PROJECTIONS)
+    given, rows = prepared.layers[shown, 0], prepared.kept[shown]
+    keys = [result.angles[rows]] if result.classes is None else [result.angles[rows], result.classes[rows]]
+    order = "angle" if result.classes is None else "object and angle"
+    captions = (
+        f"{len(given)} prepared projections, one to a column, in the input's order.",
+        f"The same, sorted by {order}. Correct angles give unbroken curves.",
+    )
+    return Gallery.of(Exhibit("Sinogram", "", np.stack([given.T, given[np.lexsort(keys)].T]), captions))
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
