@@ -27,9 +27,11 @@ from tomokit.interfaces import Task as Task
 from tomokit.interfaces import Workflow as Workflow
 from tomokit.interfaces import project_volume as project_volume
 from tomokit.metrics import Scores as Scores
+from tomokit.metrics import align as align
 from tomokit.metrics import evaluate as evaluate
 from tomokit.pipeline import reconstruct as reconstruct
 from tomokit.preparation import prepare as prepare
+from tomokit.projecting import project as project
 from tomokit.reading import as_radians as as_radians
 from tomokit.reading import check_memory as check_memory
 from tomokit.reading import read as read

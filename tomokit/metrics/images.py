@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tomokit.errors import InputError
+from tomokit.reading import as_array
 
 Array = NDArray[np.float64]
 
@@ -17,6 +18,31 @@ SEARCH_TURNS = 120
 
 RIVALS = 2
 """Turns refined for each handedness. A nearly symmetric object has several that the search cannot tell apart."""
+
+
+def align(image: ArrayLike, reference: ArrayLike) -> Array:
+    """`image` (n, n), turned, mirrored if need be and moved so that it lies over `reference` (n, n).
+
+    Projections cannot tell which way an object faces, so a result has to be aligned before it is compared with
+    another image. The values keep their scale, which need not be the reference's. What comes into view is zero.
+    """
+    pair = as_array(image, "`image`"), as_array(reference, "`reference`")
+    for name, values in zip(("image", "reference"), pair, strict=True):
+        if values.ndim != 2 or len(set(values.shape)) != 1 or values.dtype.kind not in "buif":
+            raise InputError(
+                f"`{name}` must be a square array of real numbers, such as `result.image` or one slice of a volume, "
+                f"not {values.dtype} of shape {values.shape}."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(f"`{name}` has NaN or infinite pixels. Replace them, for example with numpy.nan_to_num.")
+    moving, fixed = (values.astype(float) for values in pair)
+    if moving.shape != fixed.shape:
+        raise InputError(f"The image is {moving.shape} and the reference {fixed.shape}. Resample one to the other.")
+    if not fixed.any():
+        raise InputError("`reference` is zero everywhere, so there is nothing to align with. Give a picture.")
+    # The search compares values, and expects an object that is brighter than its ground.
+    scale, fixed_scale = (math.copysign(np.linalg.norm(each) or 1, each.sum()) for each in (moving, fixed))
+    return scale * align_image(moving / scale, fixed / fixed_scale)
 
 
 def aligned_psnr(image: ArrayLike, truth: ArrayLike) -> float:
