@@ -13,7 +13,6 @@ from tomokit.cli import flags
 from tomokit.errors import InputError
 
 if TYPE_CHECKING:
-    from tomokit.result import Result
     from tomokit.settings import Settings
     from tomokit.storage.folder import RunFolder
     from tomokit.workers import Workers
@@ -50,7 +49,7 @@ if TYPE_CHECKING:
 @click.option("--resume", is_flag=True, help="Go on with the interrupted run in the folder.")
 @flags.force
 @flags.workers
-@click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+@click.option("-q", "--quiet", is_flag=True, help="Print only the verdict and the path of the result.")
 def command(
     inputs: tuple[str, ...],
     output: Path | None,
@@ -116,37 +115,25 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 
 def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quiet: bool) -> None:
-    from tomokit.cli.progress import ProgressBar
+    from tomokit.cli.printing import print_result
     from tomokit.pipeline import run
+    from tomokit.progress import ProgressBar
 
     demo = None
     if settings.run.input is None:
         from tomokit.simulation import simulate
 
         folder.check()
-        click.echo("No input was given, so the demo dataset is simulated.", err=True)
+        if not quiet:
+            click.echo("No input was given, so the demo dataset is simulated.", err=True)
         demo = simulate("demo")
-    with ProgressBar(quiet) as bar:
+    with ProgressBar(shown=not quiet) as bar:
         result = run(demo.scan if demo else str(settings.run.input), settings, folder, bar, workers)
     if demo and not (dataset := folder.path / "demo.h5").exists():
         from tomokit.storage.dataset import write_dataset
 
         write_dataset(dataset, demo.scan, demo.truth)
-    _print_result(result, folder.path)
-
-
-def _print_result(result: "Result", folder: Path) -> None:
-    from tomokit.storage.folder import REPORT, SUMMARY
-    from tomokit.storage.result_file import RESULT
-
-    for note in result.notes:
-        click.echo(note)
-    click.echo("\nVerdict: " + click.style(result.verdict, bold=True))
-    for finding in result.findings:
-        click.echo(f"  - {finding.reason} {finding.advice}".rstrip())
-    if count := len(result.left_out):
-        click.echo(f"Projections left out: {count:,} of {len(result.angles):,}. The report lists them.")
-    click.echo(f"\nResult:  {folder / RESULT}\nPicture: {folder / SUMMARY}\nReport:  {folder / REPORT}")
+    print_result(result, folder.path, quiet)
 
 
 def _run_batch(inputs: tuple[str, ...], settings: "Settings", folder: "RunFolder", workers: "Workers") -> None:
