@@ -22,6 +22,7 @@ from tomokit.interfaces import (
     Task,
 )
 from tomokit.preparation import Prepared, prepare
+from tomokit.progress import ProgressBar
 from tomokit.reading import read
 from tomokit.registry import Registry
 from tomokit.result import Result
@@ -66,6 +67,7 @@ def reconstruct(
     output: str | Path | None = None,
     resume: bool = False,
     force: bool = False,
+    progress: bool | None = None,
     monitor: Monitor | None = None,
     workers: Workers | None = None,
     registry: Registry | None = None,
@@ -74,7 +76,7 @@ def reconstruct(
 
     The arguments are the flags of `tomokit run`, with the same defaults; `options` is `--set`.
     Arrays of angles are in radians. Parts may be names, classes or instances.
-    Nothing is written unless there is an `output` folder.
+    Nothing is written unless there is an `output` folder. `progress` shows a bar, by default only in a notebook.
     """
     given = flag_options(
         input=source if isinstance(source, str | Path) else None,
@@ -100,7 +102,8 @@ def reconstruct(
         assess=assess,
     )
     settings = configure(given | dict(options or {}), config, registry)
-    return run(source, settings, None if output is None else RunFolder(output, resume, force), monitor, workers)
+    with ProgressBar(monitor, progress) as bar:
+        return run(source, settings, None if output is None else RunFolder(output, resume, force), bar, workers)
 
 
 def run(
