@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from tomokit.interfaces.reprs import brief_repr
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -29,3 +31,5 @@ class Truth:
     slants: NDArray[np.float64] | None = None
     nods: NDArray[np.float64] | None = None
     """For a stack, the rest of each frame's pose: `down`, `slants` and `nods` as in `Poses`."""
+
+    __repr__ = brief_repr

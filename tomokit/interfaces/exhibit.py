@@ -5,6 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from tomokit.interfaces.reprs import brief_repr
+
 
 @dataclass(frozen=True)
 class Exhibit:
@@ -18,3 +20,5 @@ class Exhibit:
 
     labels: tuple[str, ...]
     """One for each picture, or for each of the curve's two axes."""
+
+    __repr__ = brief_repr

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 
 from tomokit.interfaces.part import Part
+from tomokit.interfaces.reprs import brief_repr
 
 
 class Frames(Protocol):
@@ -56,6 +57,8 @@ class Scan:
 
     notes: tuple[str, ...] = ()
     """How the file was understood, in plain words."""
+
+    __repr__ = brief_repr
 
 
 class Reader(Part):
