@@ -75,7 +75,7 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
         yield Finding("doubtful", reason, "The input may show more than one object.")
 
 
-def on_halves(disagreement: float, confirmed: bool, cycles: int) -> Iterator[Finding]:
+def on_halves(disagreement: float, confirmed: bool) -> Iterator[Finding]:
     """Unless other starts have `confirmed` the angles, one half was a fresh start, and has to do that too."""
     if disagreement > (DOUBTFUL_DISAGREEMENT if confirmed else UNCONFIRMED_DISAGREEMENT):
         verdict: Verdict = "failed" if disagreement > FAILED_DISAGREEMENT else "doubtful"
@@ -86,7 +86,7 @@ def on_halves(disagreement: float, confirmed: bool, cycles: int) -> Iterator[Fin
             yield Finding(verdict, reason, f"Try --solver march --set effort=4. {MORE_DATA}")
     else:
         start = "" if confirmed else ", one of them from a fresh start,"
-        yield Finding("reliable", f"Two halves of the data{start} agree up to {cycles} cycles across the image.")
+        yield Finding("reliable", f"Two halves of the data{start} give the same image, down to the resolution.")
 
 
 def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:

@@ -74,7 +74,7 @@ def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool)
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     negative = float(estimate.image.clamp_max(0).square().sum() / estimate.image.square().sum().clamp_min(1e-30))
     gaps = list(findings.on_gap(*widest_gap(estimate.angles), halves.disagreement, negative, known))
-    found = [*findings.on_halves(halves.disagreement, confirmed, halves.resolved_rings), *gaps]
+    found = [*findings.on_halves(halves.disagreement, confirmed), *gaps]
     yield from found
     # Halves that are themselves in doubt are no measure of the estimate.
     if not known and all(finding.verdict == "reliable" for finding in found):
