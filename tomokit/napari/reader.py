@@ -1,0 +1,34 @@
+"""Opening a run's folder or its result.h5."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
+    """The reader, if `path` holds a result. napari asks this of every folder, so it does not wait for torch."""
+    return _read if all(_is_result(each) for each in _paths(path)) else None
+
+
+def _paths(path: str | list[str]) -> list[Path]:
+    return [Path(each) for each in (path if isinstance(path, list) else [path])]
+
+
+def _is_result(path: Path) -> bool:
+    try:
+        with h5py.File(path / "result.h5" if path.is_dir() else path, "r", locking=False) as file:
+            return "tomokit_version" in file.attrs and "verdict" in file.attrs
+    except OSError:
+        return False
+
+
+def _read(path: str | list[str]) -> list[LayerData]:
+    from tomokit.napari.layers import result_layers
+    from tomokit.storage.result_file import RESULT, load_result
+
+    names = {each: (each.absolute().parent if each.name == RESULT else each.absolute()).name for each in _paths(path)}
+    return [layer for each, name in names.items() for layer in result_layers(load_result(each), name)]
