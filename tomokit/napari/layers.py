@@ -39,7 +39,8 @@ def result_layers(result: Result, name: str) -> list[LayerData]:
     summary = f"{name}: {', '.join([result.verdict, *special])}"
     if result.volume is not None:
         volume = _array(result.volume)
-        sample = np.asarray(volume[:: math.ceil(len(volume) / 8)])
+        strides = (math.ceil(length / most) for length, most in zip(volume.shape, (32, 256, 256), strict=True))
+        sample = np.asarray(volume[tuple(slice(None, None, stride) for stride in strides)])
         layers = [layer(volume, summary, (spacing, pixel, pixel), Window.of(sample))]
     elif result.images is None:
         layers = [layer(result.image, summary, (pixel, pixel), Window.of(result.image))]

@@ -1,7 +1,6 @@
 """The widget that reconstructs a layer, in a thread of its own."""
 
 import shlex
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ from napari.layers import Image
 from napari.qt.threading import create_worker
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import (
-    QApplication,
     QCheckBox,
     QComboBox,
     QFormLayout,
@@ -35,15 +33,15 @@ class _Stopped(BaseException):
 
 
 class _Relay(Monitor):
-    """Hands the progress to the window's thread, and ends the run once `stop` is set."""
+    """Hands the progress to the window's thread, and ends the run once `is_stopped`."""
 
-    def __init__(self, emit: Callable[[int, str], None], stop: threading.Event) -> None:
-        self._emit, self._stop, self._last = emit, stop, (-1, "")
+    def __init__(self, emit: Callable[[int, str], None], is_stopped: Callable[[], bool]) -> None:
+        self._emit, self._is_stopped, self._last = emit, is_stopped, (-1, "")
 
     def progress(
         self, fraction: float, stage: str, objective: Tensor | None = None, image: Callable[[], Tensor] | None = None
     ) -> None:
-        if self._stop.is_set():
+        if self._is_stopped():
             raise _Stopped
         if (report := (round(100 * fraction), stage)) != self._last:
             self._last = report
@@ -57,8 +55,8 @@ class ReconstructionWidget(QWidget):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__()
-        self._viewer, self._running = napari_viewer, False
-        self._stop = stop = threading.Event()
+        self._viewer = napari_viewer
+        self._worker: Any = None
         self.layer, self.filament = QComboBox(), QCheckBox("Class averages of a filament")
         self.options = QLineEdit(placeholderText="KEY=VALUE …", toolTip="What `tomokit run --set` takes.")
         self.output = QLineEdit(placeholderText="none", toolTip="A folder for the result and its report.")
@@ -74,9 +72,6 @@ class ReconstructionWidget(QWidget):
 
         self.button.clicked.connect(self._start_or_stop)
         self.progressed.connect(self._show_progress)
-        # Otherwise the program could not end until the run has.
-        self.destroyed.connect(lambda: stop.set())
-        QApplication.instance().aboutToQuit.connect(lambda: stop.set())
         layers = napari_viewer.layers
         for event in (layers.events.inserted, layers.events.removed, layers.events.renamed):
             event.connect(self._list_layers)
@@ -90,51 +85,54 @@ class ReconstructionWidget(QWidget):
         self.layer.clear()
         self.layer.addItems([each.name for each in inputs])
         self.layer.setCurrentText(chosen)
-        self.button.setEnabled(self._running or bool(inputs))
+        self.button.setEnabled(self._worker is not None or bool(inputs))
 
     def _describe_selection(self) -> None:
         layer = self._viewer.layers.selection.active
-        if not self._running and layer is not None and RESULT_KEY in layer.metadata:
+        if self._worker is None and layer is not None and RESULT_KEY in layer.metadata:
             self.status.setText(_description(layer.metadata[RESULT_KEY]))
 
     def _start_or_stop(self) -> None:
-        if self._running:
-            self._stop.set()
+        if self._worker is not None:
+            self._worker.quit()
             self.button.setText("Stopping…")
             return
-        self._stop.clear()
-        self._set_running(True)
-        self._show_progress(0, "reading")
-        layer = self._viewer.layers[self.layer.currentText()]
-        self._name = layer.name
+        self._input = self._viewer.layers[self.layer.currentText()]
         arguments = {"filament": self.filament.isChecked(), "output": self.output.text().strip() or None}
-        arguments["monitor"] = _Relay(self.progressed.emit, self._stop)
-        outcomes = {"returned": self._finish, "errored": self._fail}
-        create_worker(_run, layer, self.options.text(), arguments, _connect=outcomes)
+        # napari raises the same flag when it closes, and then waits for the thread.
+        arguments["monitor"] = _Relay(self.progressed.emit, lambda: worker.abort_requested)
+        slots = {"returned": self._add_result, "errored": self._show_error, "finished": self._reset}
+        worker = create_worker(_run, self._input, self.options.text(), arguments, _connect=slots, _start_thread=False)
+        self._worker = worker
+        self.button.setText("Stop")
+        self.bar.show()
+        self._show_progress(0, "reading")
+        worker.start()
 
     def _show_progress(self, percent: int, stage: str) -> None:
         self.bar.setValue(percent)
         self.status.setText(stage)
 
-    def _finish(self, result: Result | None) -> None:
-        self._set_running(False)
-        self.status.setText("Stopped." if result is None else _description(result))
-        for data, settings, _ in [] if result is None else result_layers(result, self._name):
+    def _add_result(self, result: Result) -> None:
+        self._input.visible = False
+        for data, settings, _ in result_layers(result, self._input.name):
             self._viewer.add_image(data, **settings)
+        self.status.setText(_description(result))
 
-    def _fail(self, error: Exception) -> None:
-        self._set_running(False)
+    def _show_error(self, error: Exception) -> None:
         self.status.setText(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
-    def _set_running(self, running: bool) -> None:
-        self._running = running
-        self.bar.setVisible(running)
-        self.button.setText("Stop" if running else "Reconstruct")
+    def _reset(self) -> None:
+        if self._worker.abort_requested:
+            self.status.setText("Stopped.")
+        self._worker = None
+        self.bar.hide()
+        self.button.setText("Reconstruct")
         self._list_layers()
 
 
 def _run(layer: Image, options: str, arguments: dict[str, Any]) -> Result | None:
-    """The result, or None if the run was stopped."""
+    """The result, or None if the run was stopped. A stopped worker hands neither on."""
     try:
         return reconstruct(layer_scan(layer), options=_parsed(options), progress=False, **arguments)
     except _Stopped:
