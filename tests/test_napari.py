@@ -1,6 +1,5 @@
 """The napari plugin, found through its manifest and used without a screen."""
 
-import threading
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -112,21 +111,24 @@ def test_the_widget_reconstructs_a_layer(viewer, widget, wait_until, tmp_path, u
     assert list(layer.scale) == pytest.approx([5, 5] if units else [1, 1])
 
 
-def test_the_window_answers_during_a_run_and_can_stop_it(viewer, widget, wait_until, monkeypatch):
-    clicked = threading.Event()
+@pytest.mark.parametrize("by_closing", [False, True], ids=["button", "closing napari"])
+def test_the_window_answers_during_a_run_and_can_stop_it(viewer, widget, wait_until, monkeypatch, by_closing):
+    from napari.qt.threading import WorkerBase
 
     def solve(problem, settings, start, monitor, workers):
-        monitor.progress(0.4, "searching")
-        assert clicked.wait(PATIENCE_SECONDS)
-        monitor.progress(0.5, "searching")
+        for _ in range(200 * PATIENCE_SECONDS):
+            monitor.progress(0.4, "searching")
+            time.sleep(0.01)
 
     monkeypatch.setattr("tomokit.pipeline.solve", solve)
     viewer.add_image(tomokit.simulate("molecule", size=24, count=90).scan.frames[:, 0])
     widget.button.click()
     wait_until(lambda: widget.status.text() == "searching")
     assert widget.bar.value() == 40 and widget.button.text() == "Stop"
-    widget.button.click()
-    clicked.set()
+    if by_closing:
+        WorkerBase.await_workers(1000 * PATIENCE_SECONDS)
+    else:
+        widget.button.click()
     wait_until(lambda: widget.button.text() == "Reconstruct")
     assert widget.status.text() == "Stopped." and len(viewer.layers) == 1
 
