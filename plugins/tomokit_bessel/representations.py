@@ -73,6 +73,9 @@ class BesselRepresentation(Representation):
         target = synthesis.T(image)
         return conjugate_gradients(lambda c: synthesis.T(synthesis(c)), target, target, ANALYSIS_STEPS)
 
+    def symmetric(self, order: int) -> Tensor:
+        return (self.orders % order == 0).to(self.device)
+
     def radial_sum(self, table: Tensor, chosen: Tensor | slice = slice(None)) -> tuple[RadialSum, Tensor]:
         """The sum over q of the `chosen` coefficients, and the signed order k of each of its results.
 

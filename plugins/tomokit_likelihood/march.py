@@ -1,20 +1,22 @@
 """The default solver."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
 from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
-from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.effects import EFFECTS, Effect, explained
+from tomokit_likelihood.effects.geometry import as_measured, like
 from tomokit_likelihood.kernels import likelihood_kernels
-from tomokit_likelihood.model.distribution import fitted_pmf
+from tomokit_likelihood.model.candidates import Report
+from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Refined, Solution
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
+from tomokit_likelihood.refining.estimates import estimate_of, reassigned
 from tomokit_likelihood.refining.refinement import refine, too_little_effort
+from tomokit_likelihood.searching.classes import FEWEST_ROWS, divided
 from tomokit_likelihood.searching.first_solution import Searcher, oriented
 from tomokit_likelihood.stacks.whole_frames import from_whole_frames, has_a_volume, summed
 
@@ -28,62 +30,79 @@ class March(Solver):
     name = "march"
     options_type = MarchOptions
     options: MarchOptions
-    takes_start = honours_instrument = calibrates = True
+    takes_start = honours_instrument = calibrates = finds_objects = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         state, progress = monitor.resumed(), Progress(monitor)
-        if has_a_volume(problem) and (state is None or "summed" in state):
+        whole_frames = has_a_volume(problem) and (problem.classes or 1) == 1
+        if whole_frames and (state is None or "summed" in state):
             # A stack's sum over its rows is quickest to search, and least upset by a cone or a wobble.
             solution, _ = self._coarse(summed(problem), start, state, progress, {"summed": torch.ones(())})
-            if (estimate := from_whole_frames(problem, solution, self.options, progress, insist=False)) is not None:
+            estimate = from_whole_frames(problem, solution, self.options, progress, insist=False)
+            if estimate is not None and not _may_hide_a_class(problem, estimate):
                 return self._warned(estimate, solution)
             state = None
 
-        solution, effects = self._coarse(problem, start, state, progress, {})
-        if has_a_volume(problem) and solution.held is None:
+        solution, searcher = self._coarse(problem, start, state, progress, {})
+        solutions = self._objects(problem, solution, searcher)
+        if whole_frames and len(solutions) == 1 and solution.held is None:
             estimate = from_whole_frames(problem, solution, self.options, progress, insist=True)
             if estimate is not None:
                 return self._warned(estimate, solution)
-        refined = refine(solution, self.options, progress.refining)
-        for effect in effects:
-            refined = effect.finish(refined)
-        return self._warned(_estimate(refined, solution), solution)
+        objects = [self._refined(problem, each, progress.share(k, len(solutions))) for k, each in enumerate(solutions)]
+        first, *others = map(estimate_of, reassigned(objects) if len(objects) > 1 else objects, solutions)
+        return self._warned(replace(first, others=tuple(others)), solutions[0])
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)
 
     def _coarse(
         self, problem: Problem, start: Estimate | None, state: State | None, progress: Progress, label: State
-    ) -> tuple[Solution, list[Effect]]:
+    ) -> tuple[Solution, Searcher]:
         """The search, and then each effect that the data support."""
-        searcher = Searcher(_first_layers(problem), self.options, progress.searching)
+        # A symmetry is imposed only once the object's centre is known.
+        searcher = Searcher(replace(_first_layers(problem), symmetry=None), self.options, progress.searching)
         progress.begin(searcher.problem)
         if state is not None:
             solution = Solution.restored(searcher.problem, searcher.angle_model, state)
         else:
             solution = searcher.first_solution(start)
             progress.monitor.checkpoint(lambda: solution.state() | label)
-        effects = [kind(problem, self.options, searcher.search if start is None else None) for kind in EFFECTS]
-        effects = [effect for effect in effects if effect.applies()]
-        return oriented(explained(solution, effects, progress.calibrating)), effects
+        effects = self._effects(problem, searcher.search if start is None else None)
+        return oriented(explained(solution, effects, progress.calibrating)), searcher
+
+    def _objects(self, problem: Problem, solution: Solution, searcher: Searcher) -> list[Solution]:
+        """One solution for each class. The commonest finds the instrument anew, since the mixture may have misled it."""
+        if problem.classes == 1 or (problem.classes is None and solution.held is not None):
+            return [solution]
+        first, *others = divided(solution, problem.classes, searcher.search)
+        if not others:
+            return [solution]
+        first = explained(as_measured(first), self._effects(problem, searcher.search))
+        known = replace(problem, instrument=replace(problem.instrument, unknown=frozenset()))
+        others = [like(other, first) for other in others]
+        return [
+            oriented(each)
+            for each in (first, *(explained(each, self._effects(known, searcher.search)) for each in others))
+        ]
+
+    def _effects(self, problem: Problem, search: Callable[[Observations], Solution] | None) -> list[Effect]:
+        return [effect for kind in EFFECTS if (effect := kind(problem, self.options, search)).applies()]
+
+    def _refined(self, problem: Problem, solution: Solution, report: Report) -> Refined:
+        refined = refine(solution, self.options, report)
+        for effect in self._effects(problem, None):
+            refined = effect.finish(refined)
+        return refined
 
     def _warned(self, estimate: Estimate, solution: Solution) -> Estimate:
         hurried = (HURRIED,) if too_little_effort(solution, self.options) else ()
-        return replace(estimate, findings=(*solution.findings, *hurried))
+        return replace(estimate, findings=(*estimate.findings, *hurried))
 
 
 def _first_layers(problem: Problem) -> Problem:
     return replace(problem, layers=problem.layers[:, :MOST_LAYERS], raw=problem.raw and _first_layers(problem.raw))
 
 
-def _estimate(refined: Refined, solution: Solution) -> Estimate:
-    data, problem = refined.centred, refined.data.problem
-    angles, model = data.scatter(refined.poses.angles[0]) % (2 * math.pi), problem.angle_model
-    return Estimate(
-        image=refined.candidates.image(problem.representation),
-        angles=angles,
-        pmf=fitted_pmf(model, rebin_pmf(refined.counts, 2 * (model.bins // 2))),
-        shifts=None if data.centring is None else data.centring + 0 * angles,
-        rivals=solution.rivals if len(solution.rivals) else None,
-        instrument=problem.instrument,
-    )
+def _may_hide_a_class(problem: Problem, estimate: Estimate) -> bool:
+    return problem.classes is None and estimate.angles is not None and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS

@@ -8,7 +8,7 @@ import torch
 
 from tomokit import Monitor, Problem
 from tomokit_likelihood import schedule
-from tomokit_likelihood.model.candidates import Candidates
+from tomokit_likelihood.model.candidates import Candidates, Report
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import Observations
@@ -46,8 +46,17 @@ class Progress:
         self._done = max(self._done, SEARCHED + (CALIBRATED - SEARCHED) * fraction)
         self.monitor.progress(self._done, "calibrating")
 
-    def refining(self, fraction: float, candidates: Candidates) -> None:
-        self._report(CALIBRATED + (1 - CALIBRATED) * fraction, "refining", candidates)
+    def share(self, place: int, count: int) -> Report:
+        """For refining one of so many objects."""
+
+        def refining(fraction: float, candidates: Candidates) -> None:
+            done = CALIBRATED + (1 - CALIBRATED) * (place + fraction) / count
+            if count == 1:
+                self._report(done, "refining", candidates)
+            else:
+                self.monitor.progress(done, "refining")
+
+        return refining
 
     def _adopt(self, problem: Problem) -> None:
         data = Observations(problem, torch.arange(len(problem.layers), device=problem.device))

@@ -130,16 +130,26 @@ def on_displaced_axis(unseen: tuple[int, int], width: int, gap: float) -> Iterat
 
 
 def on_symmetry(
-    asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float
+    asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float, imposed: int
 ) -> Iterator[Finding]:
-    if kind := _symmetry(asymmetries, variation):
+    """Only a symmetry beyond the `imposed` order is a reason for doubt."""
+    if imposed == 1 and variation.lopsidedness >= LEAST_CONTRAST and _has_odd_symmetry(variation):
+        yield Finding(
+            "doubtful",
+            "All projections have the same centre, width and kurtosis, as those of an object with 3-fold or 5-fold "
+            "symmetry have. Such an object has the very projections of an unsymmetric one, so the data cannot choose.",
+            "If you know the order, give it, as in --symmetry 3.",
+        )
+    elif order := _symmetry(asymmetries, variation, imposed):
+        kind = "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
+        marker = "A marker off the object's axes would settle it, and so would --ordered for frames in time order."
         yield Finding(
             "doubtful",
             f"As far as the data show, the object has {kind}. Symmetric views look alike, so the angles and "
             "their distribution cannot be identified beyond that.",
-            "A marker off the object's axes would settle it, and so would --ordered for frames in time order.",
+            marker if order == 1 else f"If it has, give --symmetry {order}. Otherwise: {marker.lower()}",
         )
-    elif determinant < LEAST_DETERMINANT and asymmetries[1][1] < SLIGHT_ASYMMETRY:
+    elif imposed == 1 and determinant < LEAST_DETERMINANT and asymmetries[1][1] < SLIGHT_ASYMMETRY:
         yield Finding(
             "reliable",
             "The object is nearly mirror-symmetric, and fails the determinant condition on its first two moments. "
@@ -147,17 +157,17 @@ def on_symmetry(
         )
 
 
-def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation) -> str | None:
-    """The projections may show a symmetry that the image lacks.
-
-    An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles.
-    """
-    if variation.lopsidedness < LEAST_CONTRAST:
-        return "2-fold symmetry"
+def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation, imposed: int) -> int | None:
+    """The order of a rotation, or 1 for a mirror. The projections may show a symmetry that the image lacks."""
+    if variation.lopsidedness < LEAST_CONTRAST and imposed % 2:
+        return 2 * imposed
     for order, (significance, share) in sorted(asymmetries.items()):
         if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
-            return "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
-    sway, margin = variation.sway, 2.5 * variation.sway_error
-    if sway < LEAST_SWAY + margin and sway + margin < SLIGHT_SWAY:
-        return "3-fold symmetry or more, since all its projections have the same centre, width and kurtosis"
+            return order
     return None
+
+
+def _has_odd_symmetry(variation: Variation) -> bool:
+    """An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles."""
+    sway, margin = variation.sway, 2.5 * variation.sway_error
+    return sway < LEAST_SWAY + margin and sway + margin < SLIGHT_SWAY

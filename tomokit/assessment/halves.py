@@ -9,6 +9,7 @@ from torch import Tensor
 from tomokit.assessment.harmonics import Harmonics
 from tomokit.assessment.views import Views
 from tomokit.interfaces import AngleModel, Estimate, Instrument, Problem, Representation, Solver
+from tomokit.interfaces.symmetry import with_equivalent_views
 from tomokit.numerics import rebin_pmf, shift
 
 MOST_ROWS = 50_000
@@ -117,7 +118,7 @@ def _image(problem: Problem, estimate: Estimate, rows: Tensor, blind: bool) -> T
     if problem.angles is not None:
         # The window leaves the FRC as it is, and keeps the finest noise from swamping the halves' difference.
         windowed = problem.registry.get(Solver, "fbp")(filter="hann")
-        half = windowed.solve(replace(problem, layers=layers[:, :1], angles=angles))
+        half = windowed.solve(with_equivalent_views(replace(problem, layers=layers[:, :1], angles=angles)))
     else:
         # From the angles and not the image, which has seen the other half's noise.
         start = None if blind else Estimate(angles=angles)

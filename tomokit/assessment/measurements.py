@@ -72,14 +72,14 @@ def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
     Each direction counts alike, or a few crowded ones would hide a dispute about all the rest.
     """
     assert estimate.angles is not None
-    shares = [0.0]
+    shares, folds = [0.0], math.lcm(2, estimate.symmetry)
     for rival in () if estimate.rivals is None else estimate.rivals:
         both = (rival + estimate.angles).isfinite()
         if both.any():
-            theirs, ours = 2 * rival[both], 2 * estimate.angles[both]
+            theirs, ours = folds * rival[both], folds * estimate.angles[both]
             sign, offset = align_angles(theirs, ours)
             gaps = wrap(sign * theirs + offset - ours).abs() / 2
-            close = gaps < (2 * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)
+            close = gaps < (folds * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)
             counts = histogram(ours, SECTORS)
             weights = 1 / counts.clamp_min(counts.mean() / 5)[(ours * (SECTORS / math.tau)).round().long() % SECTORS]
             shares.append(float(weights[close].sum() / weights.sum()))
@@ -94,13 +94,14 @@ def widest_gap(angles: Tensor) -> tuple[float, float]:
     return float(directions[widths.argmax()]), float(widths.max())
 
 
-def asymmetries(halves: Halves) -> dict[int, tuple[float, float]]:
-    """For a mirror (1) and each order of rotation: the energy that breaks that symmetry, against the noise's in the
-    same part of the image, and against all that differs from a round image."""
+def asymmetries(halves: Halves, imposed: int) -> dict[int, tuple[float, float]]:
+    """For a mirror (1) and each multiple of the `imposed` order: the energy that breaks that symmetry, against the
+    noise's in the same part, and against all that differs from a round image."""
     mean, noise = halves.mean, halves.noise
     angular = mean.within(mean.orders != 0).rings.sum()
     parts = {
-        order: [each.within(mean.orders % order != 0).rings.sum() for each in (mean, noise)] for order in SYMMETRIES
+        order: [each.within(mean.orders % order != 0).rings.sum() for each in (mean, noise)]
+        for order in (imposed * factor for factor in SYMMETRIES)
     }
     parts[1] = [(mean - mean.mirrored().turned_to(mean)).rings.sum() / 4, noise.rings.sum() / 2]
     return {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,10 +16,28 @@ from tomokit.assessment.measurements import Variation, agreement, asymmetries, m
 from tomokit.assessment.views import Views, angle_uncertainty, least_misfit, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
+from tomokit.numerics import equivalent_angles
 
 
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
-    """Judge a complete `estimate`: one with an image, angles and a PMF."""
+    """Judge a complete `estimate`: one with an image, angles and a PMF. Each further object is judged too."""
+    objects = [estimate, *(replace(other, instrument=estimate.instrument) for other in estimate.others)]
+    placed = torch.stack([each.angles.isfinite() for each in objects if each.angles is not None]).any(0)
+    first, *others = (_assess_one(problem, each, 1 - float(placed.float().mean())) for each in objects)
+    for number, other in enumerate(others, 2):
+        # What is wrong with a rarer object leaves the commonest one standing.
+        doubts = [finding for finding in other.findings if finding.verdict != "reliable"]
+        doubts = [Finding("doubtful", f"Object {number}: {each.reason}", each.advice) for each in doubts]
+        first = replace(
+            first,
+            findings=worst_first(dict.fromkeys([*first.findings, *doubts])),
+            residuals=np.fmin(first.residuals, other.residuals),
+            angle_uncertainty=np.fmin(first.angle_uncertainty, other.angle_uncertainty),
+        )
+    return first
+
+
+def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assessment:
     assert estimate.image is not None and estimate.angles is not None
     problem = problem.explained_by(estimate)
     views, variation = Views.of(problem, estimate.image), Variation.of(problem, estimate)
@@ -29,7 +48,7 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
     known, halves, width = problem.angles is not None, None, problem.layers.shape[-1]
     found = [] if known else list(findings.on_variation(variation))
     if not found:  # With no signal there is nothing more to learn.
-        left_out = 0.0 if known else float(estimate.angles.isnan().float().mean())
+        left_out = 0.0 if known else left_out
         found += findings.on_fit(
             misfit, problem.sigma, variation, left_out, _consistent(problem, estimate, misfit, variation)
         )
@@ -42,12 +61,17 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
         else:
             if not known:
                 found += findings.on_symmetry(
-                    asymmetries(halves), variation, moment_determinant(parallel_views(problem, estimate.image))
+                    asymmetries(halves, estimate.symmetry),
+                    variation,
+                    moment_determinant(parallel_views(problem, estimate.image)),
+                    estimate.symmetry,
                 )
                 found += findings.on_angles(agreed, float(uncertainty.nanmedian()))
             found += _on_halves(halves, estimate, known, confirmed)
             found += findings.on_displaced_axis(
-                problem.instrument.sampling.unseen, width, widest_gap(estimate.angles / 2)[1] * 2
+                problem.instrument.sampling.unseen,
+                width,
+                widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1] * 2,
             )
 
     frc = misfits[:0] if halves is None else halves.frc
@@ -73,7 +97,11 @@ def _consistent(problem: Problem, estimate: Estimate, misfit: float, variation: 
 def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool) -> Iterator[Finding]:
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     negative = float(estimate.image.clamp_max(0).square().sum() / estimate.image.square().sum().clamp_min(1e-30))
-    gaps = list(findings.on_gap(*widest_gap(estimate.angles), halves.disagreement, negative, known))
+    gaps = list(
+        findings.on_gap(
+            *widest_gap(equivalent_angles(estimate.angles, estimate.symmetry)), halves.disagreement, negative, known
+        )
+    )
     found = [*findings.on_halves(halves.disagreement, confirmed), *gaps]
     yield from found
     # Halves that are themselves in doubt are no measure of the estimate.

@@ -85,11 +85,11 @@ def angle_uncertainty(problem: Problem, estimate: Estimate, views: Views, noise:
     bias = rebin_pmf(estimate.pmf, POSTERIOR_BINS).clamp_min(1e-9).log() - templates.square().sum(1) / 2
     centres = torch.arange(POSTERIOR_BINS, device=problem.device) * bin_width
     local = noise / views.speed.clamp_min(1e-12)
-    deviations = []
+    deviations, order = [], estimate.symmetry
     for rows, angles in centred_chunks(problem, estimate):
         scores = torch.addmm(bias, (rows - mean) / noise, templates.T)
         posterior = (scores - scores.amax(1, keepdim=True)).clamp_min_(-40).softmax(1)
-        broad = math.sqrt(math.pi / 2) * (posterior * wrap(centres - angles[:, None]).abs_()).sum(1)
+        broad = math.sqrt(math.pi / 2) * (posterior * wrap(order * (centres - angles[:, None])).abs_()).sum(1) / order
         # The bins cannot resolve a narrower peak than themselves; its curvature can.
         narrow = local[(angles.nan_to_num() * (VIEWS / (2 * math.pi))).long() % VIEWS]
         deviations.append(torch.where(narrow < bin_width / 2, narrow + 0 * angles, broad))

@@ -51,5 +51,11 @@ class Estimate:
     instrument: Instrument | None = None
     """What measured the data, if it is not the problem's. All else is then in the frame of `problem.through` it."""
 
+    symmetry: int = 1
+    """The order of the rotational symmetry that `image` was given."""
+
+    others: tuple["Estimate", ...] = ()
+    """Any further objects, the commoner first, through the same instrument. Each projection has an angle in just one."""
+
     findings: tuple[Finding, ...] = ()
     """What only the solver can know, such as a disconnected graph or a stop before convergence."""

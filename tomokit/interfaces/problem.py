@@ -69,6 +69,10 @@ class Problem:
     angle_spread: float | None = None
     """The standard deviation of their errors, if that was given."""
 
+    symmetry: int | None = None
+    classes: int | None = None
+    """The object's order of rotational symmetry, and the number of objects. None asks the solver to find out."""
+
     def project(self, angles: Tensor, band_limit: float | None = None) -> Operator:
         """As `projector.at`, but along the instrument's rays."""
         return ray_transform(self.projector, self.instrument, angles, band_limit)
@@ -105,7 +109,7 @@ class Problem:
 
     def explained_by(self, estimate: Estimate) -> "Problem":
         """The layers that the estimate's image, angles and shifts account for, and through which instrument."""
-        problem = self.through(estimate.instrument)
+        problem = replace(self.through(estimate.instrument), symmetry=estimate.symmetry, classes=1)
         if estimate.flattened is None:
             return problem
         return replace(problem, layers=estimate.flattened, instrument=replace(problem.instrument, beam=None), raw=None)

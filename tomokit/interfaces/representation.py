@@ -50,5 +50,11 @@ class Representation(Part):
         """The nearest coefficients that meet the representation's own constraints, such as a sign."""
         return coefficients
 
+    def symmetric(self, order: int) -> Tensor | None:
+        """(N,) booleans: the spectral coordinates that a turn by 2π/`order` leaves as they are.
+
+        None if a turn mixes the coordinates, as it does pixels. Then no symmetry can be imposed."""
+        return None
+
     def __len__(self) -> int:
         return len(self.frequencies)

@@ -30,6 +30,9 @@ class Solver(Part):
     calibrates: ClassVar[bool] = False
     """Whether it also finds what is unknown of the instrument."""
 
+    finds_objects: ClassVar[bool] = False
+    """Whether it honours `problem.symmetry` and `problem.classes`, and finds them where they are None."""
+
     def refusal(self, representation: type[Representation], angle_model: type[AngleModel]) -> str | None:
         """Why it cannot work with these parts, or None if it can."""
         return None

@@ -1,6 +1,6 @@
 """Numerical building blocks that the core and plugins share."""
 
-from tomokit.numerics.circular import align_angles, histogram, rebin_pmf, wrap
+from tomokit.numerics.circular import align_angles, equivalent_angles, histogram, rebin_pmf, wrap
 from tomokit.numerics.linear import conjugate_gradients
 from tomokit.numerics.rebinning import cubic_taps
 from tomokit.numerics.resampling import cosine_basis, resample, shift
@@ -11,6 +11,7 @@ __all__ = [
     "conjugate_gradients",
     "cosine_basis",
     "cubic_taps",
+    "equivalent_angles",
     "histogram",
     "image_gradient",
     "image_gradient_adjoint",

@@ -11,6 +11,11 @@ def wrap(angles: Tensor) -> Tensor:
     return (angles + math.pi) % (2 * math.pi) - math.pi
 
 
+def equivalent_angles(angles: Tensor, order: int) -> Tensor:
+    """(L,) → (order·L,): the angles, and then each further set from which an object of that order looks the same."""
+    return (angles + torch.arange(order, device=angles.device)[:, None] * (2 * math.pi / order)).flatten()
+
+
 def align_angles(angles: Tensor, reference: Tensor) -> tuple[int, float]:
     """The sign and offset for which sign·angles + offset has the least median distance from `reference`.
 

@@ -25,6 +25,7 @@ def check_compatibility(settings: Settings) -> None:
             f"or choose from: {_solvers_with(settings, 'takes_start')}."
         )
     _check_instrument(settings)
+    _check_objects(settings)
     # An angle model checks its options against each other only when it is built.
     settings.angle_model.build()
 
@@ -76,6 +77,20 @@ def _check_instrument(settings: Settings) -> None:
                 f"Solver {solver.name!r} supposes a parallel beam and white noise, and cannot honour {asked[0]}. "
                 f"Leave that out, or choose from: {_solvers_with(settings, 'honours_instrument')}."
             )
+
+
+def _check_objects(settings: Settings) -> None:
+    solver, order, count = settings.solver, settings.symmetry or 1, settings.classes or 1
+    if settings.workflow is not None:
+        return
+    if not solver.finds_objects and (count > 1 or (order > 1 and not solver.needs_angles)):
+        flag = f"--classes {count}" if count > 1 else f"--symmetry {order}"
+        raise InputError(
+            f"Solver {solver.name!r} cannot honour {flag}. "
+            f"Leave that out, or choose from: {_solvers_with(settings, 'finds_objects')}."
+        )
+    if order > 1 and solver.finds_objects and settings.representation.part.symmetric is Representation.symmetric:
+        raise InputError(f"--repr {settings.run.representation} cannot be made symmetric. Leave out --repr.")
 
 
 def _solvers_with(settings: Settings, ability: str) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tomokit.errors import InputError
 from tomokit.interfaces import AngleModel, Estimate, Monitor, Problem, Solver
+from tomokit.interfaces.symmetry import with_equivalent_views
 from tomokit.numerics import histogram, shift
 from tomokit.settings import Settings
 from tomokit.solving.handedness import conventional, likelier_sense
@@ -75,11 +76,10 @@ def _from_angles(
         layers = shift(layers, -shifts[rows, None].nan_to_num())
     if problem.angles is not None:
         problem = problem.through(likelier_sense(problem, layers[:, 0], angles[rows]))
-    estimate = solver.solve(
-        replace(problem, layers=layers, angles=angles[rows], shifts="none", raw=None), start, monitor
-    )
-    estimate = replace(estimate, instrument=estimate.instrument or problem.instrument)
-    if estimate.angles is None or estimate.angles.shape != (len(layers),):
+    views = with_equivalent_views(replace(problem, layers=layers, angles=angles[rows], shifts="none", raw=None))
+    estimate = solver.solve(views, start, monitor)
+    estimate = replace(estimate, instrument=estimate.instrument or problem.instrument, symmetry=problem.symmetry or 1)
+    if estimate.angles is None or estimate.angles.shape != (len(views.layers),):
         return replace(estimate, angles=None)
     return replace(
         estimate, angles=torch.full_like(angles, math.nan).masked_scatter(known, estimate.angles), shifts=shifts

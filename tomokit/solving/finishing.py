@@ -19,6 +19,7 @@ from tomokit.settings import Settings
 from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
 from tomokit.solving.frame_poses import pose_fields, pose_notes, straightened
 from tomokit.solving.instruments import first_instrument
+from tomokit.solving.objects import merged
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
 from tomokit.solving.slabs import SlabSolver, detector_sigma
@@ -38,8 +39,24 @@ def finish(
     slices: Slices | None = None,
 ) -> Result:
     """The result that `estimate`, as `solve` returns it, stands for. A volume gathers in `slices`, or in memory."""
-    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     assessment = assessment or _unassessed(estimate, len(prepared.kept))
+    result = _finished(prepared, estimate, assessment, settings, monitor, workers, slices)
+    if not estimate.others:
+        return result
+    others = [replace(other, instrument=estimate.instrument) for other in estimate.others]
+    return merged([result, *(_finished(prepared, other, assessment, settings, monitor, workers) for other in others)])
+
+
+def _finished(
+    prepared: Prepared,
+    estimate: Estimate,
+    assessment: Assessment,
+    settings: Settings,
+    monitor: Monitor | None,
+    workers: Workers | None,
+    slices: Slices | None = None,
+) -> Result:
+    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     prepared, instrument = _as_solved(prepared, estimate, settings)
     rows, width = prepared.line_integrals.shape[1], prepared.field
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
@@ -50,7 +67,9 @@ def finish(
 
     volume: Frames | None = None
     exact_angles = settings.solver.needs_angles and settings.earlier is None
-    on_axis = None if shifts is None else about_the_axis(prepared, angles, shifts, exact_angles)
+    # A symmetric image stays about its own centre.
+    stays = estimate.symmetry > 1 and not exact_angles
+    on_axis = shifts if shifts is None or stays else about_the_axis(prepared, angles, shifts, exact_angles)
     moves = shifts is not None and on_axis is not None and np.nanmax(np.abs(on_axis - shifts)) > NEGLIGIBLE_SHIFT
     # From known angles, users expect the image about the axis, as every other program gives it.
     must_move = moves and (prepared.shifts == "axis" or settings.solver.needs_angles)
@@ -61,7 +80,7 @@ def finish(
     else:
         shifts = on_axis if estimate.nods is None else shifts  # Nods are about the volume's centre.
         slices = slices or SlicesInMemory(volume_shape(prepared))
-        method = SlabSolver.of(prepared, instrument, angles, shifts, settings)
+        method = SlabSolver.of(prepared, instrument, angles, shifts, settings, estimate.symmetry)
         nods = None if estimate.nods is None else _array(estimate.nods)
         findings = fill_volume(slices, prepared, method, nods, monitor or Monitor(), workers or Workers())
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
@@ -90,6 +109,7 @@ def finish(
         heights=in_input_order(poses["heights"]) if "heights" in poses else None,
         nods=in_input_order(poses["nods"]) if "nods" in poses else None,
         pmf=pmf / pmf.sum(),
+        symmetry=estimate.symmetry,
         verdict=assessment.verdict,
         findings=assessment.findings,
         solver=settings.solver.name,
@@ -110,6 +130,7 @@ def finish(
             *settings.notes,
             *instrument_notes(instrument, prepared, settings),
             *projector_notes(settings),
+            *_symmetry(estimate.symmetry, settings),
             *_motion(angles, shifts),
             *pose_notes(poses),
             *_comparison(prepared, angles, settings),
@@ -175,6 +196,12 @@ def _with_likely_unit(assessment: Assessment, prepared: Prepared, settings: Sett
         "Convert an array with numpy.radians. For a file, --set angle_unit=degrees.",
     )
     return replace(assessment, findings=(hint, *assessment.findings))
+
+
+def _symmetry(order: int, settings: Settings) -> tuple[str, ...]:
+    source = "as given" if settings.symmetry else "as the projections show"
+    note = f"Symmetry: {order}-fold, {source}. Angles that differ by {360 / order:.4g}° look the same (--symmetry)."
+    return (note,) * (order > 1)
 
 
 def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> tuple[str, ...]:

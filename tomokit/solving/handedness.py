@@ -45,16 +45,20 @@ def likelier_sense(problem: Problem, projections: Tensor, angles: Tensor) -> Ins
 
 def conventional(problem: Problem, estimate: Estimate) -> Estimate:
     """Mirrored if need be, so that the rays tilt as the conventions say. `problem` has the estimate's instrument."""
-    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     instrument = problem.instrument
     tilts = instrument.rays(problem.layers.shape[-1], problem.device)[0]
     if tilts[-1] >= tilts[0]:
         return estimate
+    return replace(_mirrored(estimate), instrument=replace(instrument, clockwise=not instrument.clockwise))
+
+
+def _mirrored(estimate: Estimate) -> Estimate:
+    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     return replace(
         estimate,
         image=estimate.image.flip(0),
         angles=-estimate.angles % (2 * math.pi),
         nods=None if estimate.nods is None else -estimate.nods,
         pmf=estimate.pmf.flip(0).roll(1),
-        instrument=replace(instrument, clockwise=not instrument.clockwise),
+        others=tuple(map(_mirrored, estimate.others)),
     )

@@ -50,6 +50,7 @@ def pose(prepared: Prepared, settings: Settings) -> Problem:
         rough, spread = given_angles(prepared, settings), settings.run.angle_spread
         values["rough_angles"] = None if rough is None else rough % (2 * np.pi)
         values["angle_spread"] = None if spread is None else math.radians(spread)
+    values |= {"symmetry": settings.symmetry, "classes": settings.classes}
     return assemble(settings, **values, angles=angles, ordered=settings.run.ordered)
 
 

@@ -62,7 +62,7 @@ class _Restart:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, start: Estimate | None) -> "_Restart":
-        values = _portable(problem, "angles", "rough_angles", "angle_spread", "ordered") | {
+        values = _portable(problem, "angles", "rough_angles", "angle_spread", "ordered", "symmetry", "classes") | {
             "raw": problem.raw and _portable(problem.raw)
         }
         return cls(settings, values, start and _moved(start, "cpu"))
@@ -83,6 +83,7 @@ def _portable(problem: Problem, *more: str) -> dict[str, Any]:
 def _moved(estimate: Estimate, device: torch.device | str) -> Estimate:
     values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
     values |= {name: value.to(device) for name, value in values.items() if torch.is_tensor(value)}
+    values["others"] = tuple(_moved(other, device) for other in estimate.others)
     return Estimate(**values)
 
 
@@ -113,4 +114,7 @@ def _misfits(problem: Problem, estimate: Estimate) -> Tensor:
     ) / instrument.sampling.scale
     misfits = residuals[:, instrument.seen(templates.shape[1])].double().square().mean(-1).nan_to_num(nan=torch.inf)
     misfits = misfits * instrument.sampling.step
-    return misfits.masked_fill(angles.isnan(), torch.nan)
+    misfits = misfits.masked_fill(angles.isnan(), torch.nan)
+    for other in estimate.others:
+        misfits = misfits.fmin(_misfits(problem, other))
+    return misfits

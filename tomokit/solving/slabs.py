@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from tomokit.interfaces import Estimate, Finding, Instrument, Monitor, Problem, Representation, Sampling
 from tomokit.interfaces.ray_transform import is_mirrored
+from tomokit.interfaces.symmetry import with_equivalent_views
 from tomokit.numerics import resample, shift
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Choice, Settings
@@ -91,6 +92,7 @@ class SlabSolver:
     angles: NDArray[np.float64]
     shifts: NDArray[np.float64] | None
     sigma: float
+    symmetry: int
 
     @classmethod
     def of(
@@ -100,6 +102,7 @@ class SlabSolver:
         angles: NDArray[np.float64],
         shifts: NDArray[np.float64] | None,
         settings: Settings,
+        symmetry: int = 1,
     ) -> "SlabSolver":
         """`angles` and `shifts` are (kept,); NaN angles are skipped."""
         sample, known, size = _sample(prepared), np.isfinite(angles), prepared.size
@@ -120,6 +123,7 @@ class SlabSolver:
             columns=columns,
             margin=margin,
             known=known,
+            symmetry=symmetry,
             angles=angles[known],
             shifts=None if shifts is None else shifts * zoom,
             sigma=detector_sigma(prepared, instrument) * sampling.scale * math.sqrt(min(1, zoom)),
@@ -146,9 +150,8 @@ class SlabSolver:
         return centred(layers, shifts, self.margin + (self.size - self.columns) // 2)
 
     def problem(self, layers: Tensor) -> Problem:
-        return assemble(
-            self.settings, layers, sigma=self.sigma, angles=self.angles, shifts="none", instrument=self.instrument
-        )
+        known = {"sigma": self.sigma, "angles": self.angles, "instrument": self.instrument, "symmetry": self.symmetry}
+        return with_equivalent_views(assemble(self.settings, layers, seed=None, shifts="none", **known))
 
     def cropped(self, estimate: Estimate, count: int) -> NDArray[np.float32]:
         """(count, size, size): the finisher's images without their margin, in the input's units."""

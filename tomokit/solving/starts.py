@@ -1,5 +1,7 @@
 """Carrying an earlier result, a picture or rough angles into the problem's frame."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -27,12 +29,12 @@ def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
         # A stack's first layer is a mixture of rows, which no one slice shows: its angles say more.
         if angles is None or prepared.line_integrals.shape[1] == 1:
             values["image"] = _working_image(prepared, earlier.image, centre)
-    tensors = {
+    tensors: dict[str, Any] = {
         name: torch.tensor(array.astype(np.float32), device=settings.device)
         for name, array in values.items()
         if array is not None
     }
-    return Estimate(**tensors, instrument=None, findings=())
+    return Estimate(**tensors)
 
 
 def _placement(

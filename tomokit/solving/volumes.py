@@ -128,7 +128,7 @@ class VolumeSolver:
         problem = flat.problem(layers)
         slab = Slab(
             problem=replace(problem, sigma=problem.sigma * math.sqrt(min(1, self.zoom))),
-            nods=torch.as_tensor(self.nods, dtype=torch.float32, device=problem.device),
+            nods=torch.as_tensor(np.tile(self.nods, flat.symmetry), dtype=torch.float32, device=problem.device),
             source_distance=self.distance,
             top_row=float(self._height(np.array(rows.start))),
             top_slice=float(self._height(np.array(voxels.start))),

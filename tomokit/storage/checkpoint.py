@@ -59,11 +59,11 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         estimates = file.create_group("estimates")
         for number, estimate in enumerate(checkpoint.estimates):
             group = estimates.create_group(str(number))
-            values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
-            _save_tensors(group, {name: value for name, value in values.items() if torch.is_tensor(value)})
+            _save_estimate(group, estimate)
+            for place, other in enumerate(estimate.others):
+                _save_estimate(file.create_group(f"others/{number}/{place}"), other)
             record = checkpoint.instruments.get(number) or (estimate.instrument and record_of(estimate.instrument))
             group.attrs["instrument"] = json.dumps(record)
-            group.attrs["findings"] = json.dumps([asdict(finding) for finding in estimate.findings])
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
@@ -73,14 +73,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
         return Checkpoint(
             config=file["config"][()].decode(),
             fingerprint=json.loads(file["fingerprint"][()]),
-            estimates=[
-                Estimate(
-                    **_load_tensors(group),
-                    instrument=None,
-                    findings=tuple(Finding(**finding) for finding in json.loads(group.attrs["findings"])),
-                )
-                for group in groups
-            ],
+            estimates=[_load_estimate(group, file.get(f"others/{number}")) for number, group in enumerate(groups)],
             instruments={
                 number: record
                 for number, group in enumerate(groups)
@@ -89,6 +82,23 @@ def load_checkpoint(path: Path) -> Checkpoint:
             state=_load_tensors(file["state"]) if "state" in file else None,
             history=[tuple(entry) for entry in json.loads(file["history"][()])],
         )
+
+
+def _save_estimate(group: h5py.Group, estimate: Estimate) -> None:
+    values = {entry.name: getattr(estimate, entry.name) for entry in fields(estimate)}
+    _save_tensors(group, {name: value for name, value in values.items() if torch.is_tensor(value)})
+    group.attrs["findings"] = json.dumps([asdict(finding) for finding in estimate.findings])
+    group.attrs["symmetry"] = estimate.symmetry
+
+
+def _load_estimate(group: h5py.Group, others: h5py.Group | None = None) -> Estimate:
+    values: dict[str, Any] = _load_tensors(group)
+    return Estimate(
+        **values,
+        symmetry=int(group.attrs.get("symmetry", 1)),
+        others=() if others is None else tuple(_load_estimate(others[str(place)]) for place in range(len(others))),
+        findings=tuple(Finding(**finding) for finding in json.loads(group.attrs["findings"])),
+    )
 
 
 def _save_tensors(group: h5py.Group, tensors: State) -> None:

@@ -10,6 +10,7 @@ from tomokit_likelihood.effects.handedness import Handedness
 from tomokit_likelihood.effects.noise import Noise
 from tomokit_likelihood.effects.shifts import Jitter, Shifts
 from tomokit_likelihood.effects.soft_object import SoftObject
+from tomokit_likelihood.effects.symmetry import Symmetry
 from tomokit_likelihood.effects.time_order import TimeOrder
 from tomokit_likelihood.effects.wide_fan import WideFan
 from tomokit_likelihood.model.solution import Solution
@@ -23,6 +24,7 @@ EFFECTS: tuple[type[Effect], ...] = (
     ForeignViews,
     SoftObject,
     WideFan,
+    Symmetry,
     Shifts,
     TimeOrder,
     GivenAngles,
@@ -32,7 +34,9 @@ ROUNDS = 3
 __all__ = ["EFFECTS", "Effect", "explained"]
 
 
-def explained(solution: Solution, effects: Sequence[Effect], report: Callable[[float, Solution], None]) -> Solution:
+def explained(
+    solution: Solution, effects: Sequence[Effect], report: Callable[[float, Solution], None] = lambda *_: None
+) -> Solution:
     """With each effect that the data support. One effect can hide another, so cheap ones are examined again."""
     for attempt in range(ROUNDS):
         before = solution

@@ -64,6 +64,12 @@ def on_trial(solution: Solution) -> Solution:
         name = "cone" if instrument.sampling.mixed or instrument.sampling.rows > FEW_ROWS else "fan"
         beam = problem.registry.get(Beam, name)(replace(instrument.detector, source_distance=None))
         instrument = replace(instrument, beam=beam, beam_parameters=beam.initial())
+    return as_measured(solution, instrument)
+
+
+def as_measured(solution: Solution, instrument: Instrument | None = None) -> Solution:
+    """On the projections whose masses and centroids preparation has left alone, through its own or this `instrument`."""
+    problem, instrument = solution.problem, instrument or solution.problem.instrument
     if problem.raw is None:
         return replace(solution, data=solution.data.through(instrument))
     sampling, angles = problem.raw.instrument.sampling, solution.residuals.poses.angles
@@ -72,6 +78,12 @@ def on_trial(solution: Solution) -> Solution:
         axis = sampling.step * axis_from_centroids(data.first(angles.shape[1]), angles[0])
         data = data.through(replace(data.problem.instrument, axis=axis))
     return refitted(solution, data, angles)
+
+
+def like(solution: Solution, other: Solution) -> Solution:
+    """Through the instrument that `other` has found."""
+    data = solution.data.through(other.problem.instrument)
+    return refitted(solution, data, solution.residuals.poses.angles)
 
 
 def calibrated(solution: Solution, free: list[int]) -> tuple[Solution, float]:

@@ -35,6 +35,10 @@ class GivenAngles(Effect):
         data, found = refined.centred, refined.poses.angles[0]
         rough = RoughAngles.of(self.problem, data.order)
         assert rough is not None
+        if data.symmetry > 1:  # Of the angles that look the same, the nearest to the given one.
+            found = found + wrap(rough.given - found).nan_to_num().mul(data.symmetry / math.tau).round() * (
+                math.tau / data.symmetry
+            )
         model = weighted_model(refined)
         joint = Joint(data.first(1), model)
         errors = 1 / joint.at(speed_of(joint.table(refined.candidates.spectra)), found).norm(dim=1).clamp_min(1)

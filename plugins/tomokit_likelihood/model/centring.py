@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.residuals import ROWS_AT_ONCE
+from tomokit_likelihood.model.residuals import NEGLIGIBLE_SHIFT, ROWS_AT_ONCE
 
 PRECISE = 0.25  # Pixels. A centroid with less noise than this is the best guess, as it has no bias.
 UPSAMPLING = 4
@@ -40,11 +40,25 @@ def about_the_axis(data: Observations, angles: Tensor) -> Observations:
     return data.moved(-design[:, :2] @ position[:2])
 
 
+def about_the_centroid(data: Observations, angles: Tensor) -> Observations:
+    """With the object's centre of mass in the image's centre, if it plainly lies elsewhere."""
+    centroids = _centroids(data)
+    design, position = _orbit(angles, centroids)
+    scatter = (centroids - design @ position).std()
+    # In noise the angles are partly fitted to the centroids, so an orbit within their scatter proves nothing.
+    if position[:2].norm() < scatter + NEGLIGIBLE_SHIFT:
+        return data
+    return data.moved(design[:, :2] @ position[:2])
+
+
 def axis_from_centroids(data: Observations, angles: Tensor) -> float:
     """In columns from the centre: the constant in the orbit that the rows' centroids follow."""
+    return float(_orbit(angles, _centroids(data))[1][2])
+
+
+def _centroids(data: Observations) -> Tensor:
     rows = data.layers()[:, 0]
-    centroids = rows @ (torch.arange(data.width, device=rows.device) - (data.width - 1) / 2) / rows.sum(1)
-    return float(_orbit(angles, centroids)[1][2])
+    return rows @ (torch.arange(data.width, device=rows.device) - (data.width - 1) / 2) / rows.sum(1)
 
 
 def _orbit(angles: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:

@@ -64,11 +64,11 @@ class Distribution:
             return views.flatten(1)
         return (views.flatten(1)[..., None] + offsets.log_softmax(1)[:, None]).flatten(1)
 
-    def curvature(self, parameters: Tensor, count: int) -> Tensor:
-        """(P,): the prior's precision plus the Fisher information of `count` known angles, about the first one."""
+    def curvature(self, parameters: Tensor, counts: Tensor) -> Tensor:
+        """(S, P): the prior's precision plus the Fisher information of `counts` (S, 1) known angles."""
         size = parameters.shape[1]
         logs = self.log_pmf(parameters[:1] + PROBE * torch.eye(size + 1, size, device=parameters.device))
-        return count * ((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp() + self.scales**-2
+        return counts * (((logs[:-1] - logs[-1]) / PROBE).square() @ logs[-1].exp()) + self.scales**-2
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """Student's t: it holds a PMF smooth where noise would warp it, yet gives way to real peaks."""

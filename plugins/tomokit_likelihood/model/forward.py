@@ -39,7 +39,7 @@ class ForwardModel:
         noise = interpolate(whitening.variance * whitening.spectrum, self.band.frequencies)
         information = data_curvature(self.band.frequencies, data.width) / noise
         self.prior = GaussianPrior(
-            self.band.coordinates(data.round_image), self.band.coordinates(data.prior), information
+            self.band.coordinates(data.round_image), data.prior[:, self.band.chosen], information
         )
 
         moved = [whitening.basis] if offsets is None else [shift(whitening.basis.T, -each).T for each in offsets]
@@ -71,7 +71,8 @@ class ForwardModel:
 
     def pixel_noise(self, count: float) -> float:
         """About the standard deviation that the noise of so many rows leaves in each pixel of the image."""
-        return math.sqrt(float((self.whitening.variance * self.whitening.spectrum).median()) / count)
+        variance = float((self.whitening.variance * self.whitening.spectrum).median())
+        return math.sqrt(variance / (count * (self.problem.symmetry or 1)))
 
     def varied(self, instrument: Instrument) -> Self:
         """With the templates that a slightly different `instrument` would give, for the same whitened data."""

@@ -31,6 +31,9 @@ class Poses:
 class Marginal:
     """The posterior of image and angle distribution, for some rows in one band."""
 
+    members = 1
+    """How many consecutive candidates make one answer."""
+
     def __init__(self, data: Observations, model: ForwardModel, angle_model: AngleModel, sided: bool = True) -> None:
         self.model, self.count = model, len(data)
         self.mixture = model.mixture(data)
@@ -41,11 +44,17 @@ class Marginal:
         model, distribution = self.model, self.distribution
         penalty = prior or model.prior
         coordinates, parameters = model.band.coordinates(candidates.spectra), distribution.parameters(candidates)
-        curvatures = penalty.curvature(self.count).flatten(1), distribution.curvature(parameters, self.count)
+        counts = self._rows_of_each()
+        curvatures = (
+            torch.cat([penalty.curvature(count).flatten(1) for count in counts]),
+            distribution.curvature(parameters, parameters.new_tensor(counts)[:, None]),
+        )
         scale = torch.cat([curvature.expand(len(candidates), -1) for curvature in curvatures], dim=1).rsqrt()
 
         def unpack(point: Tensor) -> tuple[Tensor, Tensor]:
-            images, distributions = (point * scale).split([model.prior.centre.numel(), parameters.shape[1]], dim=1)
+            images, distributions = (point.view_as(scale) * scale).split(
+                [model.prior.centre.numel(), parameters.shape[1]], dim=1
+            )
             return images.view(-1, *model.prior.centre.shape), distributions
 
         @torch.enable_grad()
@@ -53,20 +62,21 @@ class Marginal:
             point = point.detach().requires_grad_()
             images, distributions = unpack(point)
             templates, log_pmf = model.templates(images), distribution.log_pmf(distributions)
-            priors = penalty(images) + distribution.penalty(distributions)
+            priors = (penalty(images) + distribution.penalty(distributions)).view(-1, self.members).sum(1)
             with torch.no_grad():
-                costs, sums, counts, weights = self.mixture.expect(templates, log_pmf)
+                costs, sums, counts, weights = self._expect(templates, log_pmf)
                 pull = counts[..., None] * templates - sums
             # Fisher's identity: the likelihood's gradient is that of the complete data's, under the posterior.
             surrogate = (templates * pull).sum() - (weights * log_pmf).sum() + priors.sum()
             return costs.sum(1, dtype=torch.float64) + priors.detach(), torch.autograd.grad(surrogate, point)[0]
 
-        point, costs = minimise(objective, torch.cat([coordinates.flatten(1), parameters], dim=1) / scale, evaluations)
+        start = torch.cat([coordinates.flatten(1), parameters], dim=1) / scale
+        point, costs = minimise(objective, start.view(len(start) // self.members, -1), evaluations)
         coordinates, parameters = unpack(point)
         return distribution.candidates(model.band.spectra(coordinates), parameters), costs
 
     def expect(self, candidates: Candidates) -> Expectation:
-        return self.mixture.expect(*self._arguments(candidates))
+        return self._expect(*self._arguments(candidates))
 
     def counts(self, candidates: Candidates) -> Tensor:
         """(bins,): the rows' posterior weights over the whole turn, under the first of `candidates`."""
@@ -75,7 +85,8 @@ class Marginal:
     def poses(self, candidates: Candidates) -> Poses:
         """Each row's posterior mean, within the quarter turn about its most probable angle."""
         grid, bins, offsets = self.model.turn.grid, self.model.turn.bins, self.model.offsets
-        reach = torch.arange(-(bins // 8), bins // 8 + 1, device=grid.device)
+        steps = bins // max(8, 2 * (self.model.problem.symmetry or 1))
+        reach = torch.arange(-steps, steps + 1, device=grid.device)
         angles, shifts = [], []
         for joint in self.mixture.posteriors(*self._arguments(candidates)):
             joint = joint.unflatten(2, (bins, -1))
@@ -87,6 +98,13 @@ class Marginal:
                 moments = (joint @ offsets).gather(2, (peak + reach) % bins)
                 shifts.append(moments.sum(2) / near.sum(2))
         return Poses(wrap(torch.cat(angles, dim=1)), torch.cat(shifts, dim=1) if shifts else None)
+
+    def _expect(self, templates: Tensor, log_pmf: Tensor) -> Expectation:
+        return self.mixture.expect(templates, log_pmf)
+
+    def _rows_of_each(self) -> list[float]:
+        """How many rows each candidate explains, or one number for all."""
+        return [self.count]
 
     def _arguments(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         templates = self.model.templates(self.model.band.coordinates(candidates.spectra))

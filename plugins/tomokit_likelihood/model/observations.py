@@ -47,6 +47,22 @@ class Observations:
         """How many of the columns the detector measured."""
         return self.width - sum(self.problem.instrument.sampling.unseen)
 
+    @property
+    def symmetry(self) -> int:
+        return self.problem.symmetry or 1
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether nothing tells apart the angles from which a symmetric object looks the same."""
+        return self.symmetry > 1 and not self.problem.ordered and self.problem.rough_angles is None
+
+    def dealt_out(self, angles: Tensor) -> Tensor:
+        """(rows,): such `angles` given to each of the equivalent sectors in turn, so that none is left empty."""
+        if not self.is_ambiguous:
+            return angles
+        sector = 2 * math.pi / self.symmetry
+        return angles % sector + sector * (torch.arange(len(angles), device=angles.device) % self.symmetry)
+
     def through(self, instrument: Instrument) -> Self:
         """The same rows, taken as measured by `instrument`."""
         return replace(self, problem=self.problem.through(instrument))

@@ -7,7 +7,7 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from tomokit.numerics import align_angles, histogram
+from tomokit.numerics import align_angles
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates, Report
 from tomokit_likelihood.model.forward import ForwardModel
@@ -20,7 +20,7 @@ from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.placing import place
 from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
-from tomokit_likelihood.refining.wedge import filled, has_wedge
+from tomokit_likelihood.refining.wedge import filled, leave_a_wedge
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.moments import consistent_angles, exact_angles, have_moments
 from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
@@ -88,7 +88,7 @@ def _finished(fit: _Fit, model: ForwardModel, shifting: bool, options: MarchOpti
         # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
         for _ in range(3 if count < FEW_VIEWS * fit.data.width else 1):
             fit = _fitted_jointly(fit, model, shifting, schedule.JOINT[-1].steps(options.effort), prior)
-    if options.edges and model.whitening.layers == 1 and has_wedge(histogram(fit.angles, 360)):
+    if options.edges and model.whitening.layers == 1 and leave_a_wedge(fit.angles, fit.data):
         steps = schedule.FILLING.steps(options.effort)
         spectra = filled(fit.data.first(count), model, fit.candidates.spectra, fit.angles, steps)
         fit = replace(fit, candidates=replace(fit.candidates, spectra=spectra))

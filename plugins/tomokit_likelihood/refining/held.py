@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomokit.numerics import histogram
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import SAMPLES, Joint
@@ -16,7 +15,7 @@ from tomokit_likelihood.model.residuals import ROWS_AT_ONCE
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.validation import validated_prior
-from tomokit_likelihood.refining.wedge import filled, has_wedge
+from tomokit_likelihood.refining.wedge import filled, leave_a_wedge
 from tomokit_likelihood.searching.starts import from_angles
 
 
@@ -39,7 +38,7 @@ def at_angles(refined: Refined, model: ForwardModel, angles: Tensor, options: Ma
     prior = validated_prior(model, spectra, sums, counts) if options.edges else None
     steps = 2 * schedule.FINISH.steps(options.effort)
     spectra = descend(model, spectra, sums.sum(0), counts.sum(0), prior or model.prior, steps)
-    if options.edges and model.whitening.layers == 1 and has_wedge(histogram(angles, 360)):
+    if options.edges and model.whitening.layers == 1 and leave_a_wedge(angles, data):
         steps = schedule.FILLING.steps(options.effort)
         spectra = filled(data.first(ROWS_AT_ONCE), model, spectra, angles[:ROWS_AT_ONCE], steps)
     return Refined.certain(data, replace(refined.candidates, spectra=spectra), angles)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from tomokit.numerics import rebin_pmf
+from tomokit.numerics import equivalent_angles, histogram, rebin_pmf
 from tomokit_likelihood.model.edge_prior import VISIBLE_NOISE, ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import Joint
@@ -21,6 +21,10 @@ def has_wedge(counts: Tensor) -> bool:
     """`counts` (bins,) are posterior weights over the whole turn. Best guesses would clump in noise, and leave gaps."""
     directions = rebin_pmf(counts / counts.sum(), 180, fold=True)
     return bool(directions.repeat(2).unfold(0, LEAST_WEDGE, 1).sum(1).min() < STRAYS)
+
+
+def leave_a_wedge(angles: Tensor, data: Observations) -> bool:
+    return has_wedge(histogram(equivalent_angles(angles, data.symmetry), 360))
 
 
 def filled(data: Observations, model: ForwardModel, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:

@@ -32,8 +32,12 @@ def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
 
 
 def have_moments(data: Observations) -> bool:
-    """Whether the conditions hold, which needs parallel rays that cover the whole object."""
-    return data.problem.mirrored and data.seen == data.width and data.problem.instrument.is_parallel(data.width)
+    """Whether the conditions hold, which needs parallel rays that cover the whole object.
+
+    A symmetric object meets them at multiples of its angles too, so there they are of no use.
+    """
+    parallel = data.problem.mirrored and data.problem.instrument.is_parallel(data.width)
+    return parallel and data.seen == data.width and data.symmetry == 1
 
 
 def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:

@@ -39,9 +39,10 @@ def hops(data: Observations, model: ForwardModel, angles: Tensor, count: int) ->
 
     A local optimum is mostly right, but runs through some of the views backwards.
     """
-    first, width = math.pi * torch.rand((2, count, 1), generator=data.problem.generator, device=angles.device)
-    width = 0.15 * math.pi + 0.7 * width
-    within, opposite = (angles - first) % math.pi, math.pi * (torch.arange(count, device=angles.device)[:, None] % 2)
+    period = 2 * math.pi / math.lcm(2, data.symmetry)
+    first, width = period * torch.rand((2, count, 1), generator=data.problem.generator, device=angles.device)
+    width = 0.15 * period + 0.7 * width
+    within, opposite = (angles - first) % period, math.pi * (torch.arange(count, device=angles.device)[:, None] % 2)
     return from_angles(data, model, torch.where(within < width, angles + width - 2 * within + opposite, angles))
 
 

@@ -79,7 +79,7 @@ class WholeFrames:
     @classmethod
     def of(cls, problem: Problem, solution: Solution, options: MarchOptions) -> "WholeFrames":
         instrument = solution.problem.instrument
-        problem = problem.through(instrument)
+        problem = replace(problem.through(instrument), symmetry=solution.data.symmetry)
         assert problem.stack is not None
         fixed = {"across"} if problem.shifts == "none" and "axis" not in instrument.unknown else set()
         fixed |= set() if len(instrument.beam_parameters) == 1 else {"distance"}
@@ -92,7 +92,7 @@ class WholeFrames:
 
     def coarse(self, report: Callable[[float], None]) -> Fit:
         data, instrument = self.solution.data, self.problem.instrument
-        angles = data.scatter(self.solution.all_residuals().poses.angles[0])
+        angles = data.dealt_out(data.scatter(self.solution.all_residuals().poses.angles[0]))
         if self.problem.rough_angles is not None:
             angles = torch.where(self.problem.rough_angles.isfinite(), self.problem.rough_angles, angles)
         across = (
@@ -140,6 +140,8 @@ class WholeFrames:
             flattened=layers,
             rivals=self.solution.rivals if len(self.solution.rivals) else None,
             instrument=instrument,
+            symmetry=data.symmetry,
+            findings=self.solution.findings,
         )
 
 
