@@ -119,7 +119,7 @@ def run(
     scan = read(source, settings.read, settings.registry)
     if settings.workflow is not None:
         return _run_workflow(scan, settings, folder, monitor)
-    prepared = prepare(scan, settings.prepare)
+    prepared = prepare(scan, settings.prepare, mixed=settings.solver.finds_objects and settings.classes != 1)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
     def compute(journal: Journal, slices: Slices) -> Result:

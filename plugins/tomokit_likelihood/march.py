@@ -72,7 +72,7 @@ class March(Solver):
         return oriented(explained(solution, effects, progress.calibrating)), searcher
 
     def _objects(self, problem: Problem, solution: Solution, searcher: Searcher) -> list[Solution]:
-        """One solution for each class. The commonest finds the instrument anew, since the mixture may have misled it."""
+        """One solution for each class. The commonest finds the instrument anew, as the mixture may have misled."""
         if problem.classes == 1 or (problem.classes is None and solution.held is not None):
             return [solution]
         first, *others = divided(solution, problem.classes, searcher.search)

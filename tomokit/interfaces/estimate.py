@@ -55,7 +55,7 @@ class Estimate:
     """The order of the rotational symmetry that `image` was given."""
 
     others: tuple["Estimate", ...] = ()
-    """Any further objects, the commoner first, through the same instrument. Each projection has an angle in just one."""
+    """Any further objects, the commoner first, through the same instrument. Only one places each projection."""
 
     findings: tuple[Finding, ...] = ()
     """What only the solver can know, such as a disconnected graph or a stop before convergence."""

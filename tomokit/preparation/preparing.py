@@ -38,8 +38,11 @@ ALIKE = 0.99
 FIXED = "Frame: angles are found on the {:.0f} pixels about the axis that hold the object (working_size=N)."
 
 
-def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
-    """Turn `scan` into line integrals and a small, centred copy of them. Each decision rests on the values alone."""
+def prepare(scan: Scan, options: PrepareOptions | None = None, *, mixed: bool = False) -> Prepared:
+    """Turn `scan` into line integrals and a small, centred copy of them. Each decision rests on the values alone.
+
+    With `mixed`, the projections may show several objects, so those of another mass need not be foreign.
+    """
     options = options or PrepareOptions()
     scan = scan if isinstance(scan.frames, Arranged) else read(scan)
     if options.slant != "auto" and scan.frames.shape[1] == 1 and options.slant:
@@ -50,11 +53,11 @@ def prepare(scan: Scan, options: PrepareOptions | None = None) -> Prepared:
     if frames.sideways and is_plain and min(frames.shape[1:]) >= SMALLEST_PICTURE:
         # Swapping rows and columns would mirror the frames. Poses have to turn them.
         stored = replace(frames, axes=(frames.axes[0], frames.axes[2], cast(int, frames.axes[1])))
-        return _prepared(replace(scan, frames=stored), options, slant, usual=math.pi / 2)
-    return _prepared(scan, options, slant)
+        return _prepared(replace(scan, frames=stored), options, mixed, slant, usual=math.pi / 2)
+    return _prepared(scan, options, mixed, slant)
 
 
-def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: float = 0.0) -> Prepared:
+def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | None, usual: float = 0.0) -> Prepared:
     """A `slant` of None is found. The frames of one that is nearer to the rows than to the columns are turned first."""
     quarters = 0 if slant is None else round(slant / (math.pi / 2))
     scan = quarter_turned(scan, quarters) if quarters else scan
@@ -65,7 +68,7 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
     integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
     integrals, wild = repair_wild_pixels(integrals, options)
     if options.outliers != "off":
-        integrals, foreign = drop_foreign(integrals)
+        integrals, foreign = drop_foreign(integrals, mixed)
         left_out |= foreign
     estimated = _noise(integrals)
     axis = (
@@ -74,7 +77,7 @@ def _prepared(scan: Scan, options: PrepareOptions, slant: float | None, usual: f
         else Axis(slant or 0)
     )
     if slant is None and abs(axis.slant) > math.pi / 4:
-        return _prepared(scan, options, axis.slant)
+        return _prepared(scan, options, mixed, axis.slant)
     integrals, outline, air, corrections = correct(integrals, estimated, axis.slant - quarters * math.pi / 2, options)
     if axis.slant:
         source = "as the frames show" if options.slant == "auto" else "as given"

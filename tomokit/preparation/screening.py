@@ -24,6 +24,9 @@ WILD = 1000
 MASS_DEVIATIONS, MASS_SHARE = 6, 0.3
 """A foreign projection's mass is off by more than this many standard deviations, and by more than this share."""
 
+FEWEST_OF_A_CLASS, LIGHTEST = 30, 0.1
+"""A second object needs so many projections, and this share of the first one's mass."""
+
 NO_BEAM = 0.05
 """With less than this share of the usual counts, the shutter was closed or the beam was lost."""
 
@@ -72,8 +75,11 @@ def _stuck_at_full_scale(least: NDArray[np.float64], most: NDArray[np.float64]) 
     return stuck & bool(beside.any() and np.median(most[beside]) < 0.5 * most.max())
 
 
-def drop_foreign(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
-    """Without the projections whose mass or roughness no view of the others' object could have."""
+def drop_foreign(scan: LineIntegrals, mixed: bool) -> tuple[LineIntegrals, dict[int, str]]:
+    """Without the projections whose mass or roughness no view of the others' object could have.
+
+    If they may be `mixed`, a large group with one mass of its own stays, since it may show a second object.
+    """
     few = scan.map(lambda block: block[:, :: 1 + block.shape[1] // 4], scan.sampled(2**16)).astype(np.float64)
     jump = max(3 * np.median(np.diff(few, 2).std((1, 2))), 0.1 * np.median(few.std((1, 2))))
 
@@ -92,6 +98,11 @@ def drop_foreign(scan: LineIntegrals) -> tuple[LineIntegrals, dict[int, str]]:
     # A change of the beam moves the edges too, and is no reason to drop a projection.
     weighty = odd(mass, MASS_DEVIATIONS) & odd(above_edges, 1)
     dark = (mass - np.median(mass) > -np.log(NO_BEAM)) & (scan.beam is not None)
+    if mixed and (weighty & ~dark).sum() >= FEWEST_OF_A_CLASS:
+        own, usual = above_edges[weighty & ~dark], above_edges[~weighty]
+        weighty &= (
+            np.median(own) / np.median(usual) < LIGHTEST or scatter(own) > MASS_DEVIATIONS * scatter(usual) + least / 10
+        )
     reasons = {"It is blank: there was no beam.": dark, "Its total is far from the others'.": weighty & ~dark}
     reasons["It is far noisier than the others."] = (roughness > ROUGH_SHARE) & ~weighty & ~dark
     return _without(scan, reasons)

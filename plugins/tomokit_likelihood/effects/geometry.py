@@ -68,7 +68,7 @@ def on_trial(solution: Solution) -> Solution:
 
 
 def as_measured(solution: Solution, instrument: Instrument | None = None) -> Solution:
-    """On the projections whose masses and centroids preparation has left alone, through its own or this `instrument`."""
+    """On the projections whose masses and centroids preparation has left alone, and through `instrument` if given."""
     problem, instrument = solution.problem, instrument or solution.problem.instrument
     if problem.raw is None:
         return replace(solution, data=solution.data.through(instrument))

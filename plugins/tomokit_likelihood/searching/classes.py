@@ -71,7 +71,7 @@ def divided(solution: Solution, count: int | None, search: Callable[[Observation
 
 def _with_one_more(solution: Solution, data: Observations, division: Division) -> Division:
     """The best of a few quick fits, each with another start for the new class."""
-    likelihood, generator = _likelihood(solution, data, schedule.CLASS_TRIAL), data.problem.generator
+    likelihood = _likelihood(solution, data, schedule.CLASS_TRIAL)
     model, old = likelihood.model, division.candidates
     scores = likelihood.scores(old, division.shares[None])[0]
     angles = likelihood.poses(old).angles.gather(0, scores.argmax(0)[None])[0]
@@ -94,10 +94,6 @@ def _is_preferred(
     """Whether `trial` predicts the held-out rows better than `old` does, once that is fitted to the same rows."""
     ours, theirs = (each.scores(solution, held_out, stage) for each in (trial, old.fitted(solution, training, stage)))
     gains = ours.logsumexp(0) - theirs.logsumexp(0)
-    import os
-
-    if os.environ.get("D"):
-        print("   gain", float(gains.sum()), float(gains.mean() / gains.std() * math.sqrt(len(gains))), trial.shares)
     return bool(gains.mean() * math.sqrt(len(gains)) > SIGNIFICANT * gains.std())
 
 
@@ -114,10 +110,6 @@ def _searched(
         if sizes.min() < FEWEST_ROWS:
             return division, []
         groups = [replace(data, order=data.order[labels == label]) for label in range(len(scores))]
-        import os
-
-        if os.environ.get("D"):
-            print("   round", sizes, None if before is None else (likeliest != before).sum())
         if before is not None and (likeliest != before).sum() < SETTLED * sizes.min():
             break
         before, found = likeliest, [search(group) for group in groups]
