@@ -16,8 +16,8 @@ from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refining.estimates import estimate_of, reassigned
 from tomokit_likelihood.refining.refinement import refine, too_little_effort
-from tomokit_likelihood.searching.classes import FEWEST_ROWS, divided
-from tomokit_likelihood.searching.first_solution import Searcher, oriented
+from tomokit_likelihood.searching.classes import FEWEST_ROWS, MOST_CLASSES, divided
+from tomokit_likelihood.searching.first_solution import Searcher, oriented, refitted
 from tomokit_likelihood.stacks.whole_frames import from_whole_frames, has_a_volume, summed
 
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
@@ -73,18 +73,20 @@ class March(Solver):
 
     def _objects(self, problem: Problem, solution: Solution, searcher: Searcher) -> list[Solution]:
         """One solution for each class. The commonest finds the instrument anew, as the mixture may have misled."""
-        if problem.classes == 1 or (problem.classes is None and solution.held is not None):
-            return [solution]
-        first, *others = divided(solution, problem.classes, searcher.search)
-        if not others:
-            return [solution]
-        first = explained(as_measured(first), self._effects(problem, searcher.search))
+        solutions, given = [solution], problem.classes
         known = replace(problem, instrument=replace(problem.instrument, unknown=frozenset()))
-        others = [like(other, first) for other in others]
-        return [
-            oriented(each)
-            for each in (first, *(explained(each, self._effects(known, searcher.search)) for each in others))
-        ]
+        while len(solutions) < (given or (MOST_CLASSES if solution.held is None else 1)):
+            if (parts := divided(solutions, given is not None, searcher.search)) is None:
+                break
+            first, *others = (_afresh(each, searcher.problem) for each in parts)
+            first = explained(as_measured(first), self._effects(problem, searcher.search))
+            others = [explained(like(other, first), self._effects(known, searcher.search)) for other in others]
+            solutions = [first, *others]
+        if len(solutions) < (given or 1):
+            reason = f"The projections give only {len(solutions)} of the {given} classes that were asked for."
+            finding = Finding("doubtful", reason, f"A class needs {FEWEST_ROWS} projections. Leave out --classes.")
+            solutions[0] = replace(solutions[0], findings=(*solutions[0].findings, finding))
+        return [oriented(each) for each in solutions]
 
     def _effects(self, problem: Problem, search: Callable[[Observations], Solution] | None) -> list[Effect]:
         return [effect for kind in EFFECTS if (effect := kind(problem, self.options, search)).applies()]
@@ -102,6 +104,12 @@ class March(Solver):
 
 def _first_layers(problem: Problem) -> Problem:
     return replace(problem, layers=problem.layers[:, :MOST_LAYERS], raw=problem.raw and _first_layers(problem.raw))
+
+
+def _afresh(solution: Solution, problem: Problem) -> Solution:
+    """Without any effect that was found."""
+    data = Observations(problem, solution.data.order, solution.data.centring if problem.shifts == "each" else None)
+    return refitted(solution, data, solution.residuals.poses.angles)
 
 
 def _may_hide_a_class(problem: Problem, estimate: Estimate) -> bool:

@@ -31,6 +31,7 @@ FAINT_HOPPING_ROUNDS = 2
 TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
 CALIBRATION = Stage(14, 3e-4, 15)
+SYMMETRY = Stage(math.inf, 3e-4, 30)
 CLASS_TRIAL, CLASSES = Stage(8, 0.003, 20), Stage(16, 0.001, 30)
 
 # A smooth warp of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.

@@ -32,7 +32,7 @@ def mixture(seed, counts, mass):
 @pytest.mark.parametrize(("counts", "mass", "classes"), [((900, 200), 0.6, "auto"), ((700, 500), 1.0, 2)])
 def test_each_object_gets_its_image_angles_and_share(counts, mass, classes, seed, tmp_path):
     projections, labels, angles, images = mixture(seed, counts, mass)
-    result = tomokit.reconstruct(projections, seed=seed, classes=classes, output=tmp_path)
+    result = tomokit.reconstruct(projections, seed=seed, classes=classes, output=tmp_path, options={"effort": 0.5})
     assert result.images.shape == (2, 40, 40) and result.pmfs.shape[0] == 2
     assert np.array_equal(result.images[0], result.image)
     assert np.mean(result.classes == labels) > 0.98

@@ -4,12 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torch import Tensor
-
 from tomokit import Problem
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
-from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Refined, Solution
@@ -62,14 +59,6 @@ def best_of(solution: Solution, *entrants: Candidates) -> tuple[Candidates, floa
     marginal = Marginal(solution.data.first(ROWS), model, solution.angle_model)
     fitted, costs = marginal.fit(joined, schedule.CALIBRATION.evaluations)
     return fitted[costs.argmin()[None]], float(costs.min())
-
-
-def held_out_costs(solution: Solution, model: ForwardModel, candidates: Candidates) -> tuple[Candidates, Tensor]:
-    """The `candidates` as fitted to half of the rows, and the costs (S, rows) of the other half."""
-    some = solution.data.first(ROWS)
-    training, held_out = (Marginal(half, model, solution.angle_model) for half in some.parts((len(some) + 1) // 2))
-    candidates, _ = training.fit(candidates, schedule.CALIBRATION.evaluations)
-    return candidates, held_out.expect(candidates).costs.double()
 
 
 def settled(solution: Solution) -> Solution:

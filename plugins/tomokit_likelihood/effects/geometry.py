@@ -139,6 +139,6 @@ def _linearised(solution: Solution, shifting: bool) -> tuple[ForwardModel, Linea
     data, stage, best = solution.data.first(ROWS), schedule.CALIBRATION, solution.candidates[:1]
     variance = solution.data.annealed(stage.temperature)
     model = ForwardModel(solution.data, stage.cycles, schedule.grid_bins(stage.cycles, 3), variance, fold=False)
-    halves = [Marginal(half, model, solution.angle_model).expect(best) for half in data.parts((len(data) + 1) // 2)]
+    halves = [Marginal(half, model, solution.angle_model).expect(best) for half in data.halves()]
     sums, counts = torch.cat([half.sums for half in halves]), torch.cat([half.counts for half in halves])
     return model, Linearisation.of(model, model.band.coordinates(best.spectra), sums, counts, shifting)

@@ -40,15 +40,12 @@ def about_the_axis(data: Observations, angles: Tensor) -> Observations:
     return data.moved(-design[:, :2] @ position[:2])
 
 
-def about_the_centroid(data: Observations, angles: Tensor) -> Observations:
-    """With the object's centre of mass in the image's centre, if it plainly lies elsewhere."""
+def is_off_axis(data: Observations, angles: Tensor) -> bool:
+    """Whether the object's centre of mass plainly lies away from the image's centre."""
     centroids = _centroids(data)
     design, position = _orbit(angles, centroids)
-    scatter = (centroids - design @ position).std()
     # In noise the angles are partly fitted to the centroids, so an orbit within their scatter proves nothing.
-    if position[:2].norm() < scatter + NEGLIGIBLE_SHIFT:
-        return data
-    return data.moved(design[:, :2] @ position[:2])
+    return bool(position[:2].norm() > (centroids - design @ position).std() + NEGLIGIBLE_SHIFT)
 
 
 def axis_from_centroids(data: Observations, angles: Tensor) -> float:

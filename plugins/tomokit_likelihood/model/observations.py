@@ -77,6 +77,9 @@ class Observations:
     def parts(self, length: int) -> list[Self]:
         return [replace(self, order=order) for order in self.order.split(length)]
 
+    def halves(self) -> list[Self]:
+        return self.parts((len(self) + 1) // 2)
+
     def moved(self, shifts: Tensor | None) -> Self:
         """With `shifts` (rows in `order`,) undone as well."""
         if shifts is None:

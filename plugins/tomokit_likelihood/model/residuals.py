@@ -46,6 +46,9 @@ class Residuals:
     angle_error: float
     """Likewise for the angles, in radians."""
 
+    speed: float
+    """The length of a typical template's derivative with respect to its angle."""
+
     @classmethod
     def of(
         cls, data: Observations, candidates: Candidates, angle_model: AngleModel, offsets: Tensor | None = None
@@ -73,12 +76,13 @@ class Residuals:
             parts.append(torch.stack([angles, shifts, residuals.square().sum(1), slips]))
         angles, shifts, energies, slips = torch.cat(parts, dim=1)
 
-        def error(derivative: Tensor) -> float:
-            return sigma / (variance**0.5 * float(joint.at(derivative, poses.angles[0]).norm(dim=1).median()) + 1e-9)
+        def length(derivative: Tensor) -> float:
+            return variance**0.5 * float(joint.at(derivative, poses.angles[0]).norm(dim=1).median()) + 1e-9
 
         freedom = max(1, model.band.modes * model.whitening.layers - 1)
         poses_of_all = Poses(angles[None], None if offsets is None else shifts[None])
-        errors = error(model.whitening.derivative(table)), error(speed_of(table))
+        speed = length(speed_of(table))
+        errors = sigma / length(model.whitening.derivative(table)), sigma / speed, speed
         return cls(data, poses_of_all, energies * (variance / freedom), freedom, slips, *errors)
 
     @property

@@ -1,5 +1,6 @@
 """An answer, coarse or refined, as it passes from the search through the effects to the refinement."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,9 +10,14 @@ from torch import Tensor
 from tomokit import AngleModel, Finding, Problem, State
 from tomokit.numerics import histogram
 from tomokit_likelihood.model.candidates import Candidates
+from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import SURVEYED, Observations
 from tomokit_likelihood.model.residuals import Residuals
+from tomokit_likelihood.schedule import Stage, grid_bins
+
+STEPS_PER_ERROR = 0.6  # Of the grid, within one standard deviation of an angle. The likelihood then ripples by 0.2%.
+FINEST_SAMPLES = 6
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,17 @@ class Solution:
         if len(self.data) <= SURVEYED:
             return self.residuals
         return Residuals.of(self.data, self.candidates[:1], self.angle_model)
+
+    def fair_model(self, stage: Stage) -> ForwardModel:
+        """For comparing answers: its grid of angles is so fine, or its noise so large, that the steps do not show.
+
+        Otherwise an answer with twice the templates would win merely by filling the gaps between the steps.
+        """
+        data, cycles = self.data, min(stage.cycles, self.data.diameter / 2)
+        variance, reach = data.annealed(stage.temperature), STEPS_PER_ERROR * 2 * math.pi * self.residuals.speed
+        enough = 8 * math.ceil(reach / math.sqrt(variance) / 8)
+        bins = min(max(enough, grid_bins(cycles)), grid_bins(cycles, FINEST_SAMPLES))
+        return ForwardModel(data, stage.cycles, bins, max(variance, (reach / bins) ** 2))
 
     def state(self) -> State:
         """All that a search leaves, the generator's state included."""

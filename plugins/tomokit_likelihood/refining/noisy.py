@@ -61,7 +61,7 @@ def refine_noisy(
         return candidates
 
     some = data.first(COARSE_ROWS)
-    training, held_out = some.parts((len(some) + 1) // 2)
+    training, held_out = some.halves()
     found, wedged = candidates, has_wedge(marginal_for(training, schedule.UNWARPING).counts(candidates))
     slack = wedged or residuals.angle_error > SLACK_ERROR
     if not slack:

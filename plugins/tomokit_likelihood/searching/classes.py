@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
 
 import torch
 from torch import Tensor
 
+from tomokit import AngleModel
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
 from tomokit_likelihood.model.classes import JointClasses, drawn
-from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import LEAST_MISFIT
 from tomokit_likelihood.model.solution import Solution
@@ -22,6 +21,7 @@ MOST_CLASSES = 6
 FEWEST_ROWS = 30  # Fewer make no image, and are left out as foreign.
 TRIAL_ROWS, ROWS = 8000, 20_000
 WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that fit worst, or at random with half.
+FRESH_STARTS = 12
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
 MOST_ROUNDS, SETTLED = 4, 0.02  # The searches end once so few rows change their class.
 # A class has to explain its rows to within the noise, and this share of the data's spread.
@@ -39,34 +39,57 @@ class Division:
         """(K, rows): the logarithm of each row's joint probability with each class."""
         return _likelihood(solution, data, stage).scores(self.candidates, self.shares[None])[0]
 
-    def fitted(self, solution: Solution, data: Observations, stage: Stage) -> Self:
-        likelihood, candidates, shares = _likelihood(solution, data, stage), self.candidates, self.shares[None]
-        for _ in range(2):
-            candidates, shares, _ = likelihood.refit(candidates, shares, stage.evaluations // 2)
-        return type(self)(candidates, shares[0])
+    def fitted(self, solution: Solution, data: Observations, stage: Stage) -> "Division":
+        return _best(_likelihood(solution, data, stage), self.candidates, self.shares[None], stage)
 
 
-def divided(solution: Solution, count: int | None, search: Callable[[Observations], Solution]) -> list[Solution]:
-    """One solution for each object, on its own rows, the commonest first. A `count` of None is found."""
-    solutions, division = [solution], Division(solution.candidates[:1], solution.rivals.new_ones(1))
-    training, held_out = _halves(solution.data.first(TRIAL_ROWS))
-    while len(solutions) < (count or MOST_CLASSES) and len(solution.data) >= 2 * FEWEST_ROWS * len(solutions):
-        if count is None and not any(_has_misfits(each) for each in solutions):
-            break
-        trial = _with_one_more(solution, training, division)
-        if count is None and not _is_preferred(solution, held_out, trial, division, training, schedule.CLASS_TRIAL):
-            break
-        trial, parts = _searched(solution, trial, search)
-        if len(parts) <= len(solutions):
-            break
-        if count is None:
-            refitted = trial.fitted(solution, training, schedule.CLASSES)
-            preferred = _is_preferred(solution, held_out, refitted, division, training, schedule.CLASSES)
-            # If the best of them leaves much, then the classes only share out a fault that the model lacks.
-            if not (preferred and any(map(_is_explained, parts))):
-                break
-        solutions, division = parts, trial
-    return sorted(solutions, key=lambda each: -len(each.data))
+def divided(
+    solutions: list[Solution], insist: bool, search: Callable[[Observations], Solution]
+) -> list[Solution] | None:
+    """From one solution for each class, on its own rows, to one more: the commonest first.
+
+    Unless told to `insist`, it gives None where the data do not call for another class.
+    """
+    solution, division = _pooled(solutions)
+    if len(solution.data) < 2 * FEWEST_ROWS * len(solutions) or not (insist or any(map(_has_misfits, solutions))):
+        return None
+    training, held_out = solution.data.first(TRIAL_ROWS).halves()
+
+    def is_preferred(trial: Division, stage: Stage) -> bool:
+        rival = division.fitted(solution, training, stage)
+        ours, theirs = (each.scores(solution, held_out, stage).logsumexp(0) for each in (trial, rival))
+        return bool((ours - theirs).mean() * math.sqrt(len(held_out)) > SIGNIFICANT * (ours - theirs).std())
+
+    trial = _with_one_more(solution, training, division)
+    if not (insist or is_preferred(trial, schedule.CLASS_TRIAL)):
+        return None
+    trial, parts = _searched(solution, _best_of_many(solution, training, trial), search)
+    # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
+    sound = insist or (
+        any(map(_is_explained, parts))
+        and is_preferred(trial.fitted(solution, training, schedule.CLASSES), schedule.CLASSES)
+    )
+    return sorted(parts, key=lambda each: -len(each.data)) if parts and sound else None
+
+
+def _pooled(solutions: list[Solution]) -> tuple[Solution, Division]:
+    """The first one with the rows of all, and with no symmetry, which need not be the others'."""
+    first, parts = solutions[0], [each.data for each in solutions]
+    sizes = first.rivals.new_tensor([len(part) for part in parts])
+    bins = first.candidates.pmf.shape[1]
+    division = Division(
+        Candidates.joined([each.candidates[:1].rebinned(bins) for each in solutions]), sizes / sizes.sum()
+    )
+    problem = replace(first.problem, symmetry=None)
+    if len(parts) == 1:
+        return (
+            first if first.data.symmetry == 1 else replace(first, data=replace(first.data, problem=problem))
+        ), division
+    order, centring = torch.cat([part.order for part in parts]), None
+    if moved := [part.scatter(part.centring[part.order]).nan_to_num() for part in parts if part.centring is not None]:
+        centring = torch.stack(moved).sum(0)
+    order = order[torch.randperm(len(order), generator=problem.generator, device=problem.device)]
+    return replace(first, data=Observations(problem, order, centring)), division
 
 
 def _with_one_more(solution: Solution, data: Observations, division: Division) -> Division:
@@ -81,20 +104,29 @@ def _with_one_more(solution: Solution, data: Observations, division: Division) -
 
     bins, new = model.turn.bins // 2, scores.new_tensor([*WORST_SHARES, 0.5])[:, None]
     candidates = Candidates.joined([each.rebinned(bins) for k in range(len(fresh)) for each in (old, fresh[[k]])])
-    shares = torch.cat([(1 - new) * division.shares, new], dim=1)
+    return _best(likelihood, candidates, torch.cat([(1 - new) * division.shares, new], dim=1), schedule.CLASS_TRIAL)
+
+
+def _best_of_many(solution: Solution, data: Observations, division: Division) -> Division:
+    """It may be that each class has a range of every object's views. Starts that are all new and round avoid that."""
+    members, uniform = (
+        len(division.shares),
+        data.problem.registry.get(AngleModel, "uniform")(device=data.problem.device),
+    )
+    hot = _likelihood(replace(solution, angle_model=uniform), data, schedule.SEARCH[0])
+    even = division.shares.new_full((FRESH_STARTS, members), 1 / members)
+    fresh = _best(hot, random_starts(data, hot.model, even.numel()), even, schedule.SEARCH[0])
+    cold = _likelihood(solution, data, schedule.CLASSES)
+    both = Candidates.joined([each.candidates.rebinned(cold.model.turn.bins // 2) for each in (division, fresh)])
+    return _best(cold, both, torch.stack([division.shares, fresh.shares]), schedule.CLASSES)
+
+
+def _best(likelihood: JointClasses, candidates: Candidates, shares: Tensor, stage: Stage) -> Division:
+    """The best of the answers with these `shares` (S, K), after a fit."""
     for _ in range(2):
-        candidates, shares, costs = likelihood.refit(candidates, shares, schedule.CLASS_TRIAL.evaluations // 2)
+        candidates, shares, costs = likelihood.refit(candidates, shares, stage.evaluations // 2)
     best, members = int(costs.argmin()), shares.shape[1]
     return Division(candidates[best * members : (best + 1) * members], shares[best])
-
-
-def _is_preferred(
-    solution: Solution, held_out: Observations, trial: Division, old: Division, training: Observations, stage: Stage
-) -> bool:
-    """Whether `trial` predicts the held-out rows better than `old` does, once that is fitted to the same rows."""
-    ours, theirs = (each.scores(solution, held_out, stage) for each in (trial, old.fitted(solution, training, stage)))
-    gains = ours.logsumexp(0) - theirs.logsumexp(0)
-    return bool(gains.mean() * math.sqrt(len(gains)) > SIGNIFICANT * gains.std())
 
 
 def _searched(
@@ -117,19 +149,13 @@ def _searched(
         fresh = Candidates.joined([each.candidates[:1].rebinned(bins) for each in found])
         division = replace(division, candidates=fresh)
     return division, [
-        replace(each, data=group, candidates=division.candidates[[label]], shifting=solution.shifting)
+        replace(each, data=group, candidates=division.candidates[[label]])
         for label, (each, group) in enumerate(zip(found, groups, strict=True))
     ]
 
 
 def _likelihood(solution: Solution, data: Observations, stage: Stage) -> JointClasses:
-    whole = solution.data
-    model = ForwardModel(whole, stage.cycles, schedule.grid_bins(stage.cycles), whole.annealed(stage.temperature))
-    return JointClasses(data, model, solution.angle_model)
-
-
-def _halves(data: Observations) -> list[Observations]:
-    return data.parts((len(data) + 1) // 2)
+    return JointClasses(data, solution.fair_model(stage), solution.angle_model)
 
 
 def _has_misfits(solution: Solution) -> bool:
