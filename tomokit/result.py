@@ -58,6 +58,9 @@ class Result:
     resolution: float
     """The finest period, in pixels of `image`, down to which the halves agree."""
 
+    frc_threshold: float = 1 / 7
+    """The level of `frc` at which `resolution` was read. Halves that are not independent need a higher one."""
+
     shifts: NDArray[np.float64] | None = None
     """Where the centre of `image` falls on the detector in each projection, in detector pixels from its centre."""
 
@@ -174,7 +177,8 @@ class Result:
         """Write result.h5, the exports, the picture and the report into `folder`, and return the report's path.
 
         Either all files appear or none does. A folder that holds an earlier result is refused, unless `force` lets
-        that result and the files that belong to it be replaced.
+        that result and the files that belong to it be replaced. A workflow's own files, such as a filament's map, are
+        written with that workflow's default options.
         """
         from tomokit.writing import save_folder
 

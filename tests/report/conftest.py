@@ -78,6 +78,7 @@ def filament(result):
         result,
         pixel_size=2e-10,
         pixel_unit="m",
+        frc_threshold=0.5,
         symmetry=3,
         crossover=7.2e-8,
         images=np.stack([image, image.T / 2]),

@@ -44,6 +44,8 @@ def test_a_saved_result_opens_again(tmp_path, filament):
     assert filament.save(tmp_path / "new/folder") == tmp_path / "new/folder/report.html"
     assert {path.name for path in (tmp_path / "new/folder").glob("[!.]*")} == FILES | {"images.tif", "images.mrc"}
     assert repr(load_result(tmp_path / "new/folder")) == repr(filament)
+    assert load_result(tmp_path / "new/folder").frc_threshold == 0.5
+    assert "threshold 0.5" in (tmp_path / "new/folder/report.html").read_text(encoding="utf-8")
 
 
 def test_a_workflow_adds_its_own_files(tmp_path, result, monkeypatch):

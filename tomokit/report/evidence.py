@@ -6,7 +6,6 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.assessment.halves import FRC_THRESHOLD
 from tomokit.interfaces import Exhibit
 from tomokit.report.chart import Axis, Chart, Series, evenly
 from tomokit.report.facts import object_names
@@ -54,7 +53,7 @@ def frc_chart(result: Result) -> Chart:
         Axis.covering(scale.frequency_unit, frequencies),
         Axis("correlation", (0, 0.5, 1)),
         (Series("area", frequencies, result.frc),),
-        threshold=(FRC_THRESHOLD, f"threshold {FRC_THRESHOLD:.3f}"),
+        threshold=(result.frc_threshold, f"threshold {result.frc_threshold:.3g}"),
     )
 
 

@@ -77,6 +77,7 @@ def save_result(path: str | Path, result: Result) -> None:
         file["findings"] = json.dumps([asdict(finding) for finding in result.findings])
         file["left_out"] = json.dumps({int(index): reason for index, reason in result.left_out.items()})
         file.attrs["fan_angle"] = result.fan_angle
+        file.attrs["frc_threshold"] = result.frc_threshold
         file.attrs["symmetry"] = result.symmetry
         if result.crossover is not None:
             file.attrs["crossover"] = result.crossover
@@ -113,6 +114,7 @@ def load_result(path: str | Path) -> Result:
             **values,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
+            frc_threshold=float(file.attrs.get("frc_threshold", Result.frc_threshold)),
             symmetry=int(file.attrs.get("symmetry", 1)),
             crossover=float(file.attrs["crossover"]) if "crossover" in file.attrs else None,
             exhibits=tuple(_exhibit(file[f"exhibits/{number}"]) for number in range(len(file.get("exhibits", ())))),
