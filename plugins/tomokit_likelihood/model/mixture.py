@@ -32,10 +32,14 @@ class Expectation(NamedTuple):
 
 
 class Mixture:
-    """Rows of data, each one of the templates plus white noise of unit variance. Each pose has its own template."""
+    """Rows of data, each one of the templates plus white noise of unit variance. Each pose has its own template.
 
-    def __init__(self, blocks: Blocks) -> None:
-        first = blocks[0]()
+    With a `tolerance` ν, a row's cost c counts as ν·log(1 + c/ν), as under Student's distribution. A row that fits no
+    template then weighs little in the statistics.
+    """
+
+    def __init__(self, blocks: Blocks, tolerance: float | None = None) -> None:
+        first, self._tolerance = blocks[0](), tolerance
         self._mean = self._centre(first)  # It is taken out, or float32 cancels.
         self._first, self._others = self._arrange(first), blocks[1:]
 
@@ -44,9 +48,9 @@ class Mixture:
         # Transposed, since the product is nearly twice as fast with its long side last.
         totals, costs = templates.new_zeros(templates.shape[2] + 1, templates.shape[0] * templates.shape[1]), []
         for rows, weights, floor in self._chunks(templates, log_pmf):
-            evidence = weights.sum(1)
-            totals.addmm_(rows.T, weights.mul_(evidence.reciprocal()[:, None]).flatten(0, 1).T)
-            costs.append(floor.sub_(evidence.log_()))
+            cost, factor = self._weigh(weights.sum(1), floor)
+            totals.addmm_(rows.T, weights.mul_(factor[:, None]).flatten(0, 1).T)
+            costs.append(cost)
         totals = totals.T.unflatten(0, templates.shape[:2])
         counts = totals[..., -1]
         return Expectation(torch.cat(costs, dim=1), totals[..., :-1] + counts[..., None] * self._mean, counts, counts)
@@ -55,6 +59,14 @@ class Mixture:
         """(S, some rows, J), chunk by chunk in the data's order."""
         for _, weights, _ in self._chunks(templates, log_pmf):
             yield (weights / weights.sum(1, keepdim=True)).mT
+
+    def _weigh(self, evidence: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+        """Some rows' costs (S, rows), and the factors that turn their scaled posteriors into weights."""
+        factor, cost = evidence.reciprocal(), floor.sub_(evidence.log_())
+        if self._tolerance is None:
+            return cost, factor
+        excess = cost.clamp_min_(0) / self._tolerance
+        return self._tolerance * excess.log1p(), factor / (1 + excess)
 
     def _centre(self, block: Tensor) -> Tensor:
         return block.mean(0)
@@ -92,16 +104,16 @@ class FoldedMixture(Mixture):
     of V templates, and a sum and a difference give the whole. `sums` holds rows mirrored where that fits.
     """
 
-    def __init__(self, blocks: Blocks, offsets: int = 1) -> None:
-        super().__init__(blocks)
+    def __init__(self, blocks: Blocks, offsets: int = 1, tolerance: float | None = None) -> None:
+        super().__init__(blocks, tolerance)
         self._offsets = offsets
 
     def expect(self, templates: Tensor, log_pmf: Tensor) -> Expectation:
         totals, costs = templates.new_zeros(2, templates.shape[2] // 2 + 1, templates.shape[:2].numel()), []
         for rows, weights, floor in self._chunks(templates, log_pmf):
-            evidence = _butterfly(weights)[0].sum(1)
-            totals.baddbmm_(rows.mT, weights.mul_(evidence.reciprocal()[:, None]).flatten(1, 2).mT)
-            costs.append(floor.sub_(evidence.log_()))
+            cost, factor = self._weigh(_butterfly(weights)[0].sum(1), floor)
+            totals.baddbmm_(rows.mT, weights.mul_(factor[:, None]).flatten(1, 2).mT)
+            costs.append(cost)
         totals = totals.mT.unflatten(1, templates.shape[:2])
         sums = (totals[..., :-1] + totals[..., -1:] * self._mean[:, None]).permute(1, 2, 0, 3).flatten(2)
         sides = (_butterfly(totals[..., -1].clone()) / 2).clamp_min_(0).transpose(0, 1)

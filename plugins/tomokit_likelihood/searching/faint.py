@@ -19,6 +19,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.miniature import miniature, transferred
 from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.searching.race import race
 from tomokit_likelihood.searching.search import GAIN, LEAST_ROWS, Found
 from tomokit_likelihood.searching.starts import hops, random_starts
 
@@ -77,15 +78,12 @@ class FaintSearch:
     def _race(
         self, candidates: Candidates, late: list[Candidates], survivors: tuple[int, ...]
     ) -> tuple[Candidates, Tensor]:
-        for index, count in enumerate(survivors):
-            candidates, costs = self._fit(index, candidates)
-            best = costs.argsort()[: math.ceil(count * max(1, self.effort))]
-            candidates, costs = candidates[best], costs[best]
-            if late:
-                bins = self.model.turn.bins // 2
-                candidates = Candidates.joined([each.rebinned(bins) for each in (candidates, *late)])
-                late = []
-        return candidates, costs
+        def fit(index: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
+            if late and index == 1:
+                entrants = Candidates.joined([each.rebinned(self.model.turn.bins // 2) for each in (entrants, *late)])
+            return self._fit(index, entrants)
+
+        return race(candidates, fit, [math.ceil(count * max(1, self.effort)) for count in survivors])
 
     def _fit(self, index: int, candidates: Candidates) -> tuple[Candidates, Tensor]:
         marginal, prior = self.rounds[index], None

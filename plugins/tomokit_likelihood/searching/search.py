@@ -14,6 +14,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.schedule import Stage
+from tomokit_likelihood.searching.race import race
 from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
 
 LEAST_ROWS = 600
@@ -100,11 +101,12 @@ class Search:
         self, candidates: Candidates, late: list[Candidates], survivors: tuple[int, ...]
     ) -> tuple[Candidates, Tensor]:
         """The best few and their costs. `late` starts would lose their order in the annealing of the first stage."""
-        for stage, marginal, count in zip(schedule.SEARCH, self.marginals, survivors, strict=True):
-            candidates, costs = marginal.fit(candidates, stage.steps(self.effort))
-            best = costs.argsort()[: math.ceil(count * max(1, self.effort))]
-            candidates, costs, late = Candidates.joined([candidates[best], *late]), costs[best], []
-        return candidates, costs
+
+        def fit(index: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
+            entrants = Candidates.joined([entrants, *late]) if index == 1 else entrants
+            return self.marginals[index].fit(entrants, schedule.SEARCH[index].steps(self.effort))
+
+        return race(candidates, fit, [math.ceil(count * max(1, self.effort)) for count in survivors])
 
     def _informed_starts(self, model: ForwardModel) -> list[Candidates]:
         starts = [graph_starts(self.data, model)]

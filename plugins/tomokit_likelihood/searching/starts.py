@@ -35,15 +35,20 @@ def from_angles(data: Observations, model: ForwardModel, angles: Tensor) -> Cand
 
 
 def hops(data: Observations, model: ForwardModel, angles: Tensor, count: int) -> Candidates:
-    """Images from `angles` (rows,) with a random sector of them reversed, and every other one sent opposite too.
+    """Images from `angles` (rows,) with a random sector of them reversed."""
+    return from_angles(data, model, reverse_sectors(angles, count, data.problem.generator, data.symmetry))
+
+
+def reverse_sectors(angles: Tensor, count: int, generator: torch.Generator, symmetry: int = 1) -> Tensor:
+    """(count, rows): `angles` with a random sector of them reversed, and in every other set sent opposite too.
 
     A local optimum is mostly right, but runs through some of the views backwards.
     """
-    period = 2 * math.pi / math.lcm(2, data.symmetry)
-    first, width = period * torch.rand((2, count, 1), generator=data.problem.generator, device=angles.device)
+    period = 2 * math.pi / math.lcm(2, symmetry)
+    first, width = period * torch.rand((2, count, 1), generator=generator, device=angles.device)
     width = 0.15 * period + 0.7 * width
     within, opposite = (angles - first) % period, math.pi * (torch.arange(count, device=angles.device)[:, None] % 2)
-    return from_angles(data, model, torch.where(within < width, angles + width - 2 * within + opposite, angles))
+    return torch.where(within < width, angles + width - 2 * within + opposite, angles)
 
 
 def graph_angles(data: Observations, neighbours: int) -> Tensor | None:
