@@ -116,7 +116,8 @@ def run(
     """Every stage in turn. The folder is touched only once the input has proved good."""
     if folder is not None:
         folder.check(source)
-    scan = read(source, settings.read, settings.registry)
+    declared = {"axes": settings.workflow.axes} if settings.workflow and settings.read.axes == "auto" else {}
+    scan = read(source, settings.read.model_copy(update=declared), settings.registry)
     if settings.workflow is not None:
         return _run_workflow(scan, settings, folder, monitor)
     prepared = prepare(scan, settings.prepare, mixed=settings.solver.finds_objects and settings.classes != 1)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 
@@ -33,6 +33,9 @@ class Task:
 
 class Workflow(Part):
     """Takes the place of every stage between reading and writing, as for the class averages of a filament."""
+
+    axes: ClassVar[str] = "auto"
+    """The order in which the input is stored, unless the user gives one. The usual guess holds only for projections."""
 
     @abstractmethod
     def run(self, task: Task, monitor: Monitor) -> "Result":

@@ -167,6 +167,8 @@ def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:
         axes = [axis for axis in axes if shape[axis] > 1]
     if sorted(names) not in (["theta", "x"], sorted(NAMES)):
         raise InputError(f"The axes {layout!r} are not theta, y and x in some order, as in theta:y:x.")
+    if names == list(NAMES) and len(axes) == 2:  # Formats such as MRC store a stack of one frame as a picture.
+        return cast(Axes, (None, *axes))
     if len(names) != len(axes):
         raise InputError(f"axes={layout} names {len(names)} axes, but the input has shape {shape}.")
     named = dict(zip(names, axes, strict=True))

@@ -42,7 +42,7 @@ COMPANIONS = (
     "aligned.tlt",
     "images.tif",
     "images.mrc",
-    "map.mrc",
+    *(f"map{suffix}.mrc" for suffix in ("", "_2", "_3", "_4")),
     "poses.star",
 )
 
