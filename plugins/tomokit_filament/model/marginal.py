@@ -1,0 +1,90 @@
+"""The likelihood with each strip's angle and polarity summed over."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomokit_filament.model.batches import Candidates, Fits
+from tomokit_filament.model.section import Prior, Section
+from tomokit_filament.preparation.strips import Rows
+from tomokit_likelihood.toolkit import FoldedMixture, minimise
+
+ANGLES_PER_PIXEL = 1.5  # Over half a turn. The disk's rim then moves by one pixel from one angle to the next.
+TOLERANCE = 0.3  # A strip that misses its template by this share of the spread, beyond the noise, counts half.
+
+
+class Marginal:
+    """A template is a whole run of projections. A candidate's images, if it has several, share the rows among them."""
+
+    def __init__(self, section: Section, rows: Rows, temperature: float, order: int = 1, members: int = 1) -> None:
+        self.section, self.rows, self.members = section, rows, members
+        noise, spread = float(rows.variances.median()), rows.spread
+        self.variance = noise + temperature * spread
+        self.prior = Prior(section, rows, len(rows.values) / members, self.variance, order)
+        count = round(ANGLES_PER_PIXEL * section.size)
+        self.grid = torch.arange(count, device=rows.values.device) * (math.pi / count)
+        phases = self.grid[:, None] * section.orders[:, None]
+        self._turns = torch.stack([phases.cos(), -phases.sin()], dim=-1).flatten(2) / math.sqrt(self.variance)
+        usual = rows.values[0].numel() * noise
+        tolerance = (usual + TOLERANCE * spread) / (2 * self.variance)
+        self._scale = 1 + usual / (2 * self.variance * tolerance)  # So that a strip that fits has the weight 1.
+        self.mixture = FoldedMixture([lambda: rows.values.flatten(1) / math.sqrt(self.variance)], tolerance=tolerance)
+
+    def fit(self, candidates: Candidates, evaluations: int, free_sweeps: bool = True) -> tuple[Candidates, Tensor]:
+        """The improved candidates and their costs. Each run of `members` images is one candidate, with one cost."""
+        coefficients = self.section.coefficients(candidates.images)
+        scale = self.prior.curvature.rsqrt()
+        # Stretching a strip changes it about as much as its ends differ from its middle.
+        stretch = free_sweeps * math.sqrt(self.variance * self.members / (len(self.rows.values) * self.rows.spread))
+
+        def unpack(point: Tensor) -> tuple[Tensor, Tensor]:
+            point = point.view(len(candidates), -1)
+            return point[:, 1:] * scale, candidates.sweeps * (stretch * point[:, 0]).clamp(-1, 1).exp()
+
+        @torch.enable_grad()
+        def objective(point: Tensor) -> tuple[Tensor, Tensor]:
+            point = point.detach().requires_grad_()
+            coefficients, sweeps = unpack(point)
+            priors, harmonics = self.prior(*self.section(coefficients))
+            templates = self._templates(harmonics, sweeps)
+            with torch.no_grad():
+                costs, sums, counts, _ = self.mixture.expect(templates, self._log_pmf(templates))
+                pull = (counts[..., None] * templates).sub_(sums).mul_(self._scale)
+            # Fisher's identity: the likelihood's gradient is that of the complete data's, under the posterior.
+            (gradient,) = torch.autograd.grad([templates, priors], point, [pull, torch.ones_like(priors)])
+            return self._scale * costs.sum(1, dtype=torch.float64) + priors.detach().view(len(point), -1).sum(
+                1
+            ), gradient
+
+        start = torch.cat([torch.zeros_like(coefficients[:, :1]), coefficients / scale], dim=1)
+        point, costs = minimise(objective, start.view(len(candidates) // self.members, -1), evaluations)
+        coefficients, sweeps = unpack(point)
+        return Candidates(self.section(coefficients)[0], sweeps), costs
+
+    def posteriors(self, candidates: Candidates) -> Tensor:
+        """(S, K, side of the turn, member, polarity, angle)."""
+        _, harmonics = self.prior(*self.section(self.section.coefficients(candidates.images)))
+        templates = self._templates(harmonics, candidates.sweeps)
+        posteriors = torch.cat(list(self.mixture.posteriors(templates, self._log_pmf(templates))), dim=1)
+        return posteriors.unflatten(2, (2, self.members, 2, -1))
+
+    def place(self, candidates: Candidates) -> Fits:
+        """With each strip at its most probable pose."""
+        best, count = self.posteriors(candidates)[:, :, :, 0].transpose(2, 3).flatten(2).argmax(2), 2 * len(self.grid)
+        return Fits.of(candidates, best % count * (2 * math.pi / count), 1.0 - 2 * (best // count))
+
+    def _templates(self, harmonics: Tensor, sweeps: Tensor) -> Tensor:
+        """(S, V, D). A step along the strip is a shift in angle, which is a phase for each order."""
+        places = self.rows.places
+        phases = sweeps[:, None, None, None] * places[:, None] * self.section.orders[:, None]
+        steps = torch.complex(phases.cos(), phases.sin()) * self.section.smear(sweeps / len(places))[:, :, None]
+        runs = torch.view_as_real(steps[:, :, :, None] * harmonics[:, :, None]).flatten(4).flatten(2, 3)
+        rising = (self._turns @ runs.mT).transpose(1, 2).unflatten(3, (len(places), -1))
+        return torch.cat([rising, rising.flip(3)], dim=1).view(
+            len(sweeps) // self.members, -1, self.rows.values[0].numel()
+        )
+
+    def _log_pmf(self, templates: Tensor) -> Tensor:
+        poses = 2 * templates.shape[1]
+        return templates.new_full((len(templates), poses), -math.log(poses))

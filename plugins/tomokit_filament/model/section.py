@@ -1,0 +1,119 @@
+"""The cross-section at one resolution: its coefficients, its projections as a Fourier series in angle, its prior."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from tomokit import Registry, Representation
+from tomokit.numerics import conjugate_gradients, resample
+from tomokit_filament.preparation.strips import Rows, fourier_modes
+from tomokit_likelihood.toolkit import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
+
+REPRESENTATION = "disk"
+LARGEST_TABLE = 32  # Up to this size, one dense product is faster than the projector and the renderer.
+
+Sections = Callable[[int], "Section"]
+"""Gives the section of a size."""
+
+
+def sections(registry: Registry, device: torch.device) -> Sections:
+    return cache(lambda size: Section(size, registry, device))
+
+
+class Section:
+    """Images of `size` pixels across the disk, in the units of strips."""
+
+    def __init__(self, size: int, registry: Registry, device: torch.device) -> None:
+        kind = registry.get(Representation, REPRESENTATION)
+        self.size, self.basis = size, kind(size, device)
+        count = math.ceil(math.pi * size / 4)
+        self.orders = torch.arange(2 * count, device=device).view(count, 2).T.contiguous()
+        """(2, M): the even part of a projection has the even orders in angle, and the odd part the odd ones."""
+
+        angles = torch.arange(2 * count, device=device) * (math.pi / (2 * count))
+        self._project = registry.projector_for(kind)(self.basis).at(angles)
+        self._modes = fourier_modes(size, size, device) * (2 / size)
+        phases = angles[:, None] * self.orders[:, None]
+        weights = torch.where(self.orders > 0, 2, 1)[:, None, :, None] / len(angles)
+        self._series = (torch.stack([phases.cos(), -phases.sin()], dim=-1) * weights).flatten(2)
+        self._table: Tensor | None = None
+        if size <= LARGEST_TABLE:
+            images, harmonics = self._evaluate(torch.eye(len(self.basis), device=device))
+            self._table = torch.cat([images.flatten(1), harmonics.flatten(1)], dim=1)
+
+    def __call__(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """(S, N) → images (S, size, size) and harmonics h (S, 2, Q, M). The view at θ is Re Σ h·exp(iθ·order)."""
+        if self._table is None:
+            images, harmonics = self._evaluate(coefficients)
+        else:
+            images, harmonics = (coefficients @ self._table).tensor_split([self.size**2], dim=1)
+        harmonics = harmonics.reshape(len(images), 2, self.size // 2, -1, 2).contiguous()
+        return images.view(-1, self.size, self.size), torch.view_as_complex(harmonics)
+
+    def coefficients(self, images: Tensor) -> Tensor:
+        """Of images (S, any, any) over the same disk."""
+        images = resample(resample(images, self.size).mT, self.size).mT
+        if self._table is None:
+            return self.basis.analyze(images)
+        return images.flatten(1) @ self._table[:, : self.size**2].T
+
+    def views(self, harmonics: Tensor, angles: Tensor, widths: Tensor | None = None) -> Tensor:
+        """(S, 2, J, Q): the projections at `angles` (S, J), each the mean over a range of `widths` (S,) radians."""
+        if widths is not None:
+            harmonics = harmonics * self.smear(widths)[:, :, None]
+        phases = angles[:, None, :, None] * self.orders[:, None]
+        return phases.cos() @ harmonics.real.mT - phases.sin() @ harmonics.imag.mT
+
+    def smear(self, widths: Tensor) -> Tensor:
+        """(S, 2, M): what a mean over `widths` (S,) radians leaves of each order."""
+        return (widths[:, None, None] * self.orders / (2 * math.pi)).sinc()
+
+    def back_project(self, views: Tensor) -> Tensor:
+        """The images whose views at `angles` come nearest to these, (S, 2, 2M, Q)."""
+        project, ramp = self._project, self.basis.frequencies
+        target = project.T((views @ self._modes.mT).sum(1) * (self.size / 2) ** 3)
+        solution = conjugate_gradients(lambda c: project.T(project(c)), target, 0 * target, 4, lambda r: r * ramp)
+        return self(solution)[0]
+
+    def rounded(self, images: Tensor) -> Tensor:
+        """The images' means over all turns."""
+        mean = self(self.coefficients(images))[1] * (self.orders[:, None] == 0)
+        return self.back_project(self.views(mean, self.angles[None]))
+
+    @property
+    def angles(self) -> Tensor:
+        """(2M,): an even grid over half a turn that determines every order."""
+        count = self.orders.numel()
+        return torch.arange(count, device=self.orders.device) * (math.pi / count)
+
+    def _evaluate(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        modes = self._project(coefficients)[:, None] @ self._modes
+        return self.basis.synthesize(coefficients), modes.mT @ self._series
+
+
+class Prior:
+    """Clean edges, no negative density, and any symmetry, for the images that `count` of these rows determine."""
+
+    def __init__(self, section: Section, rows: Rows, count: float, variance: float, order: int) -> None:
+        frequencies, size = section.basis.frequencies, section.size
+        weight = count * len(rows.places) / variance
+        whitening = rows.whitening[(frequencies * size).long().clamp_max(size // 2 - 1)]
+        # J views give the frequency f a curvature of J/πf, in pixels.
+        data = weight * whitening.square() * (2 / size) ** 3 / (math.pi * frequencies)
+        self.noise = float((data.reciprocal().sum() / size**2).sqrt())
+        self.curvature = data + STIFFNESS * (2 * (math.pi * frequencies).sin() / self.noise).square()
+        # Seeing each strip from all of its equivalent angles comes to this cost of the orders that symmetry forbids.
+        forbidden = (section.orders % order != 0)[:, None] * rows.whitening[:, None].square() * (weight / 4)
+        self._forbidden = forbidden[..., None] if order > 1 else None
+        self._allowed = (section.orders % order == 0)[:, None] * rows.whitening[:, None]
+
+    def __call__(self, images: Tensor, harmonics: Tensor) -> tuple[Tensor, Tensor]:
+        """The costs (S,), and the harmonics that the rows are compared with: whitened, and symmetric."""
+        images = images / self.noise
+        costs = EDGE_WEIGHT * edge_penalty(images) + NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2))
+        if self._forbidden is not None:
+            costs = costs + (self._forbidden * torch.view_as_real(harmonics).square()).sum((1, 2, 3, 4))
+        return costs, harmonics * self._allowed

@@ -1,0 +1,144 @@
+"""Strips: the runs of projections that class averages hold, as Fourier modes across the axis.
+
+Across a strip, lengths are in units of the disk's radius, and a column's mass is 1. Mode q is the integral against
+cos(π(q + ½)t) in the even part, and against the sine in the odd part. A mirror image negates the odd part.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tomokit_filament.preparation.averages import Averages, centred
+from tomokit_filament.preparation.noise import Noise
+from tomokit_filament.preparation.outline import Outline
+
+LARGEST_SIZE = 64  # Pixels across the disk. That resolves 5 Å in a filament 160 Å wide, which is ample for a start.
+GROUPS_PER_CYCLE = (
+    1.0  # For each radian of a strip's sweep. Nearly all of the power lies in the orders that this holds.
+)
+SWEEPS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
+
+
+def wavenumbers(size: int, device: torch.device) -> Tensor:
+    """(size / 2,) radians per radius."""
+    return math.pi * (torch.arange(size // 2, device=device) + 0.5)
+
+
+def fourier_modes(samples: int, size: int, device: torch.device) -> Tensor:
+    """(2, samples, size / 2): from a profile over the disk's width to its even and odd modes."""
+    phases = (centred(samples, device) * (2 / samples))[:, None] * wavenumbers(size, device)
+    return torch.stack([phases.cos(), phases.sin()]) * (2 / samples)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """K strips at one resolution, each as the means of X groups of neighbouring columns."""
+
+    values: Tensor
+    """(K, 2, X, Q), times `whitening`."""
+
+    whitening: Tensor
+    """(Q,): the factors that give every mode the same noise."""
+
+    variances: Tensor
+    """(K,): that noise."""
+
+    places: Tensor
+    """(X,): the groups' centres, where the strip runs from −½ to ½."""
+
+    @property
+    def spread(self) -> float:
+        """How far a typical strip's signal lies from the mean view, as a sum of squares."""
+        mean = self.values.mean(2, keepdim=True).median(0).values
+        mean[1] = 0
+        squares = (self.values - mean).square().sum((1, 2, 3))
+        return float(torch.maximum(squares - self.values[0].numel() * self.variances, 0.05 * squares).median()) + 1e-12
+
+
+@dataclass(frozen=True)
+class Strips:
+    averages: Averages
+    outline: Outline
+    noise: Noise
+
+    @classmethod
+    def of(cls, averages: Averages) -> Self:
+        outline = Outline.of(averages)
+        highest = min(0.5, LARGEST_SIZE / (4 * outline.radius))
+        return cls(averages, outline, Noise.of(averages, outline.axes.rolls, highest))
+
+    def __len__(self) -> int:
+        return len(self.averages)
+
+    def __getitem__(self, chosen: Tensor) -> Self:
+        return type(self)(self.averages[chosen], self.outline[chosen], self.noise[chosen])
+
+    @property
+    def size(self) -> int:
+        """The most pixels across the disk that are of any use."""
+        return min(LARGEST_SIZE, 2 * max(4, int(self.outline.radius)))
+
+    @property
+    def length(self) -> float:
+        """In the input's pixels."""
+        return 2 * self.outline.half_length
+
+    def realigned(self, shifts: Tensor, slopes: Tensor, gains: Tensor) -> Self:
+        """Cut anew, for filaments that were found at shift + slope × place, in radii, and `gains` times as strong."""
+        outline = self.outline
+        axes = outline.axes.moved(shifts * outline.radius, slopes * (outline.radius / self.length))
+        return replace(self, outline=replace(outline, axes=axes, gains=outline.gains * gains))
+
+    def widened(self, factor: float) -> Self:
+        return replace(self, outline=replace(self.outline, radius=factor * self.outline.radius))
+
+    def rows(self, size: int, sweep: float) -> Rows:
+        """For a disk of `size` pixels, in enough groups for a filament that turns by `sweep` from end to end."""
+        groups = max(4, min(math.ceil(GROUPS_PER_CYCLE * sweep * size / 2), int(self.length / 2)))
+        columns, device = self._modes.shape[2], self._modes.device
+        edges = torch.linspace(0, columns, groups + 1, device=device)[:, None] - torch.arange(columns, device=device)
+        means = edges.clamp(0, 1).diff(dim=0) * (groups / columns)
+
+        # A group's mean passes the noise along the axis through a sinc.
+        across = wavenumbers(size, device) / (2 * math.pi * self.outline.radius)
+        along = torch.linspace(-0.5, 0.5, 257, device=device)[:, None]
+        passed = (along * (self.length / groups)).sinc().square() * (self.length / groups / 256)
+        power = (self.noise.at(torch.hypot(along, across)) * passed).sum(0)
+        whitening = self.outline.halo.transfer(across) * power.rsqrt()
+        variances = self.noise.levels * (groups * self.outline.radius / self.length) / self.outline.gains.square()
+        return Rows(
+            means @ self._modes[..., : size // 2] * whitening, whitening, variances, centred(groups, device) / groups
+        )
+
+    def likely_sweep(self) -> float:
+        """A rough rate of twist, from how soon the fine detail changes along the strips.
+
+        A point at depth s crosses the axis at s times the rate. So over a turn by δ, a mode of wavenumber k keeps
+        exp(−k²δ²⟨s²⟩/2) of its correlation, and ⟨s²⟩ is the mean profile's own variance.
+        """
+        size = min(self.size, 28)
+        rows, k = self.rows(size, 1.6), wavenumbers(size, self._modes.device)
+        values, _, across = self.outline.densities(self.averages)
+        profile = (values.mean(1) / self.outline.gains[:, None]).median(0).values.clamp_min(0)
+        depth = (profile @ (across / self.outline.radius).square() / profile.sum().clamp_min(1e-12)).sqrt()
+
+        detail, groups = rows.values[..., 2:], len(rows.places)
+        detail = detail / detail.square().mean((1, 2, 3), keepdim=True).sqrt().clamp_min(1e-12)
+        lags = torch.arange(1, max(3, groups // 2), device=k.device)  # The noise is all at lag 0.
+        found = torch.stack([(detail[:, :, lag:] * detail[:, :, :-lag]).mean((0, 1, 2)) for lag in lags.tolist()])
+        found = found / detail.square().mean((0, 1, 2)).clamp_min(1e-12)
+        sweeps = torch.linspace(math.log(SWEEPS[0]), math.log(SWEEPS[1]), 80, device=k.device).exp()
+        expected = torch.exp(-((sweeps[:, None, None] * lags[:, None] / groups * k[2:] * depth) ** 2) / 2)
+        heights = ((expected * found).sum(1) / expected.square().sum(1).clamp_min(1e-12)).clamp(0, 1)
+        return float(sweeps[(heights[:, None] * expected - found).square().sum((1, 2)).argmin()])
+
+    @cached_property
+    def _modes(self) -> Tensor:
+        """(K, 2, columns, size / 2)."""
+        values, _, across = self.outline.densities(self.averages)
+        values = values * (self.outline.radius / self.outline.gains[:, None, None])
+        return values[:, None] @ fourier_modes(len(across), self.size, across.device)

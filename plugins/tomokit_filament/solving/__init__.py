@@ -1,0 +1,1 @@
+"""From strips to cross-sections: the search, the refinement, symmetry and polymorphs."""
