@@ -15,6 +15,7 @@ from tomokit.interfaces import (
     NoiseModel,
     Options,
     Part,
+    Prior,
     Projector,
     Reader,
     Representation,
@@ -29,6 +30,7 @@ KINDS: dict[type[Part], str] = {
     AngleModel: "angle model",
     Beam: "beam",
     NoiseModel: "noise model",
+    Prior: "prior",
     Reader: "reader",
     Workflow: "workflow",
 }

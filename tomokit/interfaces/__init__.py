@@ -10,6 +10,7 @@ from tomokit.interfaces.monitor import Monitor, State
 from tomokit.interfaces.noise_model import NoiseModel
 from tomokit.interfaces.part import Options, Part
 from tomokit.interfaces.poses import Poses, project_volume
+from tomokit.interfaces.prior import Prior, PriorOptions
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.reader import Frames, Reader, Scan
@@ -33,6 +34,8 @@ __all__ = [
     "Options",
     "Part",
     "Poses",
+    "Prior",
+    "PriorOptions",
     "Problem",
     "Projector",
     "Reader",

@@ -10,6 +10,7 @@ from torch import Tensor
 from tomokit.interfaces.angle_model import AngleModel
 from tomokit.interfaces.estimate import Estimate
 from tomokit.interfaces.instrument import Instrument
+from tomokit.interfaces.prior import Prior
 from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.ray_transform import are_alike, is_mirrored, ray_transform
 from tomokit.interfaces.representation import Representation
@@ -72,6 +73,9 @@ class Problem:
     symmetry: int | None = None
     classes: int | None = None
     """The object's order of rotational symmetry, and the number of objects. None asks the solver to find out."""
+
+    prior: Prior | None = None
+    """What the user believes of the image, for a solver that sets `honours_prior`. None leaves that to the solver."""
 
     def project(self, angles: Tensor, band_limit: float | None = None) -> Operator:
         """As `projector.at`, but along the instrument's rays."""

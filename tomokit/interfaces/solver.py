@@ -27,6 +27,9 @@ class Solver(Part):
     honours_instrument: ClassVar[bool] = False
     """Whether it works with `problem.instrument`. If not, it supposes a parallel beam and white noise."""
 
+    honours_prior: ClassVar[bool] = False
+    """Whether it uses `problem.prior`. If not, it is refused when a prior is given."""
+
     calibrates: ClassVar[bool] = False
     """Whether it also finds what is unknown of the instrument."""
 

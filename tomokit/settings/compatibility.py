@@ -25,6 +25,7 @@ def check_compatibility(settings: Settings) -> None:
             f"or choose from: {_solvers_with(settings, 'takes_start')}."
         )
     _check_instrument(settings)
+    _check_prior(settings)
     _check_objects(settings)
     # An angle model checks its options against each other only when it is built.
     settings.angle_model.build()
@@ -76,6 +77,15 @@ def _check_instrument(settings: Settings) -> None:
             raise InputError(
                 f"Solver {solver.name!r} supposes a parallel beam and white noise, and cannot honour {asked[0]}. "
                 f"Leave that out, or choose from: {_solvers_with(settings, 'honours_instrument')}."
+            )
+
+
+def _check_prior(settings: Settings) -> None:
+    for role, solver in ("Solver", settings.solver), ("The finisher", settings.finisher):
+        if settings.prior is not None and not solver.honours_prior:
+            raise InputError(
+                f"{role} {solver.name!r} cannot honour --prior {settings.prior.name}. "
+                f"Leave that out, or choose from: {_solvers_with(settings, 'honours_prior')}."
             )
 
 

@@ -21,6 +21,7 @@ SECTIONS = (
     "finisher",
     "beam",
     "noise",
+    "prior",
     "workflow",
 )
 PATH_KEYS = ("input", "angles", "pmf", "init")

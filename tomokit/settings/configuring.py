@@ -5,7 +5,18 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tomokit.errors import InputError
-from tomokit.interfaces import AngleModel, Beam, NoiseModel, Part, Projector, Representation, Solver, Workflow
+from tomokit.interfaces import (
+    AngleModel,
+    Beam,
+    NoiseModel,
+    Options,
+    Part,
+    Prior,
+    Projector,
+    Representation,
+    Solver,
+    Workflow,
+)
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, as_list, load_angles, read_pmf
 from tomokit.registry import KINDS, Registry
@@ -18,7 +29,7 @@ from tomokit.storage.earlier import load_earlier
 
 P = TypeVar("P", bound=Part)
 
-PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise", "workflow")
+PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise", "prior", "workflow")
 IMPLIED = {"beam": "cone", "noise": "poisson"}
 
 
@@ -36,7 +47,7 @@ def configure(
     options = {f"run.{key}" if key in (*PART_KEYS, "pmf") else key: value for key, value in (options or {}).items()}
     tables = load_tables(config)
     pmf = _take_pmf(options, tables)
-    parts, given_solver = _choose_parts(options, tables, registry)
+    parts, given = _choose_parts(options, tables, registry)
 
     types = CORE_SECTIONS | {section: part.options_type for section, part in parts.items()}
     owners = {section: parts[section].name if section in parts else f"[{section}]" for section in types}
@@ -62,8 +73,11 @@ def configure(
         notes.append(note)
 
     choices = {section: Choice(part, values[section]) for section, part in parts.items()}
-    unchanged = given_solver is not None and given_solver.options == values["solver"]
-    solver = given_solver if given_solver and unchanged else choices["solver"].build()
+    unchanged = isinstance(given.get("solver"), Solver) and given["solver"].options == values["solver"]
+    solver = given["solver"] if unchanged else choices["solver"].build()
+    prior = _prior(given.get("prior"), choices["prior"]) if "prior" in choices else None
+    if prior is not None:
+        notes.append(f"Prior: {prior.name}, with a weight of {prior.options.weight:g} (--prior).")
     settings = Settings(
         run=values["run"],
         read=read,
@@ -75,6 +89,7 @@ def configure(
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
         beam=choices.get("beam"),
         noise=choices.get("noise"),
+        prior=prior,
         workflow=choices["workflow"].build() if "workflow" in choices else None,
         registry=registry,
         angles=None if angles is None else as_list(angles, "`angles`"),
@@ -96,8 +111,8 @@ def input_options(options: Mapping[str, Any], config: str | Path | None = None) 
 
 def _choose_parts(
     options: dict[str, Any], tables: Tables, registry: Registry
-) -> tuple[dict[str, type[Any]], Solver | None]:
-    """Each section's class, and the solver if it came as an instance. Takes its keys out of `options`."""
+) -> tuple[dict[str, type[Any]], dict[str, Any]]:
+    """Each section's class, and the parts as they were given. Takes its keys out of `options`."""
     run = tables["run"]
     given = {key: options.pop(f"run.{key}") for key in PART_KEYS if f"run.{key}" in options}
 
@@ -106,6 +121,8 @@ def _choose_parts(
         wish = next(wish for wish in (given.get(key), filed, default) if wish is not None)
         part = _part(kind, wish() if wish is default and not isinstance(wish, str) else wish, registry)
         if isinstance(wish, kind):
+            if not isinstance(getattr(wish, "options", None), Options):
+                raise InputError(f"{part.__name__} has no options. Its __init__ must call super().__init__.")
             tables[key] = dict(wish.options)
         elif filed not in (None, part.name):
             # The file's options were for another part, and so was its projector for another representation.
@@ -126,8 +143,13 @@ def _choose_parts(
     }
     if not solver.needs_angles:
         parts["finisher"] = choose("finisher", Solver, defaults.finisher)
-    if given.get("workflow", run.get("workflow")) not in (None, "none"):
-        parts["workflow"] = choose("workflow", Workflow, None)
+    for key, optional in (("prior", Prior), ("workflow", Workflow)):
+        if given.get(key, run.get(key)) not in (None, "none"):
+            parts[key] = choose(key, optional, None)
+        elif tables[key] and key not in given:
+            raise InputError(f"The config has options under [{key}], but names no {key} under [run].")
+        else:
+            run[key] = None
     for key, kind in (("beam", Beam), ("noise", NoiseModel)):
         wish = given.get(key) or run.get(key, "auto")
         # A number of a built-in part, such as a distance, says which part is meant.
@@ -141,7 +163,19 @@ def _choose_parts(
         else:
             given[key] = implied or wish
             parts[key] = choose(key, kind, None)
-    return parts, given["solver"] if isinstance(given.get("solver"), Solver) else None
+    return parts, given
+
+
+def _prior(given: object, choice: Choice[Prior]) -> Prior:
+    """An instance is never built anew, as it may hold what no option describes, such as a trained network."""
+    if not isinstance(given, Prior):
+        return choice.build()
+    if given.options != choice.options:
+        raise InputError(
+            f"The prior {given.name!r} was given as an instance, so its options are fixed. "
+            "Give them to its constructor, or pass its class."
+        )
+    return given
 
 
 def _sets_option_of(part: type[Part] | None, section: str, options: Mapping[str, Any]) -> bool:

@@ -25,6 +25,9 @@ def fingerprint(scan: Scan, settings: Settings) -> Fingerprint:
         "init": _digest(*(getattr(settings.earlier, name) for name in FIELDS if settings.earlier)),
         "device": settings.device.type,
     }
+    if settings.prior is not None:
+        # A checkpoint from before there were priors has no key for one, and a key that it lacks is not compared.
+        sections["run"]["solver"] += f" with the prior {settings.prior.name}"
     return {f"{section}.{key}": value for section, table in sections.items() for key, value in table.items()}
 
 

@@ -9,7 +9,18 @@ import torch
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat
 
-from tomokit.interfaces import AngleModel, Beam, NoiseModel, Options, Part, Projector, Representation, Solver, Workflow
+from tomokit.interfaces import (
+    AngleModel,
+    Beam,
+    NoiseModel,
+    Options,
+    Part,
+    Prior,
+    Projector,
+    Representation,
+    Solver,
+    Workflow,
+)
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions
 from tomokit.registry import Registry
@@ -43,6 +54,9 @@ class RunOptions(Options):
 
     noise: str = "auto"
     """The noise model. By default, what the solver finds."""
+
+    prior: str | None = None
+    """A penalty or a denoiser for the refinement and the final image. By default each solver uses its own."""
 
     hardening: Literal["auto"] | NonNegativeFloat = "auto"
     """The k of the detector's response log(1 + k·t)/k to a line integral t. Zero is no beam hardening."""
@@ -123,6 +137,7 @@ class Settings:
     noise: Choice[NoiseModel] | None = None
     """Each None for `auto`."""
 
+    prior: Prior | None = None
     workflow: Workflow | None = None
 
     angles: NDArray[np.float64] | None = None
@@ -132,7 +147,7 @@ class Settings:
     """What `run.init` holds."""
 
     notes: tuple[str, ...] = ()
-    """How the files that the settings name were understood."""
+    """How the files that the settings name were understood, and which prior was given."""
 
     @property
     def device(self) -> torch.device:
@@ -158,6 +173,8 @@ class Settings:
             "angle_model": self.angle_model.options,
         }
         sections |= {name: choice.options for name, choice in (("beam", self.beam), ("noise", self.noise)) if choice}
+        if self.prior is not None:
+            sections["prior"] = self.prior.options
         if not self.solver.needs_angles:
             sections["finisher"] = self.finisher.options
         if self.workflow is not None:

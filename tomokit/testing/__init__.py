@@ -9,6 +9,7 @@ from tomokit.testing.beams import check_beam
 from tomokit.testing.devices import strict_device
 from tomokit.testing.noise_models import check_noise_model
 from tomokit.testing.operators import check_projector, check_representation
+from tomokit.testing.priors import check_prior
 from tomokit.testing.readers import check_reader
 from tomokit.testing.solvers import check_solver
 
@@ -16,6 +17,7 @@ __all__ = [
     "check_angle_model",
     "check_beam",
     "check_noise_model",
+    "check_prior",
     "check_projector",
     "check_reader",
     "check_representation",

@@ -15,6 +15,7 @@ from tomokit.interfaces import (
     Estimate,
     Instrument,
     Monitor,
+    Prior,
     Problem,
     Representation,
     Solver,
@@ -42,8 +43,8 @@ def check_solver(
 ) -> None:
     """Check the estimate's form, progress reports, repeatability, resuming and starts, on a tiny scan.
 
-    A solver that sets `honours_instrument` is also given a fan beam. It runs up to seven times, so give `options`
-    that keep it short.
+    A solver that sets `honours_instrument` is also given a fan beam, and one that sets `honours_prior` a prior.
+    It runs up to eight times, so give `options` that keep it short.
     """
     expect_documented(solver)
     registry = registry or Registry.installed()
@@ -63,8 +64,25 @@ def check_solver(
         if solver.takes_start:
             trial.run(start=Estimate(image=trial.image))
             trial.run(start=Estimate(angles=trial.angles))
+        if solver.honours_prior:
+            _check_prior(trial, first)
         if solver.honours_instrument:
             _check_fan(trial)
+
+
+class _Empty(Prior):
+    """A denoiser that erases everything."""
+
+    name = "empty"
+
+    def denoise(self, images: Tensor, noise: float) -> Tensor:
+        return torch.zeros_like(images)
+
+
+def _check_prior(trial: "_Trial", plain: Estimate) -> None:
+    image = trial.run(prior=_Empty(weight=1000)).image
+    shrunk = image is not None and plain.image is not None and image.norm() < 0.9 * plain.image.norm()
+    expect(shrunk, "with `honours_prior`, a solver's image must yield to `problem.prior`")
 
 
 def _check_fan(trial: "_Trial") -> None:
@@ -97,7 +115,7 @@ class _Trial:
         self.angles = torch.tensor(truth.angles, dtype=torch.float32, device=device)
         self.projector = registry.projector_for(basis)(basis(SIZE, device))
 
-    def problem(self, instrument: Instrument) -> Problem:
+    def problem(self, instrument: Instrument, prior: Prior | None = None) -> Problem:
         return Problem(
             layers=self.layers.clone(),
             sigma=self.sigma,
@@ -107,12 +125,17 @@ class _Trial:
             generator=DeviceGenerator(self.device).manual_seed(0),
             angles=self.angles.clone() if self.solver.needs_angles else None,
             instrument=instrument,
+            prior=prior,
         )
 
     def run(
-        self, start: Estimate | None = None, monitor: Monitor | None = None, instrument: Instrument | None = None
+        self,
+        start: Estimate | None = None,
+        monitor: Monitor | None = None,
+        instrument: Instrument | None = None,
+        prior: Prior | None = None,
     ) -> Estimate:
-        problem = self.problem(instrument or Instrument())
+        problem = self.problem(instrument or Instrument(), prior)
         estimate = self.solver.solve(problem, start, monitor)
         expect(problem.layers.equal(self.layers), "the problem's data must not be changed")
         _check_form(estimate, self.device)
