@@ -24,6 +24,8 @@ _HOMES = {
     "Operator": "tomokit.interfaces",
     "Options": "tomokit.interfaces",
     "Poses": "tomokit.interfaces",
+    "Prior": "tomokit.interfaces",
+    "PriorOptions": "tomokit.interfaces",
     "Problem": "tomokit.interfaces",
     "Projector": "tomokit.interfaces",
     "Reader": "tomokit.interfaces",

@@ -15,6 +15,8 @@ from tomokit.interfaces import NoiseModel as NoiseModel
 from tomokit.interfaces import Operator as Operator
 from tomokit.interfaces import Options as Options
 from tomokit.interfaces import Poses as Poses
+from tomokit.interfaces import Prior as Prior
+from tomokit.interfaces import PriorOptions as PriorOptions
 from tomokit.interfaces import Problem as Problem
 from tomokit.interfaces import Projector as Projector
 from tomokit.interfaces import Reader as Reader

@@ -17,7 +17,7 @@ FRC_THRESHOLD = 1 / 7  # Then the whole data's image correlates at 0.5 with the 
 TAPER = 0.05
 CORNERS = 0.1  # Of the frequencies, beyond the highest ring, weighted by how much weaker they usually are.
 
-# A Gaussian prior alone, since an edge prior would draw the same edges in both halves' noise.
+# A Gaussian prior alone, since an edge prior or the user's would draw the same edges in both halves' noise.
 REFINING = {"effort": 0.5, "edges": False}
 
 
@@ -103,6 +103,7 @@ def _in_plain_parts(problem: Problem) -> Problem:
         raw=None,
         stack=None,
         rough_angles=None,
+        prior=None,
         angle_model=registry.get(AngleModel, "learned")(device=device),
         generator=torch.Generator(device).manual_seed(problem.generator.initial_seed() ^ 1),
         ordered=False,

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     "--beam", metavar="NAME", help="auto, parallel, fan or cone. Its numbers go through --set.  [default: auto]"
 )
 @click.option("--noise", metavar="NAME", help="auto, white, coloured or poisson.  [default: auto]")
+@click.option("--prior", metavar="NAME", help="A penalty or a denoiser, such as edges.  [default: the solver's own]")
 @click.option("--pmf", metavar="FILE", help="The angle distribution, for the angle model fixed.")
 @click.option(
     "--angles", metavar="FILE", help="Exact angles for tv and fbp; rough ones, as a start and a prior, for march."
