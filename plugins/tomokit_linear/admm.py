@@ -1,29 +1,25 @@
-"""ADMM for one slice: minimise ½ Σⱼ wⱼ‖errors of Aⱼc‖² + λ·TV(image of c), with c constrained or free.
+"""ADMM for one slice: minimise ½ Σⱼ wⱼ‖errors of Aⱼc‖² + a regulariser of c's image, with c constrained or free.
 
 The weights w are the views' precisions, scaled to sum to 1, so the penalty parameters of both splits
-(the image's gradient, and a constrained copy of c) can be 1 for any data.
+(the regulariser's, and a constrained copy of c) can be 1 for any data.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from tomokit import Operator, Representation
-from tomokit.numerics import image_gradient, image_gradient_adjoint
 from tomokit_linear.data_term import DataTerm
+from tomokit_linear.regularisers import Regulariser
 
 MODEL_ERROR = 1e-3
 """No view is trusted to better than this share of the data's size, however many projections it averages."""
 
 HIDDEN_NOISE = 1.5
 """A fit absorbs some noise, so a stated σ is believed up to this multiple of the misfit, and no further."""
-
-GROWTH = 0.25
-"""λ = strength · noise · (noise / contrast)^GROWTH. The best λ grows faster than the noise, as ever more of the
-image's detail is lost in it. This power fits widths from 48 to 256, from clean data to an SNR of 0.3."""
 
 RELAXATION = 1.6
 """Over-relaxation, which speeds ADMM up anywhere between 1 and 2."""
@@ -34,7 +30,10 @@ UNEVEN_DESCENTS = 3
 
 @dataclass(frozen=True)
 class Iterate:
-    """The coefficients, the data they leave unexplained, and each split variable with its scaled dual."""
+    """The coefficients, the data they leave unexplained, and each split variable with its scaled dual.
+
+    `edges` is the regulariser's variable, which for total variation is the image's gradient.
+    """
 
     coefficients: Tensor
     residual: Tensor
@@ -46,17 +45,17 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Admm:
-    """One slice's problem. Its J views are the means of `counts` (J, 1) projections."""
+    """The problem of one slice, or of a slab. Its J views are the means of `counts` (J, 1) projections."""
 
     project: Operator
     basis: Representation
     data: DataTerm
     counts: Tensor
     sigma: float
-    strength: float
+    regulariser: Regulariser
 
     def begin(self, coefficients: Tensor) -> Iterate:
-        edges = self.gradient(self.basis.synthesize(coefficients))
+        edges = self.regulariser.split(self.basis.synthesize(coefficients))
         residual = self.data.sinogram - self.project(coefficients)
         return Iterate(coefficients, residual, edges, 0 * edges, coefficients, 0 * coefficients)
 
@@ -67,9 +66,9 @@ class Admm:
         coefficients, residual = old.coefficients, old.residual
 
         noise = precision.sum().rsqrt()
-        threshold = self.strength * noise * (noise / self._contrast) ** GROWTH
-        rough = old.edges.lerp(self.gradient(self.basis.synthesize(coefficients)), RELAXATION) + old.edges_dual
-        shrinkage = rough * (threshold / reduce(torch.hypot, rough).clamp_min(threshold))
+        split = self.regulariser.split(self.basis.synthesize(coefficients))
+        rough = old.edges.lerp(split, RELAXATION) + old.edges_dual
+        shrinkage = self.regulariser.excess(rough, old.edges, noise, self._contrast)
 
         free = old.feasible.lerp(coefficients, RELAXATION) + old.feasible_dual
         feasible = self.basis.constrain(free) if constrained else free
@@ -83,14 +82,8 @@ class Admm:
         """The noise that is left when all views are averaged."""
         return self._precision(residual).sum().rsqrt()
 
-    def gradient(self, image: Tensor) -> Tensor:
-        return image_gradient(image)
-
-    def gradient_adjoint(self, field: Tensor) -> Tensor:
-        return image_gradient_adjoint(field)
-
-    def preconditioned(self, downhill: Tensor) -> Tensor:
-        return self.basis.from_spectral(self.basis.to_spectral(downhill) / self._curvature)
+    def _preconditioned(self, downhill: Tensor) -> Tensor:
+        return self.basis.from_spectral(self.regulariser.divided(self.basis.to_spectral(downhill), self._curvature))
 
     @cached_property
     def _contrast(self) -> Tensor:
@@ -99,10 +92,10 @@ class Admm:
 
     @cached_property
     def _curvature(self) -> Tensor:
-        """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the Laplacian, and the identity."""
+        """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the regulariser's, and the identity."""
         phase = math.pi * self.basis.frequencies
         from_data = self.data.weight_at(self.basis.frequencies) / phase.clamp_min(1 / self.basis.size)
-        return from_data + 4 * phase.clamp_max(math.pi / 2).sin().square() + 1
+        return from_data + self.regulariser.curvature(self.basis.frequencies) + 1
 
     def _precision(self, residual: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
@@ -117,14 +110,14 @@ class Admm:
         with torch.enable_grad():
             point = old.coefficients.detach().requires_grad_()
             image = basis.synthesize(point)
-            edge_gap = old.edges - old.edges_dual - self.gradient(image.detach())
+            edge_gap = old.edges - old.edges_dual - self.regulariser.split(image.detach())
             # A scalar, because passing `grad_outputs` makes torch import sympy.
-            (downhill,) = torch.autograd.grad((image * self.gradient_adjoint(edge_gap)).sum(), point)
+            (downhill,) = torch.autograd.grad((image * self.regulariser.split_adjoint(edge_gap)).sum(), point)
         downhill = downhill + self.project.T(jacobian.T(weights * self.data.errors(old.residual)))
         downhill += old.feasible - old.feasible_dual - old.coefficients
 
-        direction = self.preconditioned(downhill)
-        seen, edges = self.project(direction), self.gradient(basis.synthesize(direction))
+        direction = self._preconditioned(downhill)
+        seen, edges = self.project(direction), self.regulariser.split(basis.synthesize(direction))
         curvature = (weights * jacobian(seen).square()).sum() + edges.square().sum() + direction.square().sum()
         length = (downhill * direction).sum() / curvature.clamp_min(1e-30)
         return replace(old, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)

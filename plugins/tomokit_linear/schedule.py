@@ -22,7 +22,8 @@ ROUND = 5
 
 class TvOptions(Options):
     strength: float = Field(1.1, gt=0)
-    """Scales the weight of the total variation, which follows the noise. More gives a flatter image."""
+    """Scales the weight of the total variation, which follows the noise. More gives a flatter image.
+    A prior that is given takes its place, and has `weight` instead."""
 
     iterations: int = Field(60, ge=4)
     """The most ADMM steps for each slice. A missing wedge goes on filling in for several hundred."""

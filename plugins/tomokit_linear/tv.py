@@ -11,6 +11,7 @@ from tomokit import Estimate, Finding, Monitor, Problem, Slab, Solver, State
 from tomokit_linear.admm import Admm
 from tomokit_linear.data_term import DataTerm
 from tomokit_linear.fbp import FilteredBackProjection
+from tomokit_linear.regularisers import GivenPrior, Variation, VolumeVariation
 from tomokit_linear.schedule import Fit, Stage, TvOptions
 from tomokit_linear.start import first_coefficients
 from tomokit_linear.views import Views
@@ -38,6 +39,7 @@ FDK_NOTE = Finding(
 class TotalVariation(Solver):
     """Least squares with a total-variation prior, from known angles.
 
+    A prior that is given takes the place of the total variation.
     Each layer is solved by itself, so its image does not depend on the others or on their common scale.
     Where a cone or a nodding axis mixes the slices, they are solved together.
     """
@@ -47,6 +49,7 @@ class TotalVariation(Solver):
     needs_angles = True
     takes_start = True
     honours_instrument = True
+    honours_prior = True
     options_type = TvOptions
     options: TvOptions
 
@@ -58,16 +61,17 @@ class TotalVariation(Solver):
         if not instrument.is_linear:
             stabilised = Views.of(replace(problem, layers=instrument.stabilise(problem.layers)))
 
+        regulariser = Variation(options.strength) if problem.prior is None else GivenPrior(problem.prior)
         images, released, fit = _restored(monitor.resumed(), problem.device)
         for index in range(len(images), slices):
             data = DataTerm(instrument, views.means[index], stabilised.means[index])
-            admm = Admm(project, basis, data, views.counts[:, None], problem.sigma, options.strength)
+            admm = Admm(project, basis, data, views.counts[:, None], problem.sigma, regulariser)
             fit = fit or Fit(admm.begin(first.expand(slices, -1)[index]))
             while not fit.done:
                 fit = fit.advanced(admm, options)
                 fraction = (index + fit.fraction(options)) / slices
                 image = partial(basis.synthesize, fit.iterate.feasible)
-                monitor.progress(fraction, "total variation", admm.misfit(fit.iterate.residual), image)
+                monitor.progress(fraction, regulariser.stage, admm.misfit(fit.iterate.residual), image)
                 monitor.checkpoint(partial(_state, images, released, fit))
             images.append(basis.synthesize(fit.iterate.feasible))
             released, fit = released or (fit.stage == Stage.RELEASED and options.constraints == "auto"), None
@@ -87,11 +91,13 @@ class TotalVariation(Solver):
         volume = FilteredBackProjection().solve_slab(slab, Monitor()).image
         assert volume is not None
         first = basis.analyze(volume)
-        admm = fit_to_frames(slab, options.strength) if exact else fit_to_back_projection(slab, first, options.strength)
+        prior = slab.problem.prior
+        regulariser = VolumeVariation(options.strength) if prior is None else GivenPrior(prior)
+        admm = fit_to_frames(slab, regulariser) if exact else fit_to_back_projection(slab, first, regulariser)
         fit = Fit(admm.begin(first))
         while not fit.done:
             fit = fit.advanced(admm, options)
-            monitor.progress(fit.fraction(options), "total variation", admm.misfit(fit.iterate.residual))
+            monitor.progress(fit.fraction(options), regulariser.stage, admm.misfit(fit.iterate.residual))
         released = fit.stage == Stage.RELEASED and options.constraints == "auto"
         findings = (*[_release_note(basis.name)] * released, *[FDK_NOTE] * (options.fit == "auto" and not exact))
         return Estimate(

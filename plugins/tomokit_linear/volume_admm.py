@@ -1,4 +1,4 @@
-"""ADMM for a slab: as for one slice, but with the variation along the axis too, and one of two data terms."""
+"""The two data terms of ADMM for a slab. Coefficients are (slices, N), and the data (L, rows, size)."""
 
 import math
 from dataclasses import dataclass
@@ -6,46 +6,25 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tomokit import Instrument, Operator, Representation, Slab
-from tomokit.numerics import cosine_basis
 from tomokit_linear.admm import Admm
 from tomokit_linear.data_term import DataTerm
+from tomokit_linear.regularisers import Regulariser
 
 
-@dataclass(frozen=True)
-class VolumeAdmm(Admm):
-    """Coefficients are (slices, N), and the data (L, rows, size)."""
-
-    def gradient(self, image: Tensor) -> Tensor:
-        return torch.cat([super().gradient(image).movedim(1, 0), pad(image.diff(dim=0), (0, 0, 0, 0, 0, 1))[None]])
-
-    def gradient_adjoint(self, field: Tensor) -> Tensor:
-        return super().gradient_adjoint(field[:2].movedim(0, 1)) - pad(field[2, :-1], (0, 0, 0, 0, 1, 1)).diff(dim=0)
-
-    def preconditioned(self, downhill: Tensor) -> Tensor:
-        count, device = len(downhill), downhill.device
-        modes = cosine_basis(count, device)
-        along_axis = 4 * (torch.arange(count, device=device) * (math.pi / (2 * count))).sin().square()
-        spectrum = modes.T @ self.basis.to_spectral(downhill)
-        return self.basis.from_spectral(modes @ (spectrum / (self._curvature + along_axis[:, None])))
-
-
-def fit_to_frames(slab: Slab, strength: float) -> Admm:
+def fit_to_frames(slab: Slab, regulariser: Regulariser) -> Admm:
     """The exact problem. The slab must hold every slice that its rays cross."""
     problem = slab.problem
     layers, instrument = problem.layers, problem.instrument
     rays, images = slab.project(), _within_cylinder(problem.representation, slab.slices)
     project = Operator(lambda values: rays(images(values)), lambda frames: images.T(rays.T(frames)))
     data = DataTerm(instrument, layers, instrument.stabilise(layers))
-    return VolumeAdmm(
-        project, problem.representation, data, layers.new_ones(len(layers), 1, 1), problem.sigma, strength
-    )
+    return Admm(project, problem.representation, data, layers.new_ones(len(layers), 1, 1), problem.sigma, regulariser)
 
 
 @dataclass(frozen=True)
-class _BackProjectedAdmm(VolumeAdmm):
+class _BackProjectedAdmm(Admm):
     """Its data could be fitted exactly, so their misfit says nothing of the noise."""
 
     contrast: Tensor
@@ -58,7 +37,7 @@ class _BackProjectedAdmm(VolumeAdmm):
         return self.contrast
 
 
-def fit_to_back_projection(slab: Slab, coefficients: Tensor, strength: float) -> Admm:
+def fit_to_back_projection(slab: Slab, coefficients: Tensor, regulariser: Regulariser) -> Admm:
     """A stand-in that projects nothing: the distance from the back-projection, whose `coefficients` are given.
 
     Views all round weigh each frequency f by 1/(πf). So for them this is the misfit to the frames, less a constant.
@@ -71,7 +50,7 @@ def fit_to_back_projection(slab: Slab, coefficients: Tensor, strength: float) ->
     target, views = project(coefficients), coefficients.new_full((1, 1, 1), len(problem.layers))
     contrast = (problem.layers.norm() / math.sqrt(problem.layers.numel()) / basis.size).clamp_min(1e-30)
     data = DataTerm(Instrument(), target, target)
-    return _BackProjectedAdmm(project, basis, data, views, problem.sigma, strength, contrast)
+    return _BackProjectedAdmm(project, basis, data, views, problem.sigma, regulariser, contrast)
 
 
 def _within_cylinder(basis: Representation, slices: int) -> Operator:

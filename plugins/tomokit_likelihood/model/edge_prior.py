@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomokit import Prior
 from tomokit_likelihood.model.forward import ForwardModel
 
 # Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
@@ -23,6 +24,15 @@ VISIBLE_NOISE = 0.003  # Of an image that peaks near 1. With less, and views eno
 
 # Weights of the Gaussian prior and of the edge penalty: from smooth objects to piecewise flat ones.
 CANDIDATES = ((2.0, 0.0), (1.0, 0.3), (0.0, 1.0))
+
+
+class EdgePrior(Prior):
+    """Prefers flat regions between straight edges, whatever their height."""
+
+    name = "edges"
+
+    def penalty(self, images: Tensor, noise: float) -> Tensor:
+        return EDGE_WEIGHT * edge_penalty(images / noise)
 
 
 @dataclass(frozen=True)
@@ -45,11 +55,7 @@ class ImagePrior:
 
     def __call__(self, coordinates: Tensor) -> Tensor:
         images = self.model.band.render(coordinates) / self.noise
-        terms = (
-            self.model.prior(coordinates),
-            EDGE_WEIGHT * edge_penalty(images),
-            NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2)),
-        )
+        terms = (self.model.prior(coordinates), EdgePrior().penalty(images, noise=1), negative_penalty(images))
         return (self.weights * torch.stack(terms, dim=1)).sum(1)
 
     def curvature(self, count: float) -> Tensor:
@@ -59,6 +65,11 @@ class ImagePrior:
 
 def is_positive(image: Tensor, noise: float) -> bool:
     return bool((image + 2 * noise).clamp_max(0).square().sum() < NEGATIVE_SHARE * image.square().sum())
+
+
+def negative_penalty(images: Tensor) -> Tensor:
+    """(S, n, n) in units of their noise → (S,)."""
+    return NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2))
 
 
 def edge_penalty(images: Tensor) -> Tensor:

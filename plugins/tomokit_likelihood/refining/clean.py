@@ -18,9 +18,10 @@ from tomokit_likelihood.model.priors import Prior
 from tomokit_likelihood.model.residuals import NEGLIGIBLE_SHIFT
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refining.given_prior import GivenPrior, given_prior, near, rounds
 from tomokit_likelihood.refining.placing import place
 from tomokit_likelihood.refining.validation import FEW_VIEWS, validated_prior
-from tomokit_likelihood.refining.wedge import filled, leave_a_wedge
+from tomokit_likelihood.refining.wedge import filled, must_fill
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.moments import consistent_angles, exact_angles, have_moments
 from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_angles
@@ -79,28 +80,31 @@ def refine_clean(
 
 
 def _finished(fit: _Fit, model: ForwardModel, shifting: bool, options: MarchOptions) -> _Fit:
-    """With all the rows that have angles, and the prior that they favour."""
-    count, prior = len(fit.angles), None
-    if options.edges:
+    """With all the rows that have angles, and the given prior or else the one that they favour."""
+    count = len(fit.angles)
+    prior: Prior | GivenPrior | None = given_prior(model, fit.candidates.spectra, count, options)
+    if prior is None and options.edges:
         statistics = Joint(fit.data.first(count), model).statistics(fit.candidates.spectra, Poses(fit.angles[None]))
         prior = validated_prior(model, fit.candidates.spectra, *statistics)
     if prior or count > COARSE_ROWS:
         # With few views the prior also straightens the angles, which is slow, but then steps are cheap.
         for _ in range(3 if count < FEW_VIEWS * fit.data.width else 1):
             fit = _fitted_jointly(fit, model, shifting, schedule.JOINT[-1].steps(options.effort), prior)
-    if options.edges and model.whitening.layers == 1 and leave_a_wedge(fit.angles, fit.data):
-        steps = schedule.FILLING.steps(options.effort)
-        spectra = filled(fit.data.first(count), model, fit.candidates.spectra, fit.angles, steps)
+    if must_fill(fit.angles, fit.data, options):
+        spectra = filled(fit.data.first(count), model, fit.candidates.spectra, fit.angles, options)
         fit = replace(fit, candidates=replace(fit.candidates, spectra=spectra))
     return fit
 
 
-def _fitted_jointly(fit: _Fit, model: ForwardModel, shifting: bool, steps: int, prior: Prior | None = None) -> _Fit:
+def _fitted_jointly(
+    fit: _Fit, model: ForwardModel, shifting: bool, steps: int, prior: Prior | GivenPrior | None = None
+) -> _Fit:
     """Image and poses fitted together, and then each stranded row moved."""
     data, rows, shifting = fit.data, fit.data.first(len(fit.angles)), shifting and not fit.held
     joint, poses = Joint(rows, model), Poses(fit.angles[None], torch.zeros_like(fit.angles[None]) if shifting else None)
-    start, steps = model.band.coordinates(fit.candidates.spectra), steps * (SPARSE_STEPS if fit.held else 1)
-    coordinates, poses, cost = joint.fit(start, poses, steps, prior or model.prior, fit.held)
+    coordinates, prior = model.band.coordinates(fit.candidates.spectra), prior or model.prior
+    for some in rounds(prior, steps * (SPARSE_STEPS if fit.held else 1)):
+        coordinates, poses, cost = joint.fit(coordinates, poses, some, near(prior, coordinates), fit.held)
     candidates, residuals = (
         replace(fit.candidates, spectra=model.band.spectra(coordinates)),
         joint.residuals(coordinates, poses),

@@ -9,13 +9,13 @@ from torch import Tensor
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import SAMPLES, Joint
-from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.residuals import ROWS_AT_ONCE
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refining.given_prior import descend_in_rounds, given_prior
 from tomokit_likelihood.refining.validation import validated_prior
-from tomokit_likelihood.refining.wedge import filled, leave_a_wedge
+from tomokit_likelihood.refining.wedge import filled, must_fill
 from tomokit_likelihood.searching.starts import from_angles
 
 
@@ -35,10 +35,10 @@ def at_angles(refined: Refined, model: ForwardModel, angles: Tensor, options: Ma
     parts = zip(data.parts(ROWS_AT_ONCE), angles.split(ROWS_AT_ONCE), strict=True)
     statistics = [Joint(part, model).statistics(spectra, Poses(some[None])) for part, some in parts]
     sums, counts = (torch.stack(part).sum(0) for part in zip(*statistics, strict=True))
-    prior = validated_prior(model, spectra, sums, counts) if options.edges else None
+    given = given_prior(model, spectra, len(data), options)
+    prior = given or (validated_prior(model, spectra, sums, counts) if options.edges else None)
     steps = 2 * schedule.FINISH.steps(options.effort)
-    spectra = descend(model, spectra, sums.sum(0), counts.sum(0), prior or model.prior, steps)
-    if options.edges and model.whitening.layers == 1 and leave_a_wedge(angles, data):
-        steps = schedule.FILLING.steps(options.effort)
-        spectra = filled(data.first(ROWS_AT_ONCE), model, spectra, angles[:ROWS_AT_ONCE], steps)
+    spectra = descend_in_rounds(model, spectra, sums.sum(0), counts.sum(0), prior or model.prior, steps)
+    if must_fill(angles, data, options):
+        spectra = filled(data.first(ROWS_AT_ONCE), model, spectra, angles[:ROWS_AT_ONCE], options)
     return Refined.certain(data, replace(refined.candidates, spectra=spectra), angles)

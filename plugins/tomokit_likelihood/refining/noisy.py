@@ -10,13 +10,13 @@ from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates, Report
 from tomokit_likelihood.model.edge_prior import ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import SURVEYED, Observations
 from tomokit_likelihood.model.priors import Prior
 from tomokit_likelihood.model.residuals import Residuals
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refining.given_prior import GivenPrior, descend_in_rounds, given_prior, near, rounds
 from tomokit_likelihood.refining.wedge import has_wedge
 from tomokit_likelihood.schedule import Stage
 
@@ -54,9 +54,12 @@ def refine_noisy(
         return Marginal(rows, model, problem.angle_model)
 
     def march(
-        marginal: Marginal, stage: Stage, candidates: Candidates, done: float, prior: Prior | None = None
+        marginal: Marginal, stage: Stage, candidates: Candidates, done: float, prior: Prior | GivenPrior | None = None
     ) -> Candidates:
-        candidates, _ = marginal.fit(candidates, stage.steps(options.effort), prior)
+        prior = prior or marginal.model.prior
+        for steps in rounds(prior, stage.steps(options.effort)):
+            coordinates = marginal.model.band.coordinates(candidates.spectra)
+            candidates, _ = marginal.fit(candidates, steps, near(prior, coordinates))
         report(done, candidates)
         return candidates
 
@@ -68,7 +71,8 @@ def refine_noisy(
         candidates = march(marginal_for(some, schedule.UNWARPING), schedule.UNWARPING, candidates, 0.25)
     candidates = march(marginal_for(training, schedule.TRAINING), schedule.TRAINING, candidates, 0.35)
     final, prior = marginal_for(data, schedule.FINISH), None
-    if options.edges and final.model.whitening.layers == 1:
+    given = given_prior(final.model, candidates.spectra, len(data), options)
+    if options.edges and final.model.whitening.layers == 1 and (slack or given is None):
         trial = Marginal(training, final.model, problem.angle_model)
         priors = ImagePrior.candidates(trial.model, candidates.spectra, final.model.pixel_noise(len(training)))
         candidates = march(trial, schedule.VALIDATION, candidates[[0] * len(priors.weights)], 0.65, priors)
@@ -80,13 +84,14 @@ def refine_noisy(
     if slack:  # From before the training, since half of such data may lead into another optimum.
         coarse = marginal_for(some, schedule.STRAIGHTENING)
         candidates = march(coarse, schedule.STRAIGHTENING, found, 0.8, prior and replace(prior, model=coarse.model))
-    if wedged and prior:  # The wedge fills slowly, so with the posteriors held, which makes steps cheap.
-        candidates = march(final, schedule.VALIDATION, candidates, 0.85, prior)
+    last = given or prior
+    if wedged and last:  # The wedge fills slowly, so with the posteriors held, which makes steps cheap.
+        candidates = march(final, schedule.VALIDATION, candidates, 0.85, last)
         _, sums, counts, _ = final.expect(candidates)
         steps = schedule.FILLING.steps(options.effort)
-        spectra = descend(final.model, candidates.spectra, sums[0], counts[0], prior, steps)
+        spectra = descend_in_rounds(final.model, candidates.spectra, sums[0], counts[0], last, steps)
         candidates = replace(candidates, spectra=spectra)
-    candidates = march(final, schedule.FINISH, candidates, 1.0, prior)
+    candidates = march(final, schedule.FINISH, candidates, 1.0, last)
     worth = max(1 / (1 + residuals.angle_error / HALVING_ERROR), min(1, LEAST_WORTH / len(data)))
     return Refined(data, candidates, final.poses(candidates), worth * final.counts(candidates))
 

@@ -6,12 +6,14 @@ from dataclasses import replace
 from torch import Tensor
 
 from tomokit.numerics import equivalent_angles, histogram, rebin_pmf
+from tomokit_likelihood import schedule
 from tomokit_likelihood.model.edge_prior import VISIBLE_NOISE, ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import Joint
-from tomokit_likelihood.model.least_squares import descend
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.options import MarchOptions
+from tomokit_likelihood.refining.given_prior import descend_in_rounds, given_prior
 
 LEAST_WEDGE = 15  # Degrees.
 STRAYS = 0.01  # So small a share of the angles does not fill a wedge.
@@ -23,12 +25,14 @@ def has_wedge(counts: Tensor) -> bool:
     return bool(directions.repeat(2).unfold(0, LEAST_WEDGE, 1).sum(1).min() < STRAYS)
 
 
-def leave_a_wedge(angles: Tensor, data: Observations) -> bool:
-    return has_wedge(histogram(equivalent_angles(angles, data.symmetry), 360))
+def must_fill(angles: Tensor, data: Observations, options: MarchOptions) -> bool:
+    """Whether these angles leave a wedge, and there is a prior to fill it from."""
+    has_prior = (options.edges or data.problem.prior is not None) and data.problem.layers.shape[1] == 1
+    return has_prior and has_wedge(histogram(equivalent_angles(angles, data.symmetry), 360))
 
 
-def filled(data: Observations, model: ForwardModel, spectra: Tensor, angles: Tensor, steps: int) -> Tensor:
-    """`spectra` (1, 1, N) under the edge prior, which no held-out view could vouch for within the wedge.
+def filled(data: Observations, model: ForwardModel, spectra: Tensor, angles: Tensor, options: MarchOptions) -> Tensor:
+    """`spectra` (1, 1, N) under the given prior, or else the edge prior. No held-out view can choose in a wedge.
 
     The data are taken as no better than visibly noisy, or the prior's pull would be lost beside theirs.
     """
@@ -36,4 +40,5 @@ def filled(data: Observations, model: ForwardModel, spectra: Tensor, angles: Ten
     model = ForwardModel(data, math.inf, model.turn.bins, variance)
     sums, counts = Joint(data, model).statistics(spectra, Poses(angles[None]))
     priors = ImagePrior.candidates(model, spectra, model.pixel_noise(len(data)))
-    return descend(model, spectra, sums.sum(0), counts.sum(0), replace(priors, weights=priors.weights[-1:]), steps)
+    prior = given_prior(model, spectra, len(data), options) or replace(priors, weights=priors.weights[-1:])
+    return descend_in_rounds(model, spectra, sums.sum(0), counts.sum(0), prior, schedule.FILLING.steps(options.effort))
