@@ -15,6 +15,7 @@ from tomokit_likelihood.model.solution import Refined, Solution
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refining.estimates import estimate_of, reassigned
+from tomokit_likelihood.refining.given_prior import stack_notes
 from tomokit_likelihood.refining.refinement import refine, too_little_effort
 from tomokit_likelihood.searching.classes import FEWEST_ROWS, MOST_CLASSES, divided
 from tomokit_likelihood.searching.first_solution import Searcher, oriented, refitted
@@ -30,7 +31,7 @@ class March(Solver):
     name = "march"
     options_type = MarchOptions
     options: MarchOptions
-    takes_start = honours_instrument = calibrates = finds_objects = True
+    takes_start = honours_instrument = honours_prior = calibrates = finds_objects = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         state, progress = monitor.resumed(), Progress(monitor)
@@ -99,7 +100,7 @@ class March(Solver):
 
     def _warned(self, estimate: Estimate, solution: Solution) -> Estimate:
         hurried = (HURRIED,) if too_little_effort(solution, self.options) else ()
-        return replace(estimate, findings=(*estimate.findings, *hurried))
+        return replace(estimate, findings=(*estimate.findings, *hurried, *stack_notes(solution.problem)))
 
 
 def _first_layers(problem: Problem) -> Problem:
