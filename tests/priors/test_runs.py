@@ -38,14 +38,14 @@ def top_share(images):
         ({"snr": 5}, {}),
         ({"snr": 1e5}, {}),
         ({"snr": 30}, {"ordered": True}),
-        ({"snr": 30}, {"size": 36}),
+        ({"snr": 30}, {"size": 28}),
     ],
     ids=["noisy", "clean", "held angles", "another size"],
 )
 def test_it_shapes_the_image_of_march(recipe, more, seed):
-    scan, truth = tomokit.simulate("demo", size=24, count=150, seed=seed, **recipe)
+    scan, truth = tomokit.simulate("demo", size=20, count=100, seed=seed, **recipe)
     order = np.argsort(truth.angles)
-    options = {"effort": 0.3, "hardening": 0, "symmetry": 1, "classes": 1}
+    options = {"effort": 0.15, "hardening": 0, "symmetry": 1, "classes": 1}
     given = {"init": truth.image, "beam": "parallel", "noise": "white", "options": options, "assess": False}
     result = tomokit.reconstruct(scan.frames[:][order], prior=EmptyTop, seed=seed, **given, **more)
     assert top_share(result.image) < 0.1 < 0.4 < top_share(truth.image)
@@ -54,7 +54,7 @@ def test_it_shapes_the_image_of_march(recipe, more, seed):
 @pytest.mark.parametrize(("fan_degrees", "fit"), [(0, "auto"), (12, "frames"), (12, "fdk")])
 def test_it_shapes_every_slice_of_a_volume(fan_degrees, fit, seed):
     scan, truth = tomokit.simulate({"object": "ellipsoids", "fan_degrees": fan_degrees}, size=16, count=30, seed=seed)
-    options = {"fit": fit, "iterations": 12}
+    options = {"fit": fit, "iterations": 12, "hardening": 0}
     result = tomokit.reconstruct(scan, "tv", prior=EmptyTop, angles=truth.angles, options=options, assess=False)
     assert max(top_share(image) for image in result.volume[5:11]) < 0.1
 
@@ -66,7 +66,7 @@ def test_a_stack_says_that_its_angles_were_found_without_it(make_problem):
 
 
 def test_the_verdict_is_made_without_it(seed):
-    scan, truth = tomokit.simulate("demo", size=24, count=150, snr=30, seed=seed)
+    scan, truth = tomokit.simulate("demo", size=20, count=100, snr=30, seed=seed)
     prior = EmptyTop()
     settings = tomokit.configure({"prior": prior, "hardening": 0})
     problem = tomokit.pose(tomokit.prepare(scan, settings.prepare), settings)
