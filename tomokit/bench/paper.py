@@ -129,6 +129,7 @@ def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
 
 
 def draw(outcomes: list[Outcome], folder: Path) -> None:
-    from tomokit.bench.paper_figures import draw_all
+    from tomokit.bench.paper_figures import draw_all, draw_scores
 
     draw_all(outcomes, list(METHODS), folder)
+    draw_scores([outcome.row for outcome in outcomes], list(METHODS), folder / "scores.png")

@@ -8,13 +8,20 @@ from typing import Any
 import numpy as np
 
 from tomokit.bench.sheets import plain_log_ticks, sheet
-from tomokit.bench.study import Outcome
+from tomokit.bench.study import Outcome, Row
 
 Case = dict[str, Outcome]
 """The outcomes of one image at one noise level, by method."""
 
 PROFILED = ("glt", "made-gl", "em", "gan-learned", "march")
 LEARNING = ("gan-learned", "march")
+
+BARS = {
+    "tv": ("Given the true angles", "#9aa3ad"),
+    "march": ("The default", "#d9622b"),
+    "": ("Other methods", "#3b75af"),
+}
+"""The legend's words and the colour of a method's bars."""
 
 
 def draw_all(outcomes: list[Outcome], methods: list[str], folder: Path) -> None:
@@ -101,3 +108,19 @@ def _convergence(axes: Any, case: Case, styles: dict[str, Any]) -> None:
 def _any(case: Case) -> dict[str, Any]:
     """The arrays of any one method, for the truth that they share."""
     return next(iter(case.values())).arrays
+
+
+def draw_scores(rows: list[Row], methods: list[str], path: Path) -> None:
+    """Each method's PSNR as a bar, with a panel for each image and noise level."""
+    names, noises = (sorted({row[key] for row in rows}) for key in ("object", "noise"))
+    shown = [method for method in methods if any(row["method"] == method for row in rows)]
+    with sheet(path, len(noises), len(names), (2.8, 0.5 + 0.2 * len(shown)), sharey=True) as grid:
+        for row in rows:
+            axes = grid[noises.index(row["noise"]), names.index(row["object"])]
+            label, colour = BARS.get(row["method"], BARS[""])
+            bars = axes.barh(shown.index(row["method"]), row["psnr"], color=colour, label=label)
+            axes.bar_label(bars, fmt="%.1f", padding=2)
+            axes.set(title=f"{row['object']}, {row['noise'].replace('snr', 'SNR ')}", xlabel="PSNR (dB)")
+            axes.margins(x=0.15)
+        grid[0, 0].set_yticks(range(len(shown)), shown)
+        grid[0, 0].invert_yaxis()

@@ -1,14 +1,14 @@
 """Running a suite into a folder."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
-from tomokit.bench import paper, recovery_map, speed, trust
+from tomokit.bench import default, instruments, judged, paper, recovery_map, scale, scans, speed, trust
 from tomokit.bench.ledger import ROWS, TABLE, Ledger
 from tomokit.bench.study import Cell, Outcome, Row, Study, Suite
 from tomokit.bench.tables import csv_text, list_of_errors
@@ -18,7 +18,28 @@ from tomokit.settings.device import choose_device
 from tomokit.simulation.pictures import fit_picture
 from tomokit.workers import Workers
 
-SUITES: dict[str, Suite] = {"paper": paper, "trust": trust, "map": recovery_map, "speed": speed}
+SUITES: dict[str, Suite] = {
+    "default": default,
+    "scans": scans,
+    "paper": paper,
+    "trust": trust,
+    "map": recovery_map,
+    "instruments": instruments,
+    "speed": speed,
+    "scale": scale,
+    "judged": judged,
+}
+
+SPECIAL_CHOICES = {
+    "cap": ("--cap", ("speed",)),
+    "scans": ("--scan", ("scans",)),
+    "judge": ("--judge", ("judged",)),
+    "cases": ("--case", ("judged",)),
+    "options": ("--set", ("scale", "judged")),
+}
+"""The flag of each choice that only some suites take, and those suites. Their cells' labels record these choices."""
+
+WITHOUT_PICTURES = ("default", "scans", "instruments", "scale", "judged")
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".dcm", ".dicom")
 
 
@@ -31,28 +52,38 @@ def benchmark(
     images: str | Path | None = None,
     only: str | Sequence[str] = (),
     cap: float | None = None,
+    scans: Sequence[str | Path] = (),
+    judge: str | Path | None = None,
+    cases: Sequence[str] = (),
+    options: Mapping[str, Any] | None = None,
     device: str = "auto",
     force: bool = False,
     workers: Workers | None = None,
     progress: Callable[[int, int, Row], None] | None = None,
 ) -> list[Row]:
-    """Run the cells of `paper`, `trust`, `map` or `speed` that the folder `output` lacks; return the table's rows.
+    """Run those cells of a benchmark suite that the folder `output` lacks, and return the rows of its table.
 
     The arguments are the flags of `tomokit bench`. `progress(done, total, row)` is called after each cell.
     """
     if suite not in SUITES:
         raise unknown_name("suite", suite, SUITES)
-    if cap is not None and suite != "speed":
-        raise InputError("--cap limits a part of the suite `speed`. Leave it out.")
+    texts = {key: str(value) for key, value in (options or {}).items()}
+    special = {"cap": cap, "scans": scans or None, "judge": judge, "cases": cases or None, "options": texts or None}
+    special = {key: value for key, value in special.items() if value is not None}
+    if images is not None and suite in WITHOUT_PICTURES:
+        raise InputError(f"The suite `{suite}` has no use for --images. Leave it out.")
+    for flag, suites in (SPECIAL_CHOICES[key] for key in special):
+        if suite not in suites:
+            raise InputError(f"{flag} is for {', '.join(f'`{name}`' for name in suites)} only. Leave it out.")
     choose_device(device)
-    study = Study.parse({"suite": suite, "quick": quick, "seed": seed, "device": device, "cap": cap}, "bench")
+    study = Study.parse({"suite": suite, "quick": quick, "seed": seed, "device": device} | special, "bench")
     pictures = {} if images is None else _read_pictures(Path(images))
     cells = SUITES[suite].cells(study, pictures)
     chosen = _choose(cells, [only] if isinstance(only, str) else only)
 
     ledger = Ledger(Path(output))
     digests = {name: hashlib.sha256(picture.tobytes()).hexdigest() for name, picture in pictures.items()}
-    ledger.open(study.model_dump(exclude={"cap"}) | {"images": digests}, force)
+    ledger.open(study.model_dump(exclude=set(SPECIAL_CHOICES)) | {"images": digests}, force)
     known = {cell.name: ledger.load(cell.name) for cell in cells}
     pending = [cell for cell in chosen if force or not _answers(known[cell.name], cell)]
     for done, outcome in enumerate((workers or Workers()).map(Cell.run, pending), 1):

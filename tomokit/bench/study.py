@@ -25,6 +25,21 @@ class Study(Options):
     cap: float | None = Field(None, gt=0)
     """The seconds that the paper's recipe may take in `speed`."""
 
+    scans: tuple[Path, ...] = ()
+    """The measured scans of `scans`."""
+
+    judge: Path | None = None
+    cases: tuple[str, ...] = ()
+    """The script that makes and scores the cases of `judged`, and those cases."""
+
+    options: dict[str, str] = Field(default_factory=dict)
+    """What `scale` and `judged` give `tomokit run` with --set."""
+
+    @property
+    def haste(self) -> dict[str, Any]:
+        """The options that shorten a run of the default solver in a quick study."""
+        return {"effort": 0.1} if self.quick else {}
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -21,6 +21,10 @@ from tomokit.cli import flags
 )
 @click.option("--seed", default=0, metavar="N", help="Picks the set of trials.  [default: 0]")
 @click.option("--cap", type=float, metavar="SECONDS", help="In speed, the paper's GAN's time limit.  [default: 1800]")
+@click.option("--scan", "scans", multiple=True, metavar="FILE", help="In scans, one with its angles. May be repeated.")
+@click.option("--judge", type=Path, metavar="FILE", help="In judged, the script that makes and scores the cases.")
+@click.option("--case", "cases", multiple=True, metavar="NAME", help="In judged, a case to run. May be repeated.")
+@flags.options
 @click.option("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N.")
 @click.option("--force", is_flag=True, help="Run cells again that have finished, or replace another study.")
 @flags.workers
@@ -28,10 +32,15 @@ def command(suite: str, output: Path, workers: int, scheduler: str | None, **cho
     """Run a benchmark SUITE. The same command again goes on where it stopped.
 
     \b
-    paper  every method on three images, clean and at SNR 3
-    trust  how often the verdict is right
-    map    where recovery succeeds, over SNR and the number of projections
-    speed  the inner loops beside their peers
+    default      the default solver on phantoms, instruments, stacks and mixtures
+    scans        measured scans, with their recorded angles hidden
+    paper        every method on three images, clean and at SNR 3
+    trust        how often the verdict is right
+    map          where recovery succeeds, over SNR and the number of projections
+    instruments  scans taken as ideal, and with their instruments found
+    speed        the inner loops beside their peers
+    scale        the time and memory of large scans
+    judged       the command line, scored by a script of your own
     """
     from tomokit.bench import benchmark
     from tomokit.bench.ledger import TABLE

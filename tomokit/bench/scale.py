@@ -1,0 +1,112 @@
+"""The suite `scale`: the time and peak memory of `tomokit run` on large scans, as whole processes."""
+
+import shlex
+import tempfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tomokit.bench import processes
+from tomokit.bench.study import Cell, Outcome, Row, Study
+from tomokit.bench.tables import markdown
+from tomokit.metrics import evaluate
+from tomokit.storage.result_file import load_result
+
+SNR = 3
+
+
+class Shape(NamedTuple):
+    projections: int
+    rows: int
+    width: int
+
+
+SHAPES = {
+    "wide": Shape(20_000, 1, 512),
+    "million": Shape(1_000_000, 1, 101),
+    "projections/few": Shape(20_000, 1, 101),
+    "projections/many": Shape(200_000, 1, 101),
+    "rows/few": Shape(1000, 10, 101),
+    "rows/many": Shape(1000, 100, 101),
+}
+
+LIMITS = {"wide": (180, 4), "million": (180, 2)}
+"""The most seconds and gigabytes that a cell may take."""
+
+MOST_GROWTH = 11
+"""How many times as long a scan of ten times the size may take."""
+
+COLUMNS = {
+    "cell": ("Case", ""),
+    "projections": ("Projections", ",d"),
+    "rows": ("Rows", "d"),
+    "width": ("Width", "d"),
+    **processes.COLUMNS,
+    "psnr": ("PSNR (dB)", ".1f"),
+    "verdict": ("Verdict", ""),
+    "target": ("Target", ""),
+    "met": ("Met", ""),
+}
+
+
+def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
+    processes.check_platform(study.suite)
+    flags, made = processes.run_flags(study.options, study.device), []
+    for name, shape in SHAPES.items():
+        if study.quick:
+            shape = Shape(max(100, shape.projections // 100), -(-shape.rows // 5), shape.width // 4)
+        labels = shape._asdict() | {"flags": shlex.join(flags)}
+        made.append(Cell(name, labels, partial(_measure, shape, study.seed, flags)))
+    return made
+
+
+def _measure(shape: Shape, seed: int, flags: list[str]) -> Outcome:
+    with tempfile.TemporaryDirectory() as scratch:
+        data, output = Path(scratch, "data.h5"), Path(scratch, "run")
+        _simulate(data, shape, seed)
+        cost = processes.measure("run", data, "-o", output, *flags)
+        return Outcome(cost._asdict() | asdict(evaluate(output, data)) | {"verdict": load_result(output).verdict})
+
+
+def _simulate(path: Path, shape: Shape, seed: int) -> None:
+    """In another process, because a child's peak memory counts what its parent held when it began."""
+    flags = ["--size", shape.width, "--count", shape.projections, "--snr", SNR if shape.rows == 1 else "inf"]
+    processes.measure("simulate", "chest", "-o", path, "--seed", seed, *flags)
+    with h5py.File(path, "r+") as file:
+        del file["tomokit"].attrs["sigma"]  # The run has to find it.
+        if shape.rows > 1:
+            clean, rng = file["exchange/data"][:, 0], np.random.default_rng(seed)
+            del file["exchange/data"]
+            stack = file.create_dataset("exchange/data", shape, np.float32)
+            for row in range(shape.rows):
+                stack[:, row] = clean + rng.normal(0, np.sqrt(clean.var() / SNR), clean.shape)
+
+
+def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
+    measured = {outcome.row["cell"]: outcome.row for outcome in outcomes if not outcome.broke}
+    rows = [outcome.row | ({} if outcome.broke else _judged(outcome.row, measured)) for outcome in outcomes]
+    legend = f"Whole processes of `tomokit run`, on the chest phantom at SNR {SNR}."
+    return rows, f"# Large scans\n\n{legend}\n\n" + markdown(rows, COLUMNS)
+
+
+def _judged(row: Row, measured: Mapping[str, Row]) -> Row:
+    """The row's target, if it has one, and whether it was met."""
+    if row["cell"] in LIMITS:
+        seconds, gigabytes = LIMITS[row["cell"]]
+        target, met = f"under {seconds} s and {gigabytes} GB", row["seconds"] < seconds and row["peak_gb"] < gigabytes
+    elif (few := measured.get(row["cell"].replace("many", "few"), row)) is not row:
+        growth = row["seconds"] / few["seconds"]
+        target, met = f"at most {MOST_GROWTH} times the row above, and is {growth:.1f}", growth <= MOST_GROWTH
+    else:
+        return {}
+    return {"target": target, "met": "yes" if met else "no"}
+
+
+def draw(outcomes: list[Outcome], folder: Path) -> None:
+    """The table says all."""
