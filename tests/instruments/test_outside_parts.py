@@ -1,4 +1,4 @@
-"""The beam and the noise model that docs/plugins.md teaches hold through to the final image, at another size."""
+"""The beam and the noise model that docs/parts/instrument.md teaches hold through to the final image, at another size."""
 
 import math
 import re
@@ -17,7 +17,7 @@ COLUMNS = np.arange(WIDTH) - (WIDTH - 1) / 2
 
 @pytest.fixture(scope="module")
 def taught():
-    page = (Path(__file__).parents[2] / "docs/plugins.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/parts/instrument.md").read_text(encoding="utf-8")
     namespace = {"__name__": "outside"}
     for code in re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
         if re.search(r"class \w+\(tomokit\.(Beam|NoiseModel)\)", code):
