@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: demo test lint install wheel
+.PHONY: demo docs test lint install wheel
 
 demo: install
 	$(BIN)/tomokit run --solver gan --repr hb -o runs/demo --force
@@ -15,6 +15,10 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual into site/, and fails on any warning. The variable hides the theme's notice about its successor.
+docs: .venv/.development
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 install: .venv/.installed
 

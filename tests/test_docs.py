@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 from importlib import import_module
 from pathlib import Path
@@ -11,15 +13,15 @@ import pytest
 from click.testing import CliRunner
 
 import tomokit
-import tomokit.numerics
+from tomokit.bench.running import SUITES
 from tomokit.cli import COMMANDS, main
 from tomokit.settings import configure, flag_options, input_options
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(?P<kind>[^\n]*)\n(?P<code>.*?)^```", re.MULTILINE | re.DOTALL)
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
 def commands(script):
@@ -78,9 +80,23 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_covers_every_public_name_command_and_flag_of_run():
-    api, cli = (ROOT / "docs/api.md").read_text(), (ROOT / "docs/cli.md").read_text()
-    names = [*tomokit.__all__, *tomokit.numerics.__all__]
-    assert [name for name in names if not re.search(rf"`(tomokit\.)?{name}\b", api)] == []
+def test_the_reference_covers_every_public_name():
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    assert [name for name in tomokit.__all__ if f"::: tomokit.{name}\n" not in reference] == []
+
+
+def test_the_manual_lists_every_command_flag_of_run_and_suite():
+    cli, benchmarks = (ROOT / "docs/cli.md").read_text(), (ROOT / "docs/benchmarks.md").read_text()
     flags = [flag for option in main.get_command(None, "run").params for flag in option.opts if flag[0] == "-"]
     assert [word for word in (*flags, *(f"tomokit {name}" for name in COMMANDS)) if f"`{word}" not in cli] == []
+    assert [suite for suite in SUITES if f"[`{suite}`]" not in benchmarks] == []
+
+
+def test_the_site_builds_with_no_warning(tmp_path, monkeypatch):
+    monkeypatch.setenv("NO_MKDOCS_2_WARNING", "1")  # The theme's notice about its successor.
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0 and "warning" not in built.stderr.lower(), built.stderr
+    tools = (tmp_path / "reference/tools.html").read_text(encoding="utf-8")
+    for module in "tomokit.numerics", "tomokit.testing", "tomokit_likelihood.toolkit":
+        assert [name for name in import_module(module).__all__ if f'id="{module}.{name}"' not in tools] == []
