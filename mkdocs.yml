@@ -32,6 +32,7 @@ plugins:
           paths: [., plugins]
           options:
             heading_level: 3
+            line_length: 80
             members_order: source
             merge_init_into_class: true
             separate_signature: true

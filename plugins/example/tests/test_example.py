@@ -7,7 +7,7 @@ from tomokit.testing import check_representation, check_solver
 
 def test_contracts():
     check_representation(Cosine)
-    check_solver(ProjectionMatching, Cosine, options={"rounds": 2, "views": 60})
+    check_solver(ProjectionMatching, Cosine, options={"rounds": 2, "templates": 60})
 
 
 def test_matching_refines_rough_angles():

@@ -13,7 +13,7 @@ class MatchOptions(Options):
     rounds: int = Field(20, ge=1)
     """How many times to fit the image and match the projections to it."""
 
-    views: int = Field(720, ge=8)
+    templates: int = Field(720, ge=8)
     """The number of templates over the full turn."""
 
     steps: int = Field(10, ge=1)
@@ -31,25 +31,25 @@ class ProjectionMatching(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         basis, data, options = problem.representation, problem.projections, self.options
-        spacing = math.tau / options.views
-        project = problem.projector.at(torch.arange(options.views, device=problem.device) * spacing)
+        spacing = math.tau / options.templates
+        project = problem.projector.at(torch.arange(options.templates, device=problem.device) * spacing)
 
         start = start or problem.registry.get(Solver, "glt")().solve(problem)
         coefficients = data.new_zeros(len(basis)) if start.image is None else basis.analyze(start.image)
         if start.angles is None:
-            views = torch.cdist(data, project(coefficients)).argmin(1)
+            nearest = torch.cdist(data, project(coefficients)).argmin(1)
         else:
-            views = (start.angles.nan_to_num() / spacing).round().long() % options.views
+            nearest = (start.angles.nan_to_num() / spacing).round().long() % options.templates
 
         for done in range(1, options.rounds + 1):
-            coefficients = self._fit(project, data, views, coefficients)
-            distances, views = torch.cdist(data, project(coefficients)).min(1)
+            coefficients = self._fit(project, data, nearest, coefficients)
+            distances, nearest = torch.cdist(data, project(coefficients)).min(1)
             image = partial(basis.synthesize, coefficients)
             monitor.progress(done / options.rounds, "matching", distances.square().mean(), image)
-        return Estimate(image=basis.synthesize(coefficients), angles=views * spacing)
+        return Estimate(image=basis.synthesize(coefficients), angles=nearest * spacing)
 
-    def _fit(self, project: Operator, data: Tensor, views: Tensor, guess: Tensor) -> Tensor:
-        """Least squares, which needs only the count and the sum of each view's projections."""
-        counts = views.bincount(minlength=self.options.views)[:, None]
-        sums = data.new_zeros(len(counts), data.shape[1]).index_add_(0, views, data)
+    def _fit(self, project: Operator, data: Tensor, nearest: Tensor, guess: Tensor) -> Tensor:
+        """Least squares, which needs only the count and the sum of the projections at each angle."""
+        counts = nearest.bincount(minlength=self.options.templates)[:, None]
+        sums = data.new_zeros(len(counts), data.shape[1]).index_add_(0, nearest, data)
         return conjugate_gradients(lambda c: project.T(counts * project(c)), project.T(sums), guess, self.options.steps)
