@@ -76,7 +76,7 @@ def reconstruct(
 ) -> Result:
     """Reconstruct from a path, a Scan, a sinogram (L, n) or a stack (L, rows, n).
 
-    The arguments are the flags of `tomokit run`, with the same defaults; `options` is `--set`.
+    The arguments are the flags of `tomokit run`, with the same defaults. `options` holds what `--set` would.
     Arrays of angles are in radians. Parts may be names, classes or instances.
     Nothing is written unless there is an `output` folder. `progress` shows a bar, by default only in a notebook.
     """

@@ -21,13 +21,13 @@ class Result:
     """
 
     image: NDArray[np.float32]
-    """(n, n), per length of one of its own pixels. For a stack, the middle slice."""
+    """(n, n), in the line integrals' unit divided by the length of one pixel. For a stack, it is the middle slice."""
 
     angles: NDArray[np.float64]
-    """Radians in [0, 2π), in the frame of `image`; NaN for a projection that was left out."""
+    """Radians in [0, 2π), in the orientation of `image`; NaN for a projection that was left out."""
 
     pmf: NDArray[np.float64]
-    """The angle distribution, over equal bins of the full turn."""
+    """The probability mass function of the angles, over equal bins of the full turn."""
 
     verdict: Verdict
     findings: tuple[Finding, ...]
@@ -92,7 +92,7 @@ class Result:
     """(K, n, n), if the projections show several objects: the commonest first, which is `image`."""
 
     classes: NDArray[np.int64] | None = None
-    """With `images`: which of them each projection shows, or −1 for one left out. Its angle is in that one's frame."""
+    """With `images`: which of them each projection shows, or −1 for one left out. Its angle refers to that image."""
 
     pmfs: NDArray[np.float64] | None = None
     """With `images`: (K, bins), the angle distribution of each."""

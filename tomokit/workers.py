@@ -37,6 +37,7 @@ class Workers:
 
     @property
     def in_process(self) -> bool:
+        """Whether all work runs in the calling process, with no need for Dask."""
         return self.count == 1 and self.scheduler is None
 
     def __enter__(self) -> Self:

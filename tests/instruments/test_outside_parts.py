@@ -1,4 +1,4 @@
-"""The beam and the noise model that docs/parts/instrument.md teaches hold through to the final image, at another size."""
+"""The beam and the noise model that docs/parts/instrument.md teaches hold to the final image, at another size."""
 
 import math
 import re

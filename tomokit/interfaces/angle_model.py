@@ -11,7 +11,7 @@ from tomokit.interfaces.part import Part
 
 
 class AngleModel(Part):
-    """A family of PMFs over `bins` equal bins, bin j centred on j·span/bins.
+    """A family of probability mass functions (PMFs) over `bins` equal bins, with bin j centred on j·span/bins.
 
     The span is 2π, or π if `half_turn`: the distribution of θ modulo π. A model holds no state. Its
     P parameters (none, if nothing is learned) belong to the solver and may have leading batch dimensions.
@@ -40,7 +40,7 @@ class AngleModel(Part):
         """(..., P) → (..., bins). Finite, normalised and differentiable."""
 
     def initial(self, pmf: Tensor | None = None) -> Tensor:
-        """Starting parameters: (P,), or (..., P) as near as may be to `pmf` (..., bins)."""
+        """The first parameters: (P,), or (..., P) as near as may be to `pmf` (..., bins)."""
         return torch.zeros((0,) if pmf is None else (*pmf.shape[:-1], 0), device=self.device)
 
     def update(self, parameters: Tensor, counts: Tensor) -> Tensor:

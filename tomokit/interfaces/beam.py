@@ -23,14 +23,14 @@ class Beam(Part):
         self.detector = detector
 
     def initial(self) -> Tensor:
-        """(P,): the parameters to start from. There are none if all is known."""
+        """(P,): the parameters' values before they are fitted. There are none if all is known."""
         return torch.zeros(0)
 
     @abstractmethod
     def rays(self, positions: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The tilts γ (n,) in radians and the distances t (n,) of the rays that meet the detector at `positions` (n,).
 
-        In the view at the angle β, that pixel sees what a parallel projection at β − γ has at t. Lengths are in
+        At the angle β, such a pixel sees what a parallel projection at β − γ has at t. Lengths are in
         detector pixels as seen at the axis, and `positions` count from where the axis is projected.
         """
 

@@ -21,16 +21,16 @@ class Finding:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """An answer to a Problem, in its units and on its device. As a start, it has an image or angles or both."""
+    """An answer to a Problem, in its units and on its device. An initial guess needs only an image or angles."""
 
     image: Tensor | None = None
     """(size, size). A solver that finds only angles leaves it out, and the finishing solver makes it."""
 
     angles: Tensor | None = None
-    """(L,) radians, in the frame of `image`; NaN for a projection that was left out. Every solver gives them."""
+    """(L,) radians, in the orientation of `image`; NaN for a projection that was left out. Every solver gives them."""
 
     pmf: Tensor | None = None
-    """(J,) over any number of equal bins, bin j centred on 2πj/J. If left out, it is fitted to `angles`."""
+    """(J,): the probabilities of J equal bins, with bin j centred on 2πj/J. If left out, it is fitted to `angles`."""
 
     shifts: Tensor | None = None
     """(L,) pixels: how far each projection lies towards higher detector positions than the image's own."""
@@ -49,13 +49,13 @@ class Estimate:
     """(S, L): the angles that other, independent starts arrived at, best start first; NaN where not known."""
 
     instrument: Instrument | None = None
-    """What measured the data, if it is not the problem's. All else is then in the frame of `problem.through` it."""
+    """The instrument that the solver found. The other fields then refer to `problem.through(instrument)`."""
 
     symmetry: int = 1
     """The order of the rotational symmetry that `image` was given."""
 
     others: tuple["Estimate", ...] = ()
-    """Any further objects, the commoner first, through the same instrument. Only one places each projection."""
+    """Any further objects, the commoner first. They share the instrument, and a projection has an angle in only one."""
 
     findings: tuple[Finding, ...] = ()
     """What only the solver can know, such as a disconnected graph or a stop before convergence."""

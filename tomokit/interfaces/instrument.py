@@ -74,7 +74,7 @@ class Instrument:
         return _close(tilts * width, 0) and _close(distances, _columns(width, distances.device))
 
     def is_mirrored(self, width: int) -> bool:
-        """Whether the view from θ + π is the mirror image of that from θ, noise and unseen columns included."""
+        """Whether the projection at θ + π mirrors the one at θ, including its noise and its unmeasured columns."""
         tilts, distances = self.rays(width, torch.device("cpu"))
         levels = self.expected(torch.tensor([[0.0], [width / 8], [width / 4]]).expand(-1, width))
         same_rays = _close((tilts - tilts.flip(0)) * width, 0) and _close(distances, -distances.flip(0))

@@ -30,7 +30,7 @@ class Problem:
 
     layers: Tensor
     """(L, C, size): C sinograms that share their L angles. A single slice has one; a stack's rows are
-    reduced to a few, the most telling first. The instrument's response has been undone."""
+    reduced to a few, of which the first varies most with the angle. The instrument's response has been undone."""
 
     sigma: float
     """The root mean square of the noise in `layers`. Zero or tiny for clean data."""
@@ -54,7 +54,7 @@ class Problem:
     """Whether the projections may still be off centre: find out, no, or each by its own amount."""
 
     instrument: Instrument = field(default_factory=Instrument)
-    """What measured the layers."""
+    """The beam, the detector's response and the noise model with which the layers were measured."""
 
     raw: "Problem | None" = None
     """The same projections about one fixed axis and with their own masses, if preparation has evened out either.
@@ -83,7 +83,7 @@ class Problem:
 
     @cached_property
     def mirrored(self) -> bool:
-        """Whether the view from θ + π is the mirror image of that from θ, so that half a turn serves for the whole."""
+        """Whether the projection at θ + π mirrors the one at θ, so that half a turn serves for the whole."""
         return self.instrument.is_mirrored(self.layers.shape[-1]) and is_mirrored(self.projector)
 
     def projector_for(self, representation: type[Representation], size: int) -> Projector | None:
@@ -125,8 +125,10 @@ class Problem:
 
     @property
     def representation(self) -> Representation:
+        """The map between coefficients and images of the layers' width."""
         return self.projector.representation
 
     @property
     def device(self) -> torch.device:
+        """Where the tensors are, and where a solver should make its own."""
         return self.layers.device

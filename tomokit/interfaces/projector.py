@@ -27,6 +27,7 @@ class Operator:
 
     @property
     def T(self) -> "Operator":
+        """The adjoint, as an operator."""
         return Operator(self.adjoint, self.forward)
 
 

@@ -20,7 +20,7 @@ _probes: WeakKeyDictionary[Projector, Tensor] = WeakKeyDictionary()
 
 
 def ray_transform(projector: Projector, instrument: Instrument, angles: Tensor, band_limit: float | None) -> Operator:
-    """(..., N) → (..., J, size), for the views at `angles` (J,)."""
+    """(..., N) → (..., J, size), for the projections at `angles` (J,)."""
     width, count, device = projector.representation.size, len(angles), angles.device
     if instrument.is_parallel(width):
         return projector.at(angles, band_limit)
@@ -53,7 +53,7 @@ def ray_transform(projector: Projector, instrument: Instrument, angles: Tensor, 
 
 
 def is_mirrored(projector: Projector) -> bool:
-    """Whether the view from θ + π is the mirror image of that from θ, as it is for parallel rays."""
+    """Whether the projection at θ + π is the mirror image of the one at θ, as it is for parallel rays."""
     views = _probe(projector)
     return bool((views[::2] - views[1::2].flip(1)).norm() <= UNLIKE * views[::2].norm())
 
@@ -64,7 +64,7 @@ def are_alike(projector: Projector, other: Projector) -> bool:
 
 
 def _probe(projector: Projector) -> Tensor:
-    """(4, size): two views of a blob off the centre, each followed by the opposite one."""
+    """(4, size): two projections of a blob off the centre, each followed by the opposite one."""
     if projector not in _probes:
         basis = projector.representation
         axis = (torch.arange(basis.size, device=basis.device) - (basis.size - 1) / 2) / basis.size

@@ -22,7 +22,7 @@ class Solver(Part):
     """Whether it reconstructs from known angles. If not, it is never shown them."""
 
     takes_start: ClassVar[bool] = False
-    """Whether it can go on from an earlier estimate."""
+    """Whether it accepts an initial guess, which `run` receives as `start`."""
 
     honours_instrument: ClassVar[bool] = False
     """Whether it works with `problem.instrument`. If not, it supposes a parallel beam and white noise."""
@@ -52,7 +52,7 @@ class Solver(Part):
 
     @abstractmethod
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
-        """The method itself. Subclasses write this; callers use `solve`."""
+        """The method itself, from the initial guess `start`, if any. Subclasses write this; callers use `solve`."""
 
     def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
         """From known angles, where a cone or a nodding axis mixes the slices: an `image` of shape (slices, n, n).

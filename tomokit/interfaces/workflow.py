@@ -1,4 +1,4 @@
-"""A way from an input that is no list of projections to a result."""
+"""A way from an input that is not a list of projections to a result."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

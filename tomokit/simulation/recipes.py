@@ -45,7 +45,7 @@ class Recipe(Options):
     """The share of projections that are blank or show another object."""
 
     detector_width: int | None = Field(None, ge=8, le=4096)
-    """In pixels of the image. Below `size`, the object may be wider than the view."""
+    """In pixels of the image. Below `size`, the object may be wider than the detector."""
 
     axis_offset: float = 0.0
     """Where the axis falls on the detector, in pixels from its centre towards higher columns."""

@@ -41,7 +41,7 @@ def check_solver(
     device: str = "cpu",
     registry: Registry | None = None,
 ) -> None:
-    """Check the estimate's form, progress reports, repeatability, resuming and starts, on a tiny scan.
+    """Check the estimate's form, progress reports, repeatability, resuming and initial guesses, on a tiny scan.
 
     A solver that sets `honours_instrument` is also given a fan beam, and one that sets `honours_prior` a prior.
     It runs up to eight times, so give `options` that keep it short.
