@@ -16,13 +16,13 @@ from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refining.estimates import estimate_of, reassigned
 from tomokit_likelihood.refining.given_prior import stack_notes
-from tomokit_likelihood.refining.refinement import refine, too_little_effort
+from tomokit_likelihood.refining.refinement import refine
 from tomokit_likelihood.searching.classes import FEWEST_ROWS, MOST_CLASSES, divided
 from tomokit_likelihood.searching.first_solution import Searcher, oriented, refitted
 from tomokit_likelihood.stacks.whole_frames import from_whole_frames, has_a_volume, summed
 
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
-HURRIED = Finding("doubtful", "With so little effort, march may stop before it converges.", "Leave out --set effort.")
+LEAST_REFINING_EFFORT = 0.5  # A search that is cut short shows in the evidence. A refinement would only blur the image.
 
 
 class March(Solver):
@@ -34,28 +34,36 @@ class March(Solver):
     takes_start = honours_instrument = honours_prior = calibrates = finds_objects = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
+        estimate = self._estimate(problem, start, monitor)
+        return replace(estimate, findings=(*estimate.findings, *stack_notes(problem)))
+
+    def _estimate(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         state, progress = monitor.resumed(), Progress(monitor)
         whole_frames = has_a_volume(problem) and (problem.classes or 1) == 1
         if whole_frames and (state is None or "summed" in state):
             # A stack's sum over its rows is quickest to search, and least upset by a cone or a wobble.
             solution, _ = self._coarse(summed(problem), start, state, progress, {"summed": torch.ones(())})
-            estimate = from_whole_frames(problem, solution, self.options, progress, insist=False)
+            estimate = from_whole_frames(problem, solution, self._refining, progress, insist=False)
             if estimate is not None and not _may_hide_a_class(problem, estimate):
-                return self._warned(estimate, solution)
+                return estimate
             state = None
 
         solution, searcher = self._coarse(problem, start, state, progress, {})
         solutions = self._objects(problem, solution, searcher)
         if whole_frames and len(solutions) == 1 and solution.held is None:
-            estimate = from_whole_frames(problem, solution, self.options, progress, insist=True)
+            estimate = from_whole_frames(problem, solution, self._refining, progress, insist=True)
             if estimate is not None:
-                return self._warned(estimate, solution)
+                return estimate
         objects = [self._refined(problem, each, progress.share(k, len(solutions))) for k, each in enumerate(solutions)]
         first, *others = map(estimate_of, reassigned(objects) if len(objects) > 1 else objects, solutions)
-        return self._warned(replace(first, others=tuple(others)), solutions[0])
+        return replace(first, others=tuple(others))
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
         return likelihood_kernels(problem)
+
+    @property
+    def _refining(self) -> MarchOptions:
+        return self.options.model_copy(update={"effort": max(self.options.effort, LEAST_REFINING_EFFORT)})
 
     def _coarse(
         self, problem: Problem, start: Estimate | None, state: State | None, progress: Progress, label: State
@@ -93,14 +101,10 @@ class March(Solver):
         return [effect for kind in EFFECTS if (effect := kind(problem, self.options, search)).applies()]
 
     def _refined(self, problem: Problem, solution: Solution, report: Report) -> Refined:
-        refined = refine(solution, self.options, report)
-        for effect in self._effects(problem, None):
-            refined = effect.finish(refined)
+        refined = refine(solution, self._refining, report)
+        for effect in (kind(problem, self._refining, None) for kind in EFFECTS):
+            refined = effect.finish(refined) if effect.applies() else refined
         return refined
-
-    def _warned(self, estimate: Estimate, solution: Solution) -> Estimate:
-        hurried = (HURRIED,) if too_little_effort(solution, self.options) else ()
-        return replace(estimate, findings=(*estimate.findings, *hurried, *stack_notes(solution.problem)))
 
 
 def _first_layers(problem: Problem) -> Problem:

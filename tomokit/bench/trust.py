@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tomokit.bench.faults import STUDIED, UNSEEN, Fault
 from tomokit.bench.study import Cell, Outcome, Row, Study
 from tomokit.bench.tables import markdown
 from tomokit.bench.trials import Trial
@@ -15,12 +17,12 @@ from tomokit.bench.trials import Trial
 BAD_GAP, GOOD_GAP = 3.0, 1.0
 """In dB below the twin."""
 
-LEAST_SNR, LEAST_SHARE = 1.0, 0.85
-SYMMETRIC = ("round", "mirrored", "pinwheel")
+LEAST_SNR, LEAST_SHARE, MOST_UNSEEN = 1.0, 0.95, 0.02
+COVERAGE, RESOLUTION_SLACK, RESOLVED_SHARE = (0.90, 0.99), 0.25, 0.9
 
 SNRS = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1)
-COUNTS = (100, 300, 1000, 2000, 5000, 20_000)
-SIZES = (48, 49, 53, 56, 64)
+COUNTS = (100, 300, 300, 1000, 1000, 2000, 2000, 5000, 20_000)
+SIZES = (40, 41, 48, 49, 56)
 QUICK_TRIALS, QUICK_SIZE, QUICK_COUNT = 1, 24, 300
 
 
@@ -31,25 +33,56 @@ class Family(NamedTuple):
     objects: Sequence[str] = ("random",)
     distributions: Sequence[str] = ("smooth", "smooth", "uniform")
     snrs: Sequence[float] = SNRS
+    counts: Sequence[int] = COUNTS
     sizes: Sequence[int] = SIZES
-    solver: str = "march"
+    turns: Sequence[str] = ("half", "full")
+    solvers: Sequence[str] = ("march",)
+    faults: Sequence[dict[str, Any]] = ({},)
     stops: Sequence[dict[str, Any]] = ({},)
-    """Options that stop the solver early. The twin has none of them."""
+    """Options that stop the solver early. The reference has none of them."""
     shared: Mapping[str, Any] = {}
-    """Options of both the run and its twin."""
+    """Options of both the run and its reference."""
 
+
+def _unmodelled(trials: int, kinds: Sequence[Fault]) -> Family:
+    levels = product(kinds, (0.1, 0.25, 0.5, 1.0), (False, False, True))
+    faults = [{"kind": kind.__name__, "strength": strength, "swept": swept} for kind, strength, swept in levels]
+    return Family(trials, snrs=(1000.0, 100.0, 30.0, 10.0, 3.0), counts=(300, 1000, 2000), faults=faults)
+
+
+INSTRUMENTS: list[dict[str, Any]] = [
+    *({"fan_degrees": fan} for fan in (4, 12)),
+    *({"hardening": spread} for spread in (0.3, 0.55)),
+    *({"photons": count, "logarithm": logarithm} for count, logarithm in ((100, False), (1000, True))),
+    *({"noise_blur": 1}, {"wild_pixels": 0.003}, {"jitter": 2}, {"axis_offset": 2.5}, {"outliers": 0.05}),
+    {"fan_degrees": 8, "hardening": 0.4, "axis_offset": 1.5},
+]
+POSES: list[dict[str, Any]] = [{}, {"jitter": 2, "vertical_jitter": 2}, {"slant_degrees": 10}, {"wobble_degrees": 2}]
+CLEAR, FEW = (300.0, 30.0, 10.0, 3.0), (300, 1000, 2000)
 
 FAMILIES = {
-    "plain": Family(36),
-    "detailed": Family(10, ("chest", "abdomen", "molecule", "demo", "shepp-logan"), sizes=(64, 64, 64, 64, 101)),
-    "peaked": Family(12, distributions=("peaked",)),
-    "wedged": Family(12, distributions=("wedged",)),
-    "symmetric": Family(12, SYMMETRIC),
-    "noise": Family(6, ("noise",), ("uniform",), snrs=(0.0,)),
-    "early-march": Family(8, snrs=SNRS[:5], stops=[{"effort": effort} for effort in (0.02, 0.05, 0.1, 0.25)]),
-    "early-em": Family(4, snrs=SNRS[:5], solver="em", stops=[{"iterations": n} for n in (2, 8)], shared={"starts": 1}),
-    "early-gan": Family(4, snrs=SNRS[:5], solver="gan", shared={"steps": 200, "starts": 1}),
+    "plain": Family(160),
+    "detailed": Family(50, ("chest", "abdomen", "molecule", "demo", "shepp-logan"), sizes=(56, 64, 64, 64, 101)),
+    "peaked": Family(40, distributions=("peaked",)),
+    "wedged": Family(40, distributions=("wedged",)),
+    "symmetric": Family(30, ("round", "mirrored", "pinwheel", "pinwheel")),
+    "noise": Family(20, ("noise",), ("uniform",), snrs=(0.0,)),
+    "early-march": Family(50, snrs=SNRS[:5], stops=[{"effort": effort} for effort in (0.02, 0.05, 0.1, 0.25)]),
+    "early-em": Family(
+        10, snrs=SNRS[:5], counts=FEW, solvers=("em",), stops=[{"iterations": n} for n in (2, 8)], shared={"starts": 1}
+    ),
+    "early-gan": Family(10, snrs=SNRS[:5], counts=FEW, solvers=("gan",), shared={"steps": 200, "starts": 1}),
+    "other-solvers": Family(20, snrs=SNRS[:4], counts=FEW, solvers=("em", "gan", "glt", "made-gl")),
+    "known-angles": Family(40, solvers=("tv", "fbp")),
+    "instruments": Family(140, snrs=CLEAR, counts=FEW, faults=INSTRUMENTS),
+    "stacks": Family(
+        20, ("ellipsoids",), snrs=CLEAR[:3], counts=(150,), sizes=(32,), faults=[*POSES, {"fan_degrees": 10}]
+    ),
+    "mixtures": Family(20, snrs=CLEAR, counts=FEW[1:], faults=[{"second": share} for share in (0.02, 0.1, 0.5)]),
+    "studied-faults": _unmodelled(126, STUDIED),
+    "unseen-faults": _unmodelled(208, UNSEEN),
 }
+UNMODELLED = ("studied-faults", "unseen-faults")
 
 COLUMNS = {
     "cell": ("Trial", ""),
@@ -84,20 +117,22 @@ def _family_cells(
         order = rng.permutation(np.resize(rng.permutation(len(values)), family.trials))
         return [values[index] for index in order]
 
-    draws = {"snr": family.snrs, "count": COUNTS, "size": family.sizes, "distribution": family.distributions}
-    draws |= {"turn": ("half", "full"), "seed": rng.integers(2**31, size=family.trials).tolist()}
+    draws = {"snr": family.snrs, "count": family.counts, "size": family.sizes, "distribution": family.distributions}
+    draws |= {"turn": family.turns, "seed": rng.integers(2**31, size=family.trials).tolist()}
     recipes = [dict(zip(draws, values, strict=True)) for values in zip(*map(dealt, draws.values()), strict=True)]
+    choices = map(dealt, (family.objects, family.solvers, family.stops, family.faults))
     made = []
-    for index, (subject, recipe, stop) in enumerate(
-        zip(dealt(family.objects), recipes, dealt(family.stops), strict=True)
-    ):
+    for index, (recipe, subject, solver, stop, fault) in enumerate(zip(recipes, *choices, strict=True)):
         if study.quick:
-            recipe |= {"size": QUICK_SIZE, "count": QUICK_COUNT}
+            recipe |= {"size": QUICK_SIZE, "count": min(QUICK_COUNT, recipe["count"])}
         options, twin_options = {**family.shared, **stop}, dict(family.shared)
         source = pictures.get(subject, subject) if name == "detailed" else subject
-        trial = Trial(source, recipe, study.device, family.solver, options, twin_options)
-        labels = {"family": name, "object": subject, **recipe, "solver": family.solver}
-        labels["options"] = " ".join(f"{key}={value}" for key, value in options.items())
+        trial = Trial(source, recipe, study.device, solver, options, twin_options, fault)
+        labels = {"family": name, "object": subject, **recipe, "solver": solver}
+        labels |= {
+            key: " ".join(f"{k}={v}" for k, v in table.items())
+            for key, table in (("options", options), ("fault", fault))
+        }
         made.append(Cell(f"{name}/{index:02}", labels, trial.on_noise if name == "noise" else trial.with_twin))
     return made
 

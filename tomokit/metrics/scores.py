@@ -13,7 +13,7 @@ from tomokit.metrics.images import align_image, correlation, psnr
 from tomokit.numerics import resample
 from tomokit.result import Result
 from tomokit.storage.dataset import read_truth
-from tomokit.storage.earlier import load_earlier
+from tomokit.storage.earlier import Earlier, load_earlier
 from tomokit.storage.result_file import result_path
 from tomokit.truth import Truth
 
@@ -54,15 +54,19 @@ def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
         raise InputError(f"{result} holds no angles or no PMF. Give the folder of a finished run.")
     truth = read_truth(truth) if isinstance(truth, str | Path) else truth
 
-    median, p90 = np.percentile(angle_errors(found.angles, truth.angles), (50, 90))
-    target = np.asarray(truth.image, float)
-    # An image may cover more or less than the truth, whose pixels are the detector's.
-    field = (getattr(found, "instrument", None) or {}).get("field", len(target))
-    image = np.pad(_at_size(found.image, field), len(target))
-    inner = slice((field + len(target)) // 2, (field + len(target)) // 2 + len(target))
-    image = align_image(image[inner, inner], target)
+    order = getattr(found, "symmetry", 1)
+    median, p90 = np.percentile(angle_errors(order * found.angles, order * np.asarray(truth.angles)) / order, (50, 90))
+    image, target = on_the_truth(found, truth), np.asarray(truth.image, float)
     distance = pmf_distance(found.pmf, truth.pmf)
     return Scores(psnr(image, target), correlation(image, target), distance, float(median), float(p90))
+
+
+def on_the_truth(found: Result | Earlier, truth: Truth) -> NDArray[np.float64]:
+    """The image on the truth's grid and in its frame. The truth's pixels are the detector's."""
+    size = len(truth.image)
+    field = (getattr(found, "instrument", None) or {}).get("field", size)
+    inner = slice((field + size) // 2, (field + size) // 2 + size)
+    return align_image(np.pad(_at_size(found.image, field), size)[inner, inner], truth.image)
 
 
 def _at_size(image: NDArray[np.floating], size: int) -> NDArray[np.float64]:

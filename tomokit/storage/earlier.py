@@ -26,12 +26,13 @@ class Earlier:
     pmf: NDArray[np.float64] | None = None
     shifts: NDArray[np.float64] | None = None
     instrument: dict[str, Any] | None = None
+    symmetry: int = 1
 
 
 def load_earlier(source: Any) -> Earlier:
     """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file or an array."""
-    if isinstance(source, Result):
-        return Earlier(**{name: getattr(source, name) for name in (*FIELDS, "instrument")})
+    if isinstance(source, Result | Earlier):
+        return Earlier(**{name: getattr(source, name) for name in (*FIELDS, "instrument", "symmetry")})
     if not isinstance(source, str | Path):
         earlier = Earlier(as_array(source, "`init`"))
     elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
@@ -40,7 +41,7 @@ def load_earlier(source: Any) -> Earlier:
             if "image" not in file:
                 raise InputError(f"{path} holds no image. Give a run's folder or its result.h5.")
             arrays = {name: file[name][()] for name in FIELDS if name in file}
-            earlier = Earlier(**arrays, instrument=stored_instrument(file))
+            earlier = Earlier(**arrays, instrument=stored_instrument(file), symmetry=int(file.attrs.get("symmetry", 1)))
     else:
         earlier = Earlier(read_picture(path))
     image = earlier.image

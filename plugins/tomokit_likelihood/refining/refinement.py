@@ -10,13 +10,9 @@ from tomokit_likelihood.model.solution import Refined, Solution
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.refining.clean import refine_clean
 from tomokit_likelihood.refining.noisy import offset_grid, refine_noisy
-from tomokit_likelihood.searching.search import rows_needed
 from tomokit_likelihood.searching.starts import from_angles
 
 CERTAIN = math.radians(0.5)  # An angle known this well is better fitted than summed over.
-
-# With less, runs ended 3 dB short and no other check saw it. The error of scarce data hides more.
-LEAST_EFFORT_CLEAN, LEAST_EFFORT_SCARCE, LEAST_EFFORT_NOISY = 0.1, 0.25, 0.3
 
 
 def refine(solution: Solution, options: MarchOptions, report: Report) -> Refined:
@@ -31,10 +27,3 @@ def refine(solution: Solution, options: MarchOptions, report: Report) -> Refined
         data, offsets = offset_grid(data, residuals)
         residuals = Residuals.of(data, best, solution.angle_model, offsets)
     return refine_noisy(residuals.inliers(), best, residuals, offsets, options, report)
-
-
-def too_little_effort(solution: Solution, options: MarchOptions) -> bool:
-    if solution.residuals.angle_error < CERTAIN:
-        return options.effort < LEAST_EFFORT_CLEAN
-    scarce = len(solution.data) < rows_needed(solution.data)
-    return options.effort < (LEAST_EFFORT_SCARCE if scarce else LEAST_EFFORT_NOISY)

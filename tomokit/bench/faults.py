@@ -1,0 +1,162 @@
+"""Faults that tomokit does not model, to see whether the verdict notices them.
+
+Each takes an object and its angles in time order, and gives the projections. A `strength` of 1 is severe.
+None gives the exact projections of another object, as an even blur would: no check could see that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from tomokit.simulation.forward import project
+
+Array = NDArray[np.floating]
+
+STATES = 7  # Of a changing object. Those between are interpolated.
+ATTENUATION = 3.0  # Along the darkest ray, for faults of the transmitted intensity.
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A scan in which a fault is about to act."""
+
+    image: Array
+    angles: Array
+    strength: float
+    rng: np.random.Generator
+
+    @cached_property
+    def clean(self) -> Array:
+        return project(self.image, self.angles).astype(float)
+
+    @property
+    def times(self) -> Array:
+        """(L, 1), from −1 to 1. The object is the true one at 0."""
+        return np.linspace(-1, 1, len(self.angles))[:, None]
+
+    @property
+    def positions(self) -> Array:
+        """(n,), from −1 to 1 across the detector or the image."""
+        return np.linspace(-1, 1, len(self.image))
+
+    def changing(self, state: Callable[[float], Array]) -> Array:
+        """The projections of an object that is `state(time)` at each time."""
+        knots = np.linspace(-1, 1, STATES)
+        weights = (1 - np.abs(self.times - knots) / (knots[1] - knots[0])).clip(0)
+        return np.sum([weights[:, [k]] * project(state(time), self.angles) for k, time in enumerate(knots)], axis=0)
+
+    def warped(self, down: Array, across: Array) -> Array:
+        """The image with each pixel taken from so far away, in half widths."""
+        grid = np.indices(self.image.shape) + len(self.image) / 2 * np.stack(np.broadcast_arrays(down, across))
+        return ndimage.map_coordinates(self.image, grid)
+
+    def spot(self, radius: float) -> Array:
+        """A soft disk, somewhere within the object."""
+        weights = self.image.clip(0).ravel().astype(float)
+        row, column = np.unravel_index(self.rng.choice(weights.size, p=weights / weights.sum()), self.image.shape)
+        distances = np.hypot(self.positions[:, None] - self.positions[row], self.positions - self.positions[column])
+        return np.exp(-((distances / radius) ** 4))
+
+    def resampled(self, offsets: Array) -> Array:
+        """The projections with each column taken from so many pixels away."""
+        lags = np.arange(len(self.image)) + offsets - np.arange(len(self.image))[:, None]
+        return self.clean @ np.sinc(lags)
+
+    def in_intensity(self, change: Callable[[Array], Array]) -> Array:
+        scale = ATTENUATION / self.clean.max()
+        return -np.log(change(np.exp(-scale * self.clean)).clip(1e-3)) / scale
+
+
+def shrinking(scan: Exposure) -> Array:
+    """The object loses size, but no mass."""
+    x, rate = scan.positions, 0.12 * scan.strength
+    return scan.changing(lambda time: (1 + rate * time) ** 2 * scan.warped(rate * time * x[:, None], rate * time * x))
+
+
+def distortion(scan: Exposure) -> Array:
+    """The optics stretch one side of the detector, and its edges more than its middle."""
+    x = scan.positions
+    return scan.resampled(scan.strength * len(x) / 2 * (0.08 * x**2 + 0.1 * x**3))
+
+
+def afterglow(scan: Exposure) -> Array:
+    """Each frame holds some of those before it."""
+    from scipy.signal import lfilter
+
+    kept = 0.35 * scan.strength
+    return lfilter([1 - kept], [1, -kept], scan.clean, axis=0, zi=kept * scan.clean[:1])[0]
+
+
+def rings(scan: Exposure) -> Array:
+    """Each column has its own gain."""
+    return scan.clean * (1 + 0.06 * scan.strength * scan.rng.normal(size=len(scan.image)))
+
+
+def scatter(scan: Exposure) -> Array:
+    """Some of the beam reaches the detector far from where it was headed."""
+    share, reach = 0.25 * scan.strength, len(scan.image) / 8
+    return scan.in_intensity(lambda beam: beam + share * (ndimage.gaussian_filter1d(beam, reach) - beam))
+
+
+def defocusing(scan: Exposure) -> Array:
+    """The picture blurs as time goes on."""
+    return scan.changing(lambda time: ndimage.gaussian_filter(scan.image, 1.2 * scan.strength**0.5 * (1 + time)))
+
+
+def deforming(scan: Exposure) -> Array:
+    """One region of the object creeps."""
+    region, (down, across) = scan.spot(0.5), 0.15 * scan.strength * scan.rng.normal(size=2)
+    return scan.changing(lambda time: scan.warped(time * down * region, time * across * region))
+
+
+def fringes(scan: Exposure) -> Array:
+    """Refraction brightens the outside of each edge and darkens the inside."""
+    curvature = ndimage.gaussian_filter1d(ATTENUATION * scan.clean / scan.clean.max(), 0.8, order=2)
+    return scan.in_intensity(lambda beam: beam * (1 + 0.7 * scan.strength * curvature / np.abs(curvature).max()))
+
+
+def starvation(scan: Exposure) -> Array:
+    """The darkest rays all read the same."""
+    return np.minimum(scan.clean, (1 - 0.4 * scan.strength) * scan.clean.max())
+
+
+def bleaching(scan: Exposure) -> Array:
+    """One region fades under the beam, from halfway on."""
+    region = scan.spot(0.35)
+    return scan.changing(lambda time: scan.image * (1 - scan.strength * max(0, time) ** 0.5 * region))
+
+
+def ghost(scan: Exposure) -> Array:
+    """A reflection in the optics adds a faint copy to one side."""
+    return scan.clean + 0.25 * scan.strength * (scan.resampled(np.full(len(scan.image), 3.0)) - scan.clean)
+
+
+def vignetting(scan: Exposure) -> Array:
+    """The detector's gain falls away from a point off its centre."""
+    return scan.clean * (1 - 0.4 * scan.strength * (scan.positions - 0.3) ** 2)
+
+
+def seam(scan: Exposure) -> Array:
+    """Two tiles of the detector do not meet."""
+    return scan.resampled(2 * scan.strength * (scan.positions > scan.rng.uniform(-0.4, 0.4)))
+
+
+def shaking(scan: Exposure) -> Array:
+    """Vibration blurs some of the frames."""
+    blurred = ndimage.gaussian_filter1d(scan.clean, 2.5)
+    return np.where(scan.rng.random((len(blurred), 1)) < 0.6 * scan.strength, blurred, scan.clean)
+
+
+Fault = Callable[[Exposure], Array]
+
+STUDIED: tuple[Fault, ...] = (shrinking, distortion, afterglow, rings, scatter, defocusing)
+"""The verdict's limits were set on these."""
+
+UNSEEN: tuple[Fault, ...] = (deforming, fringes, starvation, bleaching, ghost, vignetting, seam, shaking)
+"""No limit was set on these, so they show what to expect of a new fault."""
+
+FAULTS = {fault.__name__: fault for fault in (*STUDIED, *UNSEEN)}
