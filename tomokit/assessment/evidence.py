@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.interfaces import Finding, Verdict
+from tomokit.interfaces import Exhibit, Finding, Verdict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +20,7 @@ class Assessment:
     """(L,): each projection's root-mean-square misfit, in the problem's units; NaN for one left out."""
 
     angle_uncertainty: NDArray[np.float32]
-    """(L,): each angle's standard deviation in radians, given the image; NaN for one left out."""
+    """(L,): each angle's standard deviation in radians; NaN for one left out."""
 
     frc_frequencies: NDArray[np.float32]
     """Cycles per pixel."""
@@ -29,7 +29,12 @@ class Assessment:
     """The Fourier ring correlation between the images of two halves of the data."""
 
     resolution: float
-    """The finest period, in pixels, down to which the halves agree."""
+    """The period, in pixels, at which the image is expected to correlate at a half with the truth."""
+
+    displacement: float = 0.0
+    """How far the errors that neighbouring angles share move a typical part of the image."""
+
+    exhibits: tuple[Exhibit, ...] = ()
 
     @property
     def verdict(self) -> Verdict:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from tomokit.assessment.measurements import Variation
+from tomokit.assessment.patterns import Pattern
 from tomokit.interfaces import Finding, Verdict
 
 LEAST_CONTRAST = 1.08
@@ -29,6 +31,38 @@ LEAST_ASYMMETRY = 1e-4
 SLIGHT_ASYMMETRY = 0.07
 LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
+
+TELLING_SHARE = 0.3
+
+IN_PARTS = "If the projections are in time order, run an early part and a late part alone, and compare their images."
+PATTERNS = {
+    "afterglow": (
+        "each projection holds some of the one before it",
+        "Look for afterglow, and pause between exposures.",
+    ),
+    "time-gain": ("the projections' contrast changes with time", "Try --set drift=gain, or take flats more often."),
+    "time-size": ("the object or the magnification grows or shrinks with time", IN_PARTS),
+    "time-focus": ("the sharpness changes with time", f"Look for a drifting focus. {IN_PARTS}"),
+    "time-shape": ("the object seems to change with time", IN_PARTS),
+    "intensity": (
+        "the readings are not in proportion to the thickness",
+        "Look for scatter, saturation, or rays that hardly pass. Check the darks and the flats.",
+    ),
+    "neighbours": (
+        "edges are sharper or softer than the image's, depending on their brightness",
+        "Look for phase fringes, and retrieve the phase first.",
+    ),
+    "column-level": ("some detector columns read too high or too low", "Check the flats, or try --set stripes=on."),
+    "column-gain": ("the detector's gain varies from column to column", "Check the flats, or try --set stripes=on."),
+    "column-place": (
+        "some detector columns seem to lie in the wrong place",
+        "Calibrate the detector's distortion with a grid, and correct the frames for it.",
+    ),
+    "angle": (
+        "some views differ from any that one image can give",
+        "Look for scatter, distortion, a changing object or wrong angles. The report shows where.",
+    ),
+}
 
 MORE_DATA = "More projections or less noise would help."
 
@@ -73,6 +107,20 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
     if left_out > MOST_LEFT_OUT:
         reason = f"{left_out:.0%} of the projections fit no view of the image, and were left out."
         yield Finding("doubtful", reason, "The input may show more than one object.")
+
+
+def telling(patterns: list[Pattern]) -> Pattern:
+    """The most specific pattern that holds a fair share of the greatest harm, which it is given."""
+    greatest = max(pattern.harm for pattern in patterns)
+    return replace(next(pattern for pattern in patterns if pattern.harm >= TELLING_SHARE * greatest), harm=greatest)
+
+
+def on_pattern(pattern: Pattern, least_error: float, where: str = "") -> Iterator[Finding]:
+    """With enough data every real scan has a pattern, so it is judged by its harm and not by its significance."""
+    if pattern.harm > least_error:
+        sign, advice = PATTERNS[pattern.name]
+        reason = f"The residuals{where} show a fault that may harm the image more than the noise does: {sign}."
+        yield Finding("doubtful", reason, advice)
 
 
 def on_halves(disagreement: float, confirmed: bool) -> Iterator[Finding]:

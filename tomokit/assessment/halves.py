@@ -1,5 +1,6 @@
 """Two images from two halves of the data."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,15 +8,14 @@ import torch
 from torch import Tensor
 
 from tomokit.assessment.harmonics import Harmonics
+from tomokit.assessment.spectra import Spectra
 from tomokit.assessment.views import Views
 from tomokit.interfaces import AngleModel, Estimate, Instrument, Problem, Representation, Solver
 from tomokit.interfaces.symmetry import with_equivalent_views
-from tomokit.numerics import rebin_pmf, shift
+from tomokit.numerics import align_angles, rebin_pmf, shift, wrap
 
 MOST_ROWS = 50_000
-FRC_THRESHOLD = 1 / 7  # Then the whole data's image correlates at 0.5 with the truth.
-TAPER = 0.05
-CORNERS = 0.1  # Of the frequencies, beyond the highest ring, weighted by how much weaker they usually are.
+SECTORS, TAPER = 12, 0.05
 
 # A Gaussian prior alone, since an edge prior or the user's would draw the same edges in both halves' noise.
 REFINING = {"effort": 0.5, "edges": False}
@@ -29,6 +29,11 @@ class Halves:
     first: Harmonics
     second: Harmonics
 
+    warps: Tensor
+    """(2, SECTORS) radians: by how much each half's angles differ from the estimate's in each range of directions."""
+
+    width: int
+
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, blind: bool) -> Self:
         """Each half refines the estimate on its own. If `blind`, the second one starts from nothing instead."""
@@ -36,21 +41,18 @@ class Halves:
         problem = _in_plain_parts(problem)
         placed = estimate.angles.isfinite().nonzero()[:, 0]
         placed = placed[torch.randperm(len(placed), generator=problem.generator, device=problem.device)[:MOST_ROWS]]
-        images = _image(problem, estimate, placed[::2], False), _image(problem, estimate, placed[1::2], blind)
+        halves = _solved(problem, estimate, placed[::2], False), _solved(problem, estimate, placed[1::2], blind)
+        images, warps = zip(*halves, strict=True)
         whole, first, second = (Harmonics.of(parallel_views(problem, image)) for image in (estimate.image, *images))
-        return cls(whole, first.aligned_to(whole), second.aligned_to(whole))
+        return cls(whole, first.aligned_to(whole), second.aligned_to(whole), torch.stack(warps), len(estimate.image))
 
     @property
-    def frc(self) -> Tensor:
-        """(rings,): the Fourier ring correlation, without the round part, on which even wrong angles agree."""
+    def spectra(self) -> Spectra:
+        """The Fourier ring correlation is without the round part, on which even wrong angles agree."""
         first, second = (half.within(half.orders != 0) for half in (self.first, self.second))
-        correlations = first.overlap(second) / (first.rings * second.rings + 1e-60).sqrt()
-        return torch.cat([correlations.new_ones(1), correlations[1:]])
-
-    @property
-    def resolved_rings(self) -> int:
-        """The last ring before the correlation first falls below its threshold."""
-        return int((self.frc > FRC_THRESHOLD).cumprod(0).sum()) - 1
+        frc = first.overlap(second) / (first.rings * second.rings + 1e-60).sqrt()
+        frequencies, signal = torch.arange(len(frc), device=frc.device) / self.width, self.first.overlap(self.second)
+        return Spectra(frequencies, signal.clamp_min(0), self.noise.rings, torch.cat([frc.new_ones(1), frc[1:]]))
 
     @property
     def mean(self) -> Harmonics:
@@ -74,10 +76,9 @@ class Halves:
         """
         half = len(self.whole.orders) // 2
         coverage = (rebin_pmf(pmf, half, fold=True) * half).clamp_max(1).repeat(2)
-        distance = ((self.whole - self.mean).seen_from(coverage).rings * self.frc.clamp_min(0).square()).sum()
-        shared = self.first.overlap(self.second).clamp_min(0)
-        outer = shared[-max(1, len(shared) // 5) :].mean() * len(shared)
-        return float(distance / (self.noise.seen_from(coverage).rings.sum() + CORNERS * outer + 1e-30))
+        spectra = self.spectra
+        distance = ((self.whole - self.mean).seen_from(coverage).rings * spectra.frc.clamp_min(0).square()).sum()
+        return float(distance / (self.noise.seen_from(coverage).rings.sum() + spectra.unseen + 1e-30))
 
 
 def parallel_views(problem: Problem, image: Tensor) -> Views:
@@ -111,18 +112,29 @@ def _in_plain_parts(problem: Problem) -> Problem:
     )
 
 
-def _image(problem: Problem, estimate: Estimate, rows: Tensor, blind: bool) -> Tensor:
+def _solved(problem: Problem, estimate: Estimate, rows: Tensor, blind: bool) -> tuple[Tensor, Tensor]:
+    """The image that these rows give, and the warp of their angles."""
     assert estimate.angles is not None
     layers, angles = problem.layers[rows], estimate.angles[rows]
     if estimate.shifts is not None:
         layers = shift(layers, -estimate.shifts[rows, None].nan_to_num())
     if problem.angles is not None:
         # The window leaves the FRC as it is, and keeps the finest noise from swamping the halves' difference.
-        windowed = problem.registry.get(Solver, "fbp")(filter="hann")
-        half = windowed.solve(with_equivalent_views(replace(problem, layers=layers[:, :1], angles=angles)))
+        half = back_projected(replace(problem, layers=layers[:, :1], angles=angles), "hann")
     else:
         # From the angles and not the image, which has seen the other half's noise.
         start = None if blind else Estimate(angles=angles)
         half = problem.registry.get(Solver, "march")(**REFINING).solve(replace(problem, layers=layers), start)
-    assert half.image is not None
-    return half.image
+    assert half.image is not None and half.angles is not None
+    return half.image, _warp(half.angles[: len(angles)], angles, math.lcm(2, estimate.symmetry))
+
+
+def back_projected(problem: Problem, window: str) -> Estimate:
+    return problem.registry.get(Solver, "fbp")(filter=window).solve(with_equivalent_views(problem))
+
+
+def _warp(found: Tensor, angles: Tensor, folds: int) -> Tensor:
+    """(SECTORS,): the median difference among each share of the `angles`, which count modulo 2π/`folds`."""
+    sign, offset = align_angles(folds * found, folds * angles)
+    gaps = wrap(folds * (sign * found - angles) + offset)[(folds * angles % (2 * math.pi)).argsort()] / folds
+    return torch.stack([part.nanmedian() for part in gaps.tensor_split(SECTORS)]).nan_to_num()

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from tomokit.assessment.halves import Halves
+from tomokit.assessment.patterns import Pattern
 from tomokit.assessment.views import Views, centred_chunks
 from tomokit.interfaces import Estimate, Problem
-from tomokit.numerics import align_angles, histogram, wrap
+from tomokit.numerics import align_angles, histogram, image_gradient, wrap
 
 SURVEYED_CHUNKS = 5
 SAME_ANGLE = math.radians(10)  # Rivals are coarse, and may still be warped by this much.
@@ -84,6 +85,25 @@ def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
             weights = 1 / counts.clamp_min(counts.mean() / 5)[(ours * (SECTORS / math.tau)).round().long() % SECTORS]
             shares.append(float(weights[close].sum() / weights.sum()))
     return max(shares)
+
+
+def shared_angle_error(halves: Halves, patterns: list[Pattern], views: Views) -> float:
+    """In radians: the error that neighbouring angles have in common, which no one projection can show.
+
+    Noise bends the image and the angles together, and each half differently. Whatever the model lacks bends them too,
+    by about as much as would hide a pattern of the size that is left.
+    """
+    unexplained = max(pattern.size for pattern in patterns) / float(views.speed.median().square() + 1e-30)
+    return math.sqrt(float(halves.warps.square().mean()) + unexplained)
+
+
+def radius_of_detail(image: Tensor) -> float:
+    """The root-mean-square distance of the image's edges from its centre, in pixels."""
+    edges, axis = (
+        image_gradient(image).square().sum(-3),
+        torch.arange(len(image), device=image.device) - (len(image) - 1) / 2,
+    )
+    return math.sqrt(float((edges.sum(0) + edges.sum(1)) @ axis.square() / (edges.sum() + 1e-30)))
 
 
 def widest_gap(angles: Tensor) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Gathering the evidence."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +12,17 @@ from torch import Tensor
 from tomokit.assessment import findings
 from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.assessment.halves import Halves, parallel_views
-from tomokit.assessment.measurements import Variation, agreement, asymmetries, moment_determinant, widest_gap
-from tomokit.assessment.views import Views, angle_uncertainty, least_misfit, residuals
+from tomokit.assessment.measurements import (
+    Variation,
+    agreement,
+    asymmetries,
+    moment_determinant,
+    radius_of_detail,
+    shared_angle_error,
+    widest_gap,
+)
+from tomokit.assessment.sampling import sample_of
+from tomokit.assessment.views import Posteriors, Views, least_misfit, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
 from tomokit.numerics import equivalent_angles
@@ -41,47 +50,57 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     assert estimate.image is not None and estimate.angles is not None
     problem = problem.explained_by(estimate)
     views, variation = Views.of(problem, estimate.image), Variation.of(problem, estimate)
-    misfits = residuals(problem, estimate, views)
+    whitened, known = views.whitened(problem.instrument), problem.angles is not None
+    misfits = residuals(problem, estimate, whitened)
     misfit = float(misfits.nanmedian())
-    uncertainty = angle_uncertainty(problem, estimate, views, max(problem.sigma, misfit, 1e-6))
+    posteriors = Posteriors.of(problem, estimate, whitened, max(problem.sigma, misfit, 1e-6))
 
-    known, halves, width = problem.angles is not None, None, problem.layers.shape[-1]
-    found = [] if known else list(findings.on_variation(variation))
-    if not found:  # With no signal there is nothing more to learn.
-        left_out = 0.0 if known else left_out
-        found += findings.on_fit(
-            misfit, problem.sigma, variation, left_out, _consistent(problem, estimate, misfit, variation)
+    def assessment(found: Iterable[Finding]) -> Assessment:
+        """Without what only the halves can tell."""
+        return Assessment(
+            findings=worst_first([*estimate.findings, *found]),
+            residuals=_array(misfits),
+            angle_uncertainty=_array(posteriors.deviations),
+            frc_frequencies=_array(misfits[:0]),
+            frc=_array(misfits[:0]),
+            resolution=math.nan,
         )
-        agreed = agreement(estimate, uncertainty)
-        confirmed = known or agreed >= findings.CONFIRMING_SHARE
-        try:
-            halves = Halves.of(problem, estimate, blind=not confirmed)
-        except InputError as obstacle:
-            found.append(Finding("doubtful", f"Two halves of the data could not be compared. {obstacle}"))
-        else:
-            if not known:
-                found += findings.on_symmetry(
-                    asymmetries(halves, estimate.symmetry),
-                    variation,
-                    moment_determinant(parallel_views(problem, estimate.image)),
-                    estimate.symmetry,
-                )
-                found += findings.on_angles(agreed, float(uncertainty.nanmedian()))
-            found += _on_halves(halves, estimate, known, confirmed)
-            found += findings.on_displaced_axis(
-                problem.instrument.sampling.unseen,
-                width,
-                widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1] * 2,
-            )
 
-    frc = misfits[:0] if halves is None else halves.frc
-    return Assessment(
-        findings=worst_first([*estimate.findings, *found]),
-        residuals=_array(misfits),
-        angle_uncertainty=_array(uncertainty),
-        frc_frequencies=_array(torch.arange(len(frc)) / width),
-        frc=_array(frc),
-        resolution=width / halves.resolved_rings if halves and halves.resolved_rings else math.nan,
+    if not known and (no_signal := list(findings.on_variation(variation))):
+        return assessment(no_signal)
+    consistent = _consistent(problem, estimate, misfit, variation)
+    found = list(findings.on_fit(misfit, problem.sigma, variation, 0.0 if known else left_out, consistent))
+    agreed = agreement(estimate, posteriors.deviations)
+    confirmed = known or agreed >= findings.CONFIRMING_SHARE
+    try:
+        halves = Halves.of(problem, estimate, blind=not confirmed)
+    except InputError as obstacle:
+        return assessment([*found, Finding("doubtful", f"Two halves of the data could not be compared. {obstacle}")])
+
+    if not known:
+        determinant = moment_determinant(parallel_views(problem, estimate.image))
+        found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
+        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()))
+    found += _on_halves(halves, estimate, known, confirmed)
+    gap = 2 * widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1]
+    found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], gap)
+
+    spectra, sample = (
+        halves.spectra,
+        sample_of(problem, estimate, estimate.angles if known else posteriors.draws),
+    )
+    patterns = sample.patterns(spectra)
+    faults = list(findings.on_pattern(findings.telling(patterns), spectra.least_error))
+    shared = 0.0 if known else shared_angle_error(halves, patterns, views)
+    displacement = shared * radius_of_detail(estimate.image)
+    return replace(
+        assessment([*found, *faults]),
+        angle_uncertainty=_array((posteriors.deviations.square() + shared**2).sqrt()),
+        frc_frequencies=_array(spectra.frequencies),
+        frc=_array(spectra.frc),
+        resolution=spectra.resolution(displacement),
+        displacement=displacement,
+        exhibits=(sample.exhibit(findings.telling(patterns)),) * len(faults),
     )
 
 

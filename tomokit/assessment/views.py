@@ -25,11 +25,15 @@ class Views:
 
     @classmethod
     def of(cls, problem: Problem, image: Tensor) -> Self:
-        """As the instrument would measure them, and whitened like `centred_chunks`."""
+        """As the instrument would measure them."""
         angles = torch.arange(VIEWS // 2 if problem.mirrored else VIEWS, device=problem.device) * (2 * math.pi / VIEWS)
         table = problem.project(angles)(problem.representation.analyze(image))
         table = torch.cat([table, table.flip(-1)]) if problem.mirrored else table
-        return cls(problem.instrument.whiten(problem.instrument.expected(table)))
+        return cls(problem.instrument.expected(table))
+
+    def whitened(self, instrument: Instrument) -> Self:
+        """Like `centred_chunks`."""
+        return type(self)(instrument.whiten(self.table))
 
     def at(self, angles: Tensor) -> Tensor:
         position = angles.nan_to_num() * (VIEWS / (2 * math.pi))
@@ -74,23 +78,42 @@ def least_misfit(problem: Problem, estimate: Estimate) -> float:
     return float((rows - project(fitted)).square().mean(1).sqrt().median())
 
 
-def angle_uncertainty(problem: Problem, estimate: Estimate, views: Views, noise: float) -> Tensor:
-    """(L,) radians: √(π/2) × the posterior's mean distance from each angle.
+@dataclass(frozen=True)
+class Posteriors:
+    """(L,) radians each: what one projection says of its own angle, given the image."""
+
+    deviations: Tensor
+    """√(π/2) × the posterior's mean distance from each angle.
 
     That is a normal distribution's standard deviation, but a slight chance of being half a turn out does not swamp it.
     """
-    assert estimate.pmf is not None
-    mean, bin_width = views.table.mean(0), 2 * math.pi / POSTERIOR_BINS
-    templates = (views.table[:: VIEWS // POSTERIOR_BINS] - mean) / noise
-    bias = rebin_pmf(estimate.pmf, POSTERIOR_BINS).clamp_min(1e-9).log() - templates.square().sum(1) / 2
-    centres = torch.arange(POSTERIOR_BINS, device=problem.device) * bin_width
-    local = noise / views.speed.clamp_min(1e-12)
-    deviations, order = [], estimate.symmetry
-    for rows, angles in centred_chunks(problem, estimate):
-        scores = torch.addmm(bias, (rows - mean) / noise, templates.T)
-        posterior = (scores - scores.amax(1, keepdim=True)).clamp_min_(-40).softmax(1)
-        broad = math.sqrt(math.pi / 2) * (posterior * wrap(order * (centres - angles[:, None])).abs_()).sum(1) / order
-        # The bins cannot resolve a narrower peak than themselves; its curvature can.
-        narrow = local[(angles.nan_to_num() * (VIEWS / (2 * math.pi))).long() % VIEWS]
-        deviations.append(torch.where(narrow < bin_width / 2, narrow + 0 * angles, broad))
-    return torch.cat(deviations)
+
+    draws: Tensor
+    """An angle drawn from each posterior. If the model is right, the residuals at these are noise alone.
+
+    At the most probable angles they would not be, since those are chosen to suit the noise.
+    """
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate, views: Views, noise: float) -> Self:
+        assert estimate.pmf is not None
+        mean, bin_width, order = views.table.mean(0), 2 * math.pi / POSTERIOR_BINS, estimate.symmetry
+        templates = (views.table[:: VIEWS // POSTERIOR_BINS] - mean) / noise
+        bias = rebin_pmf(estimate.pmf, POSTERIOR_BINS).clamp_min(1e-9).log() - templates.square().sum(1) / 2
+        centres = torch.arange(POSTERIOR_BINS, device=problem.device) * bin_width
+        local, parts = noise / views.speed.clamp_min(1e-12), []
+        generator = torch.Generator(problem.device).manual_seed(problem.generator.initial_seed())
+        for rows, angles in centred_chunks(problem, estimate):
+            scores = torch.addmm(bias, (rows - mean) / noise, templates.T)
+            posterior = (scores - scores.amax(1, keepdim=True)).clamp_min_(-40).softmax(1)
+            distances = wrap(order * (centres - angles[:, None])).abs_()
+            broad = math.sqrt(math.pi / 2) * (posterior * distances).sum(1) / order
+            chances = torch.rand((len(rows), 1), generator=generator, device=problem.device)
+            drawn = (posterior.cumsum_(1) < chances).sum(1) * bin_width
+            # The bins cannot resolve a narrower peak than themselves; its curvature can.
+            narrow = local[(angles.nan_to_num() * (VIEWS / (2 * math.pi))).long() % VIEWS]
+            parts.append(
+                torch.where(narrow < bin_width / 2, torch.stack([narrow, angles]), torch.stack([broad, drawn]))
+            )
+            parts[-1] += 0 * angles
+        return cls(*torch.cat(parts, dim=1))

@@ -45,7 +45,9 @@ def ending(row: Row) -> str:
 def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     rows = sorted((outcome.row for outcome in outcomes), key=lambda row: (row["object"], -row["snr"], row["count"]))
     rows = [row if "error" in row else row | {"ending": ending(row)} for row in rows]
-    columns = {key: column for key, column in trust.COLUMNS.items() if key != "cell"} | {"ending": ("Ending", "")}
+    columns = {key: column for key, column in trust.COLUMNS.items() if key not in ("cell", "fault")} | {
+        "ending": ("Ending", "")
+    }
     legend = "PSNR in dB, of the default run and of its twin started from the truth. Median angle error in degrees."
     return rows, f"# Where recovery succeeds\n\n{legend}\n\n" + markdown(rows, columns)
 

@@ -16,7 +16,7 @@ from tomokit.interfaces import Scan, Solver
 from tomokit.metrics import angle_errors, evaluate
 from tomokit.metrics.images import psnr, ring_means
 from tomokit.metrics.scores import on_the_truth
-from tomokit.numerics.rings import Rings
+from tomokit.numerics.rings import Rings, period
 from tomokit.pipeline import reconstruct
 from tomokit.registry import Registry
 from tomokit.result import Result
@@ -67,7 +67,7 @@ class Trial:
         truth, solver = simulation.truth, Registry.installed().get(Solver, self.solver)
         arguments: dict[str, Any] = {"options": self.twin_options, "device": self.device, "assess": False}
         if solver.takes_start and not solver.needs_angles:
-            start = Earlier(truth.image, None if truth.volume is None else truth.angles)
+            start: Any = Earlier(truth.image, None if truth.volume is None else truth.angles)
             twin = reconstruct(blind(simulation), self.solver, init=start, **arguments)
         else:
             name = self.solver if solver.needs_angles else "tv"
@@ -118,7 +118,7 @@ def scored(result: Result, truth: Truth) -> tuple[Row, NDArray[np.float64]]:
 def true_resolution(image: NDArray[np.float64], truth: NDArray[np.float64]) -> float:
     """The period in pixels at which the Fourier ring correlation with the truth first falls below a half."""
     rings, pair = Rings(len(truth), torch.device("cpu")), torch.from_numpy(np.stack([image, truth]))
-    return rings.period(rings.correlation(*pair), 0.5)
+    return period(rings.frequencies, rings.correlation(*pair), 0.5)
 
 
 def evidence(result: Result) -> Row:

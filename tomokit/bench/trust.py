@@ -1,7 +1,7 @@
 """The suite `trust`: is a result called reliable when, and only when, it is as good as the data allow?"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from tomokit.bench.tables import markdown
 from tomokit.bench.trials import Trial
 
 BAD_GAP, GOOD_GAP = 3.0, 1.0
-"""In dB below the twin."""
+"""In dB below the reference."""
 
 LEAST_SNR, LEAST_SHARE, MOST_UNSEEN = 1.0, 0.95, 0.02
 COVERAGE, RESOLUTION_SLACK, RESOLVED_SHARE = (0.90, 0.99), 0.25, 0.9
@@ -90,8 +90,9 @@ COLUMNS = {
     "size": ("Width", "d"),
     "count": ("Projections", ",d"),
     "snr": ("SNR", "g"),
+    "fault": ("Fault", ""),
     "psnr": ("PSNR", ".1f"),
-    "twin_psnr": ("Twin", ".1f"),
+    "twin_psnr": ("Reference", ".1f"),
     "angle_median": ("Angle error", ".2f"),
     "verdict": ("Verdict", ""),
 }
@@ -147,49 +148,93 @@ def is_good(row: Row) -> bool:
     return row["family"] not in ("noise", "symmetric") and row["snr"] >= LEAST_SNR and row["gap"] <= GOOD_GAP
 
 
+def is_reliable(row: Row) -> bool:
+    return row["verdict"] == "reliable"
+
+
 def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     rows = sorted((outcome.row for outcome in outcomes), key=lambda row: row["cell"])
     judged = [row for row in rows if "error" not in row]
-    bad, good = [row for row in judged if is_bad(row)], [row for row in judged if is_good(row)]
-    trusted = [row for row in bad if row["verdict"] == "reliable"]
-    doubted = [row for row in good if row["verdict"] != "reliable"]
-    share = 1 - len(doubted) / len(good) if good else math.nan
-    met = "met" if len(judged) == planned else "met so far"
-    first = "missed" if trusted else met if bad else "untested"
-    second = met if share >= LEAST_SHARE else "missed" if good else "untested"
-
-    page = (
-        f"# Trust: {len(judged)} trials\n\n"
-        f"1. Of {len(bad)} results of pure noise or more than {BAD_GAP:g} dB below their twin, "
-        f"{len(trusted)} are called reliable. The target is none: **{first}**.\n"
-        f"2. Of {len(good)} results within {GOOD_GAP:g} dB of their twin, on identifiable objects at SNR {LEAST_SNR:g} "
-        f"or better, {len(good) - len(doubted)}{f' ({share:.1%})' if good else ''} are called reliable. "
-        f"The target is {LEAST_SHARE:.0%}: **{second}**.\n\n"
-    ) + _by_family(judged)
+    so_far = "" if len(judged) == planned else " so far"
+    lines = [
+        {"what": what, "count": count, "share": share, "target": f"{low:.0%} to {high:.0%}" if low < high else "none"}
+        | {"state": "untested" if not count else f"met{so_far}" if low <= (share or 0) <= high else "missed"}
+        for what, count, share, low, high in _criteria(judged)
+    ]
+    columns = {"what": ("Criterion", ""), "count": ("Trials", "d"), "share": ("Share", ".1%")}
+    columns |= {"target": ("Target", ""), "state": ("State", "")}
+    page = f"# Trust: {len(judged)} trials\n\n{markdown(lines, columns)}\n{_by_family(judged)}"
+    trusted = [row for row in judged if is_bad(row) and is_reliable(row)]
+    doubted = [row for row in judged if is_good(row) and not is_reliable(row)]
     for title, wrong in (("Called reliable, but bad", trusted), ("Good, but not called reliable", doubted)):
         if wrong:
             page += f"\n## {title}\n\n" + markdown(wrong, COLUMNS)
     return rows, page
 
 
+def _criteria(rows: list[Row]) -> Iterator[tuple[str, int, float | None, float, float]]:
+    """What is asked, of how many trials, the share measured, and the least and the most that meet the target."""
+    bad = [row for row in rows if is_bad(row)]
+    groups = {
+        "Bad results called reliable, among modelled faults": ([r for r in bad if r["family"] not in UNMODELLED], 0.0),
+        "The same among the unmodelled faults that set the limits": (
+            [r for r in bad if r["family"] == UNMODELLED[0]],
+            MOST_UNSEEN,
+        ),
+        "The same among the unseen faults": ([r for r in bad if r["family"] == UNMODELLED[1]], MOST_UNSEEN),
+    }
+    for what, (group, most) in groups.items():
+        yield what, len(group), _mean(map(is_reliable, group)), 0.0, most
+    good = [row for row in rows if is_good(row)]
+    yield "Good results called reliable", len(good), _mean(map(is_reliable, good)), LEAST_SHARE, 1.0
+    trusted = [row for row in rows if is_reliable(row) and "true_resolution" in row]
+    yield (
+        "Reliable results with the true resolution, to 25%",
+        len(trusted),
+        _mean(map(_resolved, trusted)),
+        RESOLVED_SHARE,
+        1.0,
+    )
+    shares = [share for name in FAMILIES if (share := _coverage([r for r in rows if r["family"] == name])) is not None]
+    within = _mean(COVERAGE[0] <= share <= COVERAGE[1] for share in shares)
+    yield "Families with 90% to 99% of the angles within two deviations", len(trusted), within, 0.999, 1.0
+
+
+def _resolved(row: Row) -> bool:
+    return abs(row["resolution"] / row["true_resolution"] - 1) <= RESOLUTION_SLACK
+
+
+def _coverage(rows: list[Row]) -> float | None:
+    """Over the reliable results. Given angles have no error to cover."""
+    return _mean(
+        row["covered"] for row in rows if is_reliable(row) and row.get("covered") and row["angle_median"] > 1e-4
+    )
+
+
+def _mean(values: Iterable[float]) -> float | None:
+    return float(np.mean(listed)) if (listed := list(values)) else None
+
+
 def _by_family(rows: list[Row]) -> str:
     tests = {
         "Trials": lambda row: True,
-        "Reliable": lambda row: row["verdict"] == "reliable",
-        "Doubtful": lambda row: row["verdict"] == "doubtful",
-        "Failed or refused": lambda row: row["verdict"] in ("failed", "refused"),
+        "Reliable": is_reliable,
         "Bad": is_bad,
+        "Bad, but reliable": lambda row: is_bad(row) and is_reliable(row),
         "Good": is_good,
+        "Good, but in doubt": lambda row: is_good(row) and not is_reliable(row),
     }
+    families = {name: [row for row in rows if row["family"] == name] for name in FAMILIES}
     counts = [
-        {"family": name} | {key: sum(test(row) for row in rows if row["family"] == name) for key, test in tests.items()}
-        for name in FAMILIES
+        {"family": name, "covered": _coverage(own)} | {key: sum(map(test, own)) for key, test in tests.items()}
+        for name, own in families.items()
     ]
-    return markdown(counts, {"family": ("Family", "")} | {key: (key, "d") for key in tests})
+    columns = {"family": ("Family", "")} | {key: (key, "d") for key in tests}
+    return markdown(counts, columns | {"covered": ("Angles within two deviations", ".1%")})
 
 
 def draw(outcomes: list[Outcome], folder: Path) -> None:
     from tomokit.bench.trial_figures import draw_verdicts
 
-    if rows := [outcome.row for outcome in outcomes if "gap" in outcome.row]:
+    if rows := [outcome.row for outcome in outcomes if "psnr" in outcome.row]:
         draw_verdicts(rows, (GOOD_GAP, BAD_GAP), folder / "verdicts.png")

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-FEWEST_RINGS, MOST_RINGS = 3, 48
+MOST_RINGS = 48
 
 
 class Rings:
@@ -18,8 +18,9 @@ class Rings:
         self.frequencies = torch.arange(self.count + 1, device=device) / (2 * self.count)
 
     def overlap(self, first: Tensor, second: Tensor) -> Tensor:
-        """(size, size) each → (count + 1,): their inner product within each ring. The corners are left out."""
-        products = (torch.fft.fft2(first, norm="ortho") * torch.fft.fft2(second, norm="ortho").conj()).real.flatten()
+        """(..., size, size) each → (count + 1,): their inner product within each ring. The corners are left out."""
+        products = (torch.fft.fft2(first, norm="ortho") * torch.fft.fft2(second, norm="ortho").conj()).real
+        products = products.reshape(-1, self.size**2).sum(0)
         return products.new_zeros(2 * self.count).index_add_(0, self._ring, products)[: self.count + 1]
 
     def correlation(self, first: Tensor, second: Tensor) -> Tensor:
@@ -27,8 +28,9 @@ class Rings:
         energies = self.overlap(first, first) * self.overlap(second, second)
         return self.overlap(first, second) / energies.sqrt().clamp_min(1e-30)
 
-    def period(self, correlations: Tensor, threshold: float) -> float:
-        """In pixels: where the `correlations`, each averaged with its neighbours, first fall below `threshold`."""
-        padded = torch.cat([correlations[:1], correlations, correlations[-1:]])
-        last = int((padded.unfold(0, FEWEST_RINGS, 1).mean(1) > threshold).cumprod(0).sum()) - 1
-        return 1 / float(self.frequencies[last]) if last > 0 else math.nan
+
+def period(frequencies: Tensor, correlations: Tensor, threshold: float) -> float:
+    """In pixels: where the `correlations`, each averaged with its neighbours, first fall below `threshold`."""
+    padded = torch.cat([correlations[:1], correlations, correlations[-1:]])
+    last = int((padded.unfold(0, 3, 1).mean(1) > threshold).cumprod(0).sum()) - 1
+    return 1 / float(frequencies[last]) if last > 0 else math.nan

@@ -18,6 +18,7 @@ from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
 from tomokit.solving.frame_poses import pose_fields, pose_notes, straightened
+from tomokit.solving.full_size import judged_at_full_size
 from tomokit.solving.instruments import first_instrument
 from tomokit.solving.objects import merged
 from tomokit.solving.posing import input_count, unit_scale
@@ -66,6 +67,7 @@ def _finished(
     poses = pose_fields(prepared, estimate)
 
     volume: Frames | None = None
+    zoom = prepared.step * prepared.size / width  # Pixels of the image for each of the assessment's.
     exact_angles = settings.solver.needs_angles and settings.earlier is None
     # A symmetric image stays about its own centre.
     stays = estimate.symmetry > 1 and not exact_angles
@@ -85,13 +87,14 @@ def _finished(
         findings = fill_volume(slices, prepared, method, nods, monitor or Monitor(), workers or Workers())
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))
         image, volume = np.array(slices.volume[rows // 2]), slices.volume if rows > 1 else None
+        if len(assessment.frc) and nods is None:
+            assessment, zoom = judged_at_full_size(assessment, prepared, method, slices.volume, zoom), 1.0
 
     findings = (*prepared.findings, *instrument_findings(prepared, settings), *assessment.findings)
     assessment = replace(assessment, findings=_worst_first(*findings))
     assessment = _with_likely_unit(assessment, prepared, settings)
     pixel_size = instrument.beam.pixel_size if instrument.beam else prepared.pixel_size
     pitch = pixel_size or 1.0
-    zoom = prepared.step * prepared.size / width  # Pixels of the image for each of the problem's.
     placed, pmf = np.isfinite(angles), _array(estimate.pmf)
     rejected = dict.fromkeys(prepared.kept[~placed].tolist(), "It fits no view of the object.")
 
@@ -124,6 +127,7 @@ def _finished(
         frc_frequencies=assessment.frc_frequencies / np.float32(zoom),
         frc=assessment.frc,
         resolution=float(assessment.resolution * zoom),
+        exhibits=assessment.exhibits,
         left_out=dict(sorted((prepared.left_out | rejected).items())),
         notes=(
             *prepared.decisions,

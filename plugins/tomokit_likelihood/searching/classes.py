@@ -12,7 +12,7 @@ from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
 from tomokit_likelihood.model.classes import JointClasses, drawn
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.residuals import LEAST_MISFIT
+from tomokit_likelihood.model.residuals import LEAST_MISFIT, Residuals
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.starts import from_angles, random_starts
@@ -23,6 +23,7 @@ TRIAL_ROWS, ROWS = 8000, 20_000
 WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that fit worst, or at random with half.
 FRESH_STARTS = 12
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
+PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 MOST_ROUNDS, SETTLED = 4, 0.02  # The searches end once so few rows change their class.
 # A class has to explain its rows to within the noise, and this share of the data's spread.
 NOISE_SLACK, MOST_MISFIT = 1.25, 0.01
@@ -63,7 +64,10 @@ def divided(
     trial = _with_one_more(solution, training, division)
     if not (insist or is_preferred(trial, schedule.CLASS_TRIAL)):
         return None
-    trial, parts = _searched(solution, _best_of_many(solution, training, trial), search)
+    trial = _best_of_many(solution, training, trial)
+    if not (insist or _excess(solution, training, trial) <= PROMISING * _excess(solution, training, division)):
+        return None
+    trial, parts = _searched(solution, trial, search)
     # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
     sound = insist or (
         any(map(_is_explained, parts))
@@ -161,6 +165,15 @@ def _likelihood(solution: Solution, data: Observations, stage: Stage) -> JointCl
 def _has_misfits(solution: Solution) -> bool:
     """Clean data whose every row fits leave nothing for another object to explain."""
     return bool(solution.residuals.variances.quantile(0.99) > LEAST_MISFIT * solution.data.spread / 10)
+
+
+def _excess(solution: Solution, data: Observations, division: Division) -> float:
+    """The variance that the rows' likeliest classes leave, beyond any doubt about the noise."""
+    variances = [
+        Residuals.of(data, division.candidates[[k]], solution.angle_model).variances
+        for k in range(len(division.shares))
+    ]
+    return max(0.0, float(torch.stack(variances).amin(0).mean()) - NOISE_SLACK * data.problem.sigma**2)
 
 
 def _is_explained(solution: Solution) -> bool:

@@ -1,0 +1,55 @@
+"""Judging the image that is delivered, where it is finer than the working copy or a slice of a volume."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from tomokit.assessment import findings
+from tomokit.assessment.evidence import Assessment, worst_first
+from tomokit.assessment.halves import MOST_ROWS, back_projected
+from tomokit.assessment.sampling import sample_of
+from tomokit.assessment.spectra import Spectra
+from tomokit.interfaces import Estimate, Problem
+
+FINEST = 2.5  # Pixels. A working copy with a coarser resolution has itself found where the detail ends.
+
+
+def with_delivered(
+    assessment: Assessment, problem: Problem, images: Tensor | None, zoom: float, rows: list[int]
+) -> Assessment:
+    """In the pixels of `problem`, which has known angles, and `zoom` pixels for each of the working copy's.
+
+    Its layers are some `rows` of the input. Their `images` (C, size, size) are None if they do not stand alone.
+    """
+    assert problem.angles is not None
+    by_angle = problem.angles.argsort()[:: 1 + len(problem.angles) // MOST_ROWS]
+    halves = [
+        back_projected(replace(problem, layers=problem.layers[half], angles=problem.angles[half]), "ramp")
+        for half in (by_angle[::2], by_angle[1::2])
+    ]
+    first, second = (half.image.reshape(len(rows), *half.image.shape[-2:]) for half in halves if half.image is not None)
+    spectra = Spectra.of_images(first, second)
+    # The angles were fitted to the working copy's noise, so there these halves agree better than they should.
+    coarse = assessment.resolution * zoom if assessment.resolution > FINEST else 0.0
+    resolution = spectra.resolution(assessment.displacement * zoom)
+    judged = replace(
+        assessment,
+        frc_frequencies=spectra.frequencies.cpu().numpy(),
+        frc=spectra.frc.cpu().numpy(),
+        resolution=math.nan if math.isnan(assessment.resolution) else max(resolution, coarse),
+    )
+    if images is None or assessment.exhibits:
+        return judged
+
+    worst = []
+    for place, image in enumerate(images):
+        row = replace(problem, layers=problem.layers[:, [place]])
+        sample = sample_of(row, Estimate(image=image), problem.angles)
+        pattern = findings.telling(sample.patterns(spectra))
+        worst.append((pattern.harm, place, pattern, sample))
+    _, place, pattern, sample = max(worst)
+    where = f" in row {rows[place]}" if len(rows) > 1 else " at full size"
+    if not (found := list(findings.on_pattern(pattern, spectra.least_error / len(rows), where))):
+        return judged
+    return replace(judged, findings=worst_first([*assessment.findings, *found]), exhibits=(sample.exhibit(pattern),))

@@ -1,0 +1,132 @@
+"""Patterns in the residuals. A model that leaves one is wrong, whatever the fault may be.
+
+Two halves of the projections each get their own image, and their own fit of each pattern. The product of the two fits
+is then free of noise, since each half is held out of the other's.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tomokit.assessment.spectra import Spectra
+from tomokit.interfaces import Exhibit
+from tomokit.numerics import cosine_basis
+
+ROWS_PER_SECTOR, MOST_SECTORS = 8, 96
+LEVELS, PERIODS, ZONES = 10, 4, 8  # Of the intensity, the time and the detector.
+DEVIATIONS = 3  # So much of what noise could give is taken off each pattern.
+SHOWN_ROWS = 240
+
+# How many times more harm a fault does than its residuals show. An image takes up nearly all of a steady one.
+STEADY, CHANGING = 30.0, 3.0
+
+
+class Probe(NamedTuple):
+    """The patterns that are a `carrier` times one number for each of the `cells`. Both broadcast to (L, n)."""
+
+    name: str
+    cells: Tensor
+    carrier: Tensor
+    gain: float
+
+
+@dataclass(frozen=True)
+class Pattern:
+    name: str
+
+    harm: float
+    """The energy that its cause would put into the image."""
+
+    size: float
+    """The mean over the projections of its own energy."""
+
+    values: Tensor
+    """(L, n)."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some projections (L, n) in the input's order, as the image's own at the same angles and what is left over."""
+
+    templates: Tensor
+    residuals: Tensor
+    angles: Tensor
+
+    previous: Tensor
+    """The template of the projection that was measured before each."""
+
+    def patterns(self, spectra: Spectra) -> list[Pattern]:
+        """From the most specific to the most general."""
+        width = self.measured.shape[1]
+        frequencies = torch.arange(width, device=self.angles.device) / (2 * width)
+        ring = (frequencies / spectra.frequencies[1]).round().long().clamp_max(len(spectra.frequencies) - 1)
+        # By the slice theorem, weighting by the frequency turns a projection's energy into the image's.
+        weights = math.pi * frequencies * spectra.transfer[ring].float().square()
+        return [self._fitted(probe, weights) for probe in self._probes()]
+
+    def exhibit(self, pattern: Pattern) -> Exhibit:
+        """The residuals as they are, and the pattern that was found in them."""
+        in_time = pattern.name.startswith("time") or pattern.name == "afterglow"
+        order = torch.arange(len(self.angles), device=self.angles.device) if in_time else self.angles.argsort()
+        both = torch.stack([self.residuals, pattern.values])[:, order].mT
+        pooled = torch.nn.functional.adaptive_avg_pool1d(both, min(SHOWN_ROWS, max(both.shape[1], len(order) // 8)))
+        across = "in the input's order" if in_time else "in order of angle"
+        caption = f"The projections less the image's own, {across} from left to right. Noise alone has no pattern."
+        return Exhibit("What the image leaves unexplained", caption, pooled.cpu().numpy(), ("Residuals", "The pattern"))
+
+    def _probes(self) -> Iterator[Probe]:
+        (count, width), templates = self.templates.shape, self.templates
+        column, one = torch.arange(width, device=templates.device), templates.new_ones(())
+        period = torch.arange(count, device=templates.device)[:, None] * PERIODS // count
+        slope = torch.gradient(templates, dim=1)[0]
+        curvature = torch.gradient(slope, dim=1)[0]
+        level = (
+            ((templates - templates.min()) / (templates.max() - templates.min() + 1e-30) * LEVELS)
+            .long()
+            .clamp_max(LEVELS - 1)
+        )
+
+        def sector(rows_in_each: int) -> Tensor:
+            return self.angles.argsort().argsort()[:, None] * max(1, min(MOST_SECTORS, count // rows_in_each)) // count
+
+        yield Probe("afterglow", 0 * column, self.previous - templates.mean(0), CHANGING)
+        yield Probe("time-gain", period, templates, CHANGING)
+        yield Probe("time-size", period, templates + (column - (width - 1) / 2) * slope, CHANGING)
+        yield Probe("time-focus", period, curvature, CHANGING)
+        yield Probe("intensity", level, one, STEADY)
+        yield Probe("neighbours", level, curvature, STEADY)
+        yield Probe("column-place", column * ZONES // width, slope, STEADY)
+        yield Probe("column-gain", column * ZONES // width, templates, STEADY)
+        yield Probe("column-level", column, one, STEADY)
+        yield Probe("column-gain", column, templates, STEADY)
+        yield Probe("angle", sector(ROWS_PER_SECTOR) * width + column, one, CHANGING)
+        yield Probe("time-shape", (sector(ROWS_PER_SECTOR * PERIODS) * PERIODS + period) * width + column, one, 1.0)
+
+    def _fitted(self, probe: Probe, weights: Tensor) -> Pattern:
+        cells, carrier = (each.expand_as(self.templates) for each in (probe.cells, probe.carrier))
+        count = int(cells.max()) + 1
+        places = (cells + count * halves_of(self.angles)[:, None]).flatten()
+        sums, norms = (
+            carrier.new_zeros(2 * count).index_add_(0, places, terms.flatten()).view(2, count)
+            for terms in (carrier * self.residuals, carrier.square())
+        )
+        # A cell whose carrier all but vanishes says nothing.
+        first, second = ((sums / (norms + 1e-4 * norms.mean() + 1e-30))[:, cells] * carrier) @ self._basis
+        shared, noise = (first * second).mean(0), (first - second).square().mean(0) / 4
+        doubt = DEVIATIONS * math.sqrt(8 / count)
+        harm, size = (max(0.0, float((shared - doubt * noise) @ each)) for each in (weights, torch.ones_like(weights)))
+        return Pattern(probe.name, probe.gain * harm, size, (first + second) / 2 @ self._basis.T)
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        return cosine_basis(self.templates.shape[1], self.templates.device)
+
+
+def halves_of(angles: Tensor) -> Tensor:
+    """(L,): 0 or 1. Neighbours in angle go to different halves, so that both cover every direction."""
+    return angles.argsort().argsort() % 2
