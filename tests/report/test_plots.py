@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from tomokit import InputError
-from tomokit.assessment.halves import FRC_THRESHOLD
+from tomokit.assessment.spectra import FRC_THRESHOLD
 
 
 @pytest.fixture

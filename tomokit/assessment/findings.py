@@ -36,6 +36,10 @@ TELLING_SHARE = 0.3
 
 IN_PARTS = "If the projections are in time order, run an early part and a late part alone, and compare their images."
 PATTERNS = {
+    "stripes": (
+        "stripes run through the sinogram, and make rings in the image",
+        "Check the flats, or try --set stripes=on.",
+    ),
     "afterglow": (
         "each projection holds some of the one before it",
         "Look for afterglow, and pause between exposures.",
@@ -119,7 +123,7 @@ def on_pattern(pattern: Pattern, least_error: float, where: str = "") -> Iterato
     """With enough data every real scan has a pattern, so it is judged by its harm and not by its significance."""
     if pattern.harm > least_error:
         sign, advice = PATTERNS[pattern.name]
-        reason = f"The residuals{where} show a fault that may harm the image more than the noise does: {sign}."
+        reason = f"The projections{where} show a fault that may harm the image more than the noise does: {sign}."
         yield Finding("doubtful", reason, advice)
 
 

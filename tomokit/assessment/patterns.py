@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from tomokit.assessment.spectra import Spectra
 from tomokit.interfaces import Exhibit
@@ -62,19 +63,19 @@ class Sample:
 
     def patterns(self, spectra: Spectra) -> list[Pattern]:
         """From the most specific to the most general."""
-        width = self.measured.shape[1]
+        width = self.templates.shape[1]
         frequencies = torch.arange(width, device=self.angles.device) / (2 * width)
         ring = (frequencies / spectra.frequencies[1]).round().long().clamp_max(len(spectra.frequencies) - 1)
         # By the slice theorem, weighting by the frequency turns a projection's energy into the image's.
         weights = math.pi * frequencies * spectra.transfer[ring].float().square()
-        return [self._fitted(probe, weights) for probe in self._probes()]
+        return [self._stripes(weights), *(self._fitted(probe, weights) for probe in self._probes())]
 
     def exhibit(self, pattern: Pattern) -> Exhibit:
         """The residuals as they are, and the pattern that was found in them."""
         in_time = pattern.name.startswith("time") or pattern.name == "afterglow"
         order = torch.arange(len(self.angles), device=self.angles.device) if in_time else self.angles.argsort()
         both = torch.stack([self.residuals, pattern.values])[:, order].mT
-        pooled = torch.nn.functional.adaptive_avg_pool1d(both, min(SHOWN_ROWS, max(both.shape[1], len(order) // 8)))
+        pooled = adaptive_avg_pool1d(both, min(SHOWN_ROWS, max(both.shape[1], len(order) // 8)))
         across = "in the input's order" if in_time else "in order of angle"
         caption = f"The projections less the image's own, {across} from left to right. Noise alone has no pattern."
         return Exhibit("What the image leaves unexplained", caption, pooled.cpu().numpy(), ("Residuals", "The pattern"))
@@ -106,6 +107,22 @@ class Sample:
         yield Probe("column-gain", column, templates, STEADY)
         yield Probe("angle", sector(ROWS_PER_SECTOR) * width + column, one, CHANGING)
         yield Probe("time-shape", (sector(ROWS_PER_SECTOR * PERIODS) * PERIODS + period) * width + column, one, 1.0)
+
+    def _stripes(self, weights: Tensor) -> Pattern:
+        """An image takes up stripes as rings, so they are sought in the projections, as roughness that all views share.
+
+        Medians over the columns pass over the few edges that a round object has in every view.
+        """
+        measured, level = self.templates + self.residuals, self.templates.mean(0).abs()
+        first, second = (measured[part].mean(0).diff(2) for part in (self.angles % math.pi).argsort().tensor_split(2))
+        inside = level[1:-1] >= 0.1 * level[1:-1].max()
+        # A normal variable's median square is 0.455 of its variance, and second differences multiply that by 6.
+        same, other = (
+            float((both / 2)[inside].square().median()) / (0.455 * 6) for both in (first + second, first - second)
+        )
+        variance = max(0.0, same - DEVIATIONS * other) * float(inside.float().mean())
+        values = pad(-(first + second) / 4, (1, 1)).expand_as(measured)
+        return Pattern("stripes", CHANGING * variance * float(weights.sum()), 0.0, values)
 
     def _fitted(self, probe: Probe, weights: Tensor) -> Pattern:
         cells, carrier = (each.expand_as(self.templates) for each in (probe.cells, probe.carrier))

@@ -10,11 +10,13 @@ from torch import Tensor
 from tomokit import AngleModel
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
+from tomokit_likelihood.model.centring import centred
 from tomokit_likelihood.model.classes import JointClasses, drawn
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import LEAST_MISFIT, Residuals
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.schedule import Stage
+from tomokit_likelihood.searching.first_solution import refitted
 from tomokit_likelihood.searching.starts import from_angles, random_starts
 
 MOST_CLASSES = 6
@@ -51,7 +53,7 @@ def divided(
 
     Unless told to `insist`, it gives None where the data do not call for another class.
     """
-    solution, division = _pooled(solutions)
+    solution, division = _pooled([_without_shifts(each) for each in solutions])
     if len(solution.data) < 2 * FEWEST_ROWS * len(solutions) or not (insist or any(map(_has_misfits, solutions))):
         return None
     training, held_out = solution.data.first(TRIAL_ROWS).halves()
@@ -74,6 +76,13 @@ def divided(
         and is_preferred(trial.fitted(solution, training, schedule.CLASSES), schedule.CLASSES)
     )
     return sorted(parts, key=lambda each: -len(each.data)) if parts and sound else None
+
+
+def _without_shifts(solution: Solution) -> Solution:
+    """Shifts that are left to the refinement would here pass for another object."""
+    if not solution.shifting or solution.data.seen < solution.data.width:
+        return solution
+    return refitted(solution, centred(solution.data), solution.residuals.poses.angles)
 
 
 def _pooled(solutions: list[Solution]) -> tuple[Solution, Division]:
