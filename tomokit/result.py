@@ -44,7 +44,7 @@ class Result:
     """`m`, or `detector pixel` if the input records no pitch."""
 
     angle_uncertainty: NDArray[np.float32]
-    """Each angle's standard deviation in radians, given the image."""
+    """Each angle's standard deviation in radians, with the error that neighbouring angles share."""
 
     residuals: NDArray[np.float32]
     """Each projection's root-mean-square misfit, as a multiple of the median one."""
@@ -56,7 +56,7 @@ class Result:
     """The Fourier ring correlation between the images of two halves of the data."""
 
     resolution: float
-    """The finest period, in pixels of `image`, down to which the halves agree."""
+    """The period, in pixels of `image`, at which it is expected to correlate at a half with the truth."""
 
     frc_threshold: float = 1 / 7
     """The level of `frc` at which `resolution` was read. Halves that are not independent need a higher one."""

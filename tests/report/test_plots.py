@@ -6,7 +6,6 @@ import pytest
 from matplotlib.figure import Figure
 
 from tomokit import InputError
-from tomokit.assessment.spectra import FRC_THRESHOLD
 
 
 @pytest.fixture
@@ -33,7 +32,7 @@ def test_without_axes_a_figure_shows_all_objects(filament):
 def test_the_frc_is_in_physical_units_with_its_threshold(stack, ax):
     curve, threshold = stack.plot("frc", ax=ax).lines
     assert ax.get_xlabel() == "cycles per µm" and curve.get_xdata()[-1] == pytest.approx(0.25)
-    assert threshold.get_ydata()[0] == FRC_THRESHOLD
+    assert threshold.get_ydata()[0] == 1 / 7
 
 
 @pytest.mark.parametrize("kind", ["pmf", "residuals", "angle_uncertainty", "history", "angles", "shifts", "Twist"])

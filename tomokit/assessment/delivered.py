@@ -11,16 +11,18 @@ from tomokit.assessment.halves import MOST_ROWS, back_projected
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.spectra import Spectra
 from tomokit.interfaces import Estimate, Problem
+from tomokit.numerics.rings import Rings
 
 FINEST = 2.5  # Pixels. A working copy with a coarser resolution has itself found where the detail ends.
 
 
 def with_delivered(
-    assessment: Assessment, problem: Problem, images: Tensor | None, zoom: float, rows: list[int]
+    assessment: Assessment, problem: Problem, images: Tensor, zoom: float, rows: list[int], alone: bool
 ) -> Assessment:
     """In the pixels of `problem`, which has known angles, and `zoom` pixels for each of the working copy's.
 
-    Its layers are some `rows` of the input. Their `images` (C, size, size) are None if they do not stand alone.
+    Its layers are some `rows` of the input. They are compared with their `images` (C, size, size) if those
+    `alone` explain them.
     """
     assert problem.angles is not None
     by_angle = problem.angles.argsort()[:: 1 + len(problem.angles) // MOST_ROWS]
@@ -32,14 +34,16 @@ def with_delivered(
     spectra = Spectra.of_images(first, second)
     # The angles were fitted to the working copy's noise, so there these halves agree better than they should.
     coarse = assessment.resolution * zoom if assessment.resolution > FINEST else 0.0
-    resolution = spectra.resolution(assessment.displacement * zoom)
+    resolution = spectra.resolution(
+        Rings(images.shape[-1], images.device).overlap(images, images), assessment.displacement * zoom
+    )
     judged = replace(
         assessment,
         frc_frequencies=spectra.frequencies.cpu().numpy(),
         frc=spectra.frc.cpu().numpy(),
         resolution=math.nan if math.isnan(assessment.resolution) else max(resolution, coarse),
     )
-    if images is None or assessment.exhibits:
+    if not alone or assessment.exhibits:
         return judged
 
     worst = []

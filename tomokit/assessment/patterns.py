@@ -20,11 +20,12 @@ from tomokit.numerics import cosine_basis
 
 ROWS_PER_SECTOR, MOST_SECTORS = 8, 96
 LEVELS, PERIODS, ZONES = 10, 4, 8  # Of the intensity, the time and the detector.
-DEVIATIONS = 3  # So much of what noise could give is taken off each pattern.
+DEVIATIONS = 4  # So much of what noise could give is taken off each pattern.
 SHOWN_ROWS = 240
+ROUGHNESS = (1, -3, 2, 2, -3, 1)  # It passes neither a smooth profile nor the ringing of a sampled edge.
 
 # How many times more harm a fault does than its residuals show. An image takes up nearly all of a steady one.
-STEADY, CHANGING = 30.0, 3.0
+STEADY, BY_ANGLE, CHANGING = 150.0, 15.0, 5.0
 
 
 class Probe(NamedTuple):
@@ -105,7 +106,7 @@ class Sample:
         yield Probe("column-gain", column * ZONES // width, templates, STEADY)
         yield Probe("column-level", column, one, STEADY)
         yield Probe("column-gain", column, templates, STEADY)
-        yield Probe("angle", sector(ROWS_PER_SECTOR) * width + column, one, CHANGING)
+        yield Probe("angle", sector(ROWS_PER_SECTOR) * width + column, one, BY_ANGLE)
         yield Probe("time-shape", (sector(ROWS_PER_SECTOR * PERIODS) * PERIODS + period) * width + column, one, 1.0)
 
     def _stripes(self, weights: Tensor) -> Pattern:
@@ -114,14 +115,14 @@ class Sample:
         Medians over the columns pass over the few edges that a round object has in every view.
         """
         measured, level = self.templates + self.residuals, self.templates.mean(0).abs()
-        first, second = (measured[part].mean(0).diff(2) for part in (self.angles % math.pi).argsort().tensor_split(2))
-        inside = level[1:-1] >= 0.1 * level[1:-1].max()
-        # A normal variable's median square is 0.455 of its variance, and second differences multiply that by 6.
-        same, other = (
-            float((both / 2)[inside].square().median()) / (0.455 * 6) for both in (first + second, first - second)
-        )
+        kernel, by_direction = measured.new_tensor(ROUGHNESS), (self.angles % math.pi).argsort()
+        means = torch.stack([measured[part].mean(0) for part in by_direction.tensor_split(2)])
+        first, second = means.unfold(1, len(kernel), 1) @ kernel / kernel.norm()
+        inside = level[2:-3] >= 0.1 * level[2:-3].max()
+        # A normal variable's median square is 0.455 of its variance.
+        same, other = (float((both / 2)[inside].square().median()) / 0.455 for both in (first + second, first - second))
         variance = max(0.0, same - DEVIATIONS * other) * float(inside.float().mean())
-        values = pad(-(first + second) / 4, (1, 1)).expand_as(measured)
+        values = pad((first + second) / 2, (2, 3)).expand_as(measured)
         return Pattern("stripes", CHANGING * variance * float(weights.sum()), 0.0, values)
 
     def _fitted(self, probe: Probe, weights: Tensor) -> Pattern:
@@ -134,10 +135,16 @@ class Sample:
         )
         # A cell whose carrier all but vanishes says nothing.
         first, second = ((sums / (norms + 1e-4 * norms.mean() + 1e-30))[:, cells] * carrier) @ self._basis
-        shared, noise = (first * second).mean(0), (first - second).square().mean(0) / 4
-        doubt = DEVIATIONS * math.sqrt(8 / count)
-        harm, size = (max(0.0, float((shared - doubt * noise) @ each)) for each in (weights, torch.ones_like(weights)))
+        shared, power = (first * second).mean(0), (first.square() + second.square()).mean(0)
+        # Noise gives each cell of a half an error of one value's variance, at the frequencies that this pattern has.
+        doubt = DEVIATIONS * math.sqrt(count) * self._variances * power / (power.sum() + 1e-30) / (len(cells) / 2)
+        harm, size = (max(0.0, float((shared - doubt) @ each)) for each in (weights, torch.ones_like(weights)))
         return Pattern(probe.name, probe.gain * harm, size, (first + second) / 2 @ self._basis.T)
+
+    @cached_property
+    def _variances(self) -> Tensor:
+        """(n,): of the residuals' cosine modes."""
+        return (self.residuals @ self._basis).square().mean(0)
 
     @cached_property
     def _basis(self) -> Tensor:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from tomokit.numerics.rings import Rings, period
 
-FRC_THRESHOLD = 1 / 7  # Then the whole data's image correlates at 0.5 with the truth.
+# As multiples of the frequency at which a half's noise equals its signal: where the truth's power is read, and between
+# which the resolution lies.
+ANCHOR, LEAST_REACH, MOST_REACH = 0.7, 1.3, 2.6
 INVISIBLE = 1e-4  # Of an image's energy: an error of 1%.
 CORNERS = 0.1  # Of the frequencies, beyond the highest ring, weighted by how much weaker they usually are.
 
@@ -50,11 +52,25 @@ class Spectra:
         """The energy of the error that even a faultless instrument and the right angles would leave."""
         return float((self.transfer * self.noise).sum()) + self.unseen + INVISIBLE * float(self.signal.sum())
 
-    def resolution(self, displacement: float) -> float:
-        """The period at which the image would correlate at a half with the truth, in pixels.
+    def resolution(self, image: Tensor, displacement: float) -> float:
+        """The period in pixels at which an image with these energies (rings,) would correlate at a half with the truth.
 
-        Errors that neighbouring angles share move its parts by a typical `displacement`, in both halves alike.
+        A prior carries edges on beyond the frequency at which noise swamps them, where the halves can no longer tell.
+        There the squared correlation is the image's power against the truth's, or the inverse if the image has kept its
+        noise, and the truth's is taken to go on falling as that of edges does. Errors that neighbouring angles share
+        set a last limit, by moving parts of the image through a `displacement` in both halves alike.
         """
-        with_truth = (2 * self.frc / (1 + self.frc)).clamp_min(0).sqrt()
-        damping = torch.exp(-((math.pi * self.frequencies * displacement) ** 2))
-        return period(self.frequencies, with_truth * damping, 0.5)
+        if (crossing := self._crossing()) <= self.frequencies[1]:
+            return math.nan
+        ratios, whitened = self.frequencies / crossing, image * self.frequencies.square()
+        resolved = whitened[(ratios - ANCHOR).abs().argsort()[: max(1, len(ratios) // 8)]].mean()
+        shares = torch.where(ratios < LEAST_REACH, 1, (whitened / resolved).clamp_min(1e-9).log().abs().neg().exp())
+        shares = shares * (ratios < MOST_REACH) * (2 * self.frequencies * displacement < 1)
+        return period(self.frequencies, shares, 1 / 4)
+
+    def _crossing(self) -> float:
+        """Where a half's signal equals its noise, from a fit of 1/(1 + (f/f₀)^p) to the FRC, which is itself noisy."""
+        trials = torch.logspace(-7, 1, 129, 2, device=self.frc.device)[:, None]
+        powers = torch.arange(3, 7, device=self.frc.device)[:, None, None]
+        curves = 1 / (1 + (self.frequencies[1:] / trials) ** powers)
+        return float(trials[(curves - self.frc[1:]).square().sum(2).amin(0).argmin()])

@@ -98,7 +98,7 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
         angle_uncertainty=_array((posteriors.deviations.square() + shared**2).sqrt()),
         frc_frequencies=_array(spectra.frequencies),
         frc=_array(spectra.frc),
-        resolution=spectra.resolution(displacement),
+        resolution=spectra.resolution(halves.whole.rings, displacement),
         displacement=displacement,
         exhibits=(sample.exhibit(findings.telling(patterns)),) * len(faults),
     )

@@ -23,9 +23,8 @@ def judged_at_full_size(
     height, alone = volume.shape[0], not VolumeSolver.of(prepared, method, None).mixes_slices
     rows = sorted({int(share * height) for share in HEIGHTS}) if alone else [height // 2]
     frames = np.stack([np.asarray(prepared.line_integrals[:, row], np.float32)[method.known] for row in rows], axis=1)
-    problem, images = replace(method, symmetry=1).problem(method.on_grid(frames)), None
-    # What was reconstructed in a margin is gone, and the rest alone does not explain the rows.
-    if alone and method.margin <= 0:
-        images = torch.as_tensor(np.stack([volume[row] for row in rows]), device=problem.device)
-        images = pad(images * method.instrument.sampling.scale, [method.margin] * 4)
-    return with_delivered(assessment, replace(problem, symmetry=method.symmetry), images, zoom, rows)
+    problem = replace(replace(method, symmetry=1).problem(method.on_grid(frames)), symmetry=method.symmetry)
+    images = torch.as_tensor(np.stack([volume[row] for row in rows]), device=problem.device)
+    images = pad(images * method.instrument.sampling.scale, [method.margin] * 4)
+    # What was reconstructed in a margin is gone, and the rest does not explain the rows.
+    return with_delivered(assessment, problem, images, zoom, rows, alone and method.margin <= 0)

@@ -10,7 +10,6 @@ from torch import Tensor
 from tomokit import AngleModel
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
-from tomokit_likelihood.model.centring import centred
 from tomokit_likelihood.model.classes import JointClasses, drawn
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import LEAST_MISFIT, Residuals
@@ -26,6 +25,7 @@ WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that f
 FRESH_STARTS = 12
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
+SHIFTING_STEPS = 2
 MOST_ROUNDS, SETTLED = 4, 0.02  # The searches end once so few rows change their class.
 # A class has to explain its rows to within the noise, and this share of the data's spread.
 NOISE_SLACK, MOST_MISFIT = 1.25, 0.01
@@ -41,6 +41,10 @@ class Division:
     def scores(self, solution: Solution, data: Observations, stage: Stage) -> Tensor:
         """(K, rows): the logarithm of each row's joint probability with each class."""
         return _likelihood(solution, data, stage).scores(self.candidates, self.shares[None])[0]
+
+    def without(self, label: int) -> "Division":
+        others = [k for k in range(len(self.shares)) if k != label]
+        return Division(self.candidates[others], self.shares[others] / self.shares[others].sum())
 
     def fitted(self, solution: Solution, data: Observations, stage: Stage) -> "Division":
         return _best(_likelihood(solution, data, stage), self.candidates, self.shares[None], stage)
@@ -58,31 +62,35 @@ def divided(
         return None
     training, held_out = solution.data.first(TRIAL_ROWS).halves()
 
-    def is_preferred(trial: Division, stage: Stage) -> bool:
-        rival = division.fitted(solution, training, stage)
+    def is_preferred(trial: Division, stage: Stage, *rivals: Division) -> bool:
+        starts = [each.candidates.rebinned(trial.candidates.pmf.shape[1]) for each in rivals]
+        shares = torch.stack([each.shares for each in rivals])
+        rival = _best(_likelihood(solution, training, stage), Candidates.joined(starts), shares, stage)
         ours, theirs = (each.scores(solution, held_out, stage).logsumexp(0) for each in (trial, rival))
         return bool((ours - theirs).mean() * math.sqrt(len(held_out)) > SIGNIFICANT * (ours - theirs).std())
 
     trial = _with_one_more(solution, training, division)
-    if not (insist or is_preferred(trial, schedule.CLASS_TRIAL)):
+    if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division)):
         return None
     trial = _best_of_many(solution, training, trial)
     if not (insist or _excess(solution, training, trial) <= PROMISING * _excess(solution, training, division)):
         return None
     trial, parts = _searched(solution, trial, search)
-    # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
-    sound = insist or (
-        any(map(_is_explained, parts))
-        and is_preferred(trial.fitted(solution, training, schedule.CLASSES), schedule.CLASSES)
-    )
-    return sorted(parts, key=lambda each: -len(each.data)) if parts and sound else None
+    if parts and not insist:
+        # Two classes may be one object, which the first search had missed.
+        rivals = division, *(trial.without(k) for k in range(len(parts)))
+        preferred = is_preferred(trial.fitted(solution, training, schedule.CLASSES), schedule.CLASSES, *rivals)
+        # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
+        parts *= preferred and any(map(_is_explained, parts))
+    return sorted(parts, key=lambda each: -len(each.data)) or None
 
 
 def _without_shifts(solution: Solution) -> Solution:
     """Shifts that are left to the refinement would here pass for another object."""
-    if not solution.shifting or solution.data.seen < solution.data.width:
-        return solution
-    return refitted(solution, centred(solution.data), solution.residuals.poses.angles)
+    for _ in range(SHIFTING_STEPS * solution.shifting):
+        residuals = solution.all_residuals()
+        solution = refitted(solution, solution.data.moved(residuals.slips), residuals.poses.angles[:, :ROWS])
+    return solution
 
 
 def _pooled(solutions: list[Solution]) -> tuple[Solution, Division]:
