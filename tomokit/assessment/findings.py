@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from tomokit.assessment.measurements import Variation
 from tomokit.assessment.patterns import Pattern
@@ -63,8 +62,8 @@ PATTERNS = {
         "Calibrate the detector's distortion with a grid, and correct the frames for it.",
     ),
     "angle": (
-        "some views differ from any that one image can give",
-        "Look for scatter, distortion, a changing object or wrong angles. The report shows where.",
+        "views from different angles contradict each other, which leaves streaks or uneven brightness",
+        "Look for scatter, hardening in several materials, distortion or a changing object. The report shows where.",
     ),
 }
 
@@ -114,9 +113,9 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
 
 
 def telling(patterns: list[Pattern]) -> Pattern:
-    """The most specific pattern that holds a fair share of the greatest harm, which it is given."""
-    greatest = max(pattern.harm for pattern in patterns)
-    return replace(next(pattern for pattern in patterns if pattern.harm >= TELLING_SHARE * greatest), harm=greatest)
+    """The most specific pattern that holds a fair share of the greatest one's energy. The others are its shadows."""
+    greatest = max(pattern.energy for pattern in patterns)
+    return next(pattern for pattern in patterns if pattern.energy >= TELLING_SHARE * greatest)
 
 
 def on_pattern(pattern: Pattern, least_error: float, where: str = "") -> Iterator[Finding]:

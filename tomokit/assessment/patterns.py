@@ -41,14 +41,21 @@ class Probe(NamedTuple):
 class Pattern:
     name: str
 
-    harm: float
-    """The energy that its cause would put into the image."""
+    energy: float
+    """What the pattern itself would put into the image."""
+
+    gain: float
+    """How many times more its cause would."""
 
     size: float
     """The mean over the projections of its own energy."""
 
     values: Tensor
     """(L, n)."""
+
+    @property
+    def harm(self) -> float:
+        return self.gain * self.energy
 
 
 @dataclass(frozen=True)
@@ -123,7 +130,7 @@ class Sample:
         same, other = (float((both / 2)[inside].square().median()) / 0.455 for both in (first + second, first - second))
         variance = max(0.0, same - DEVIATIONS * other) * float(inside.float().mean())
         values = pad((first + second) / 2, (2, 3)).expand_as(measured)
-        return Pattern("stripes", CHANGING * variance * float(weights.sum()), 0.0, values)
+        return Pattern("stripes", variance * float(weights.sum()), CHANGING, 0.0, values)
 
     def _fitted(self, probe: Probe, weights: Tensor) -> Pattern:
         cells, carrier = (each.expand_as(self.templates) for each in (probe.cells, probe.carrier))
@@ -138,8 +145,8 @@ class Sample:
         shared, power = (first * second).mean(0), (first.square() + second.square()).mean(0)
         # Noise gives each cell of a half an error of one value's variance, at the frequencies that this pattern has.
         doubt = DEVIATIONS * math.sqrt(count) * self._variances * power / (power.sum() + 1e-30) / (len(cells) / 2)
-        harm, size = (max(0.0, float((shared - doubt) @ each)) for each in (weights, torch.ones_like(weights)))
-        return Pattern(probe.name, probe.gain * harm, size, (first + second) / 2 @ self._basis.T)
+        energy, size = (max(0.0, float((shared - doubt) @ each)) for each in (weights, torch.ones_like(weights)))
+        return Pattern(probe.name, energy, probe.gain, size, (first + second) / 2 @ self._basis.T)
 
     @cached_property
     def _variances(self) -> Tensor:

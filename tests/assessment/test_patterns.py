@@ -1,0 +1,87 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import tomokit
+from tomokit.assessment.findings import PATTERNS, telling
+from tomokit.assessment.sampling import sample_of
+from tomokit.assessment.spectra import Spectra
+from tomokit.bench.faults import FAULTS, Exposure
+from tomokit.simulation import phantom
+
+SIZE = 40
+
+
+def scan_with(kind, seed, strength=1.0, count=800, size=SIZE):
+    rng = np.random.default_rng(seed)
+    exposure = Exposure(phantom("demo", size), rng.uniform(0, 2 * np.pi, count), strength, rng)
+    projections = FAULTS[kind](exposure) if kind else exposure.clean
+    return projections + 0.03 * exposure.clean.std() * rng.normal(size=projections.shape), exposure.angles
+
+
+def from_angles(projections, angles, **arguments):
+    plain = {"axes": "theta:x", "stripes": "off", "drift": "off", "shifts": "none"}
+    return tomokit.reconstruct(projections, "tv", angles=angles, options=plain, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("afterglow", "afterglow"),
+        ("shrinking", "time-size"),
+        ("defocusing", "time-focus"),
+        ("distortion", "column-place"),
+        ("rings", "stripes"),
+    ],
+)
+def test_a_fault_that_the_model_lacks_is_named_and_shown(kind, name, seed):
+    result = from_angles(*scan_with(kind, seed, 0.6))
+    assert result.verdict != "reliable"
+    assert any(PATTERNS[name][0] in finding.reason for finding in result.findings)
+    (exhibit,) = result.exhibits
+    assert exhibit.values.shape[:2] == (2, SIZE)
+
+
+def test_a_sound_scan_and_a_harmless_fault_pass(seed):
+    for kind in None, "shrinking":
+        result = from_angles(*scan_with(kind, seed, 0.01))
+        assert (result.verdict, result.exhibits) == ("reliable", ())
+
+
+def test_a_fault_that_binning_hides_is_found_at_full_size(seed):
+    projections, angles = scan_with(None, seed, size=96, count=400)
+    projections += 0.1 * projections.std() * np.cos(2.2 * np.arange(96)) * np.sign(np.cos(7 * angles))[:, None]
+    settings = {"axes": "theta:x", "working_size": 32, "stripes": "off"}
+    result = tomokit.reconstruct(projections, "tv", angles=angles, options=settings)
+    assert any("at full size" in finding.reason for finding in result.findings)
+
+
+def test_the_resolution_is_not_bounded_by_the_working_copy(seed):
+    projections, angles = scan_with(None, seed, size=96, count=400)
+    result = tomokit.reconstruct(projections, "tv", angles=angles, options={"axes": "theta:x", "working_size": 32})
+    assert result.verdict == "reliable"
+    assert 2 <= result.resolution < 4
+
+
+def test_a_pattern_s_energy_is_that_of_the_image_that_has_such_projections(make_problem):
+    """Parseval's theorem, for a change of sign halfway through, which no steady image can take up."""
+    image, angles = phantom("molecule", SIZE), np.random.default_rng(0).permutation(1200) * (2 * np.pi / 1200)
+    clean = tomokit.project(image, angles)
+    signs = np.where(np.arange(1200) < 600, 1.0, -1.0)[:, None]
+    problem, known = make_problem(clean * (1 + 0.1 * signs)), torch.tensor(angles, dtype=torch.float32)
+    ones = torch.ones(SIZE // 2 + 1)
+    spectra = Spectra(torch.arange(len(ones)) / SIZE, ones, 0 * ones, ones)
+    pattern = telling(sample_of(problem, tomokit.Estimate(image=torch.from_numpy(image)), known).patterns(spectra))
+    assert pattern.name == "time-gain"
+    assert pattern.energy == pytest.approx(0.01 * (image**2).sum(), rel=0.25)
+
+
+@pytest.mark.parametrize("crossing", [0.08, 0.15])
+def test_without_a_prior_the_resolution_is_where_the_noise_is_three_times_the_signal(crossing):
+    frequencies = torch.arange(129) / 256
+    signal = frequencies.clamp_min(1e-3) ** -2
+    noise = signal * (frequencies / crossing) ** 3 / 2  # Of the whole data: half of a half's.
+    spectra = Spectra(frequencies, signal, noise, signal / (signal + 2 * noise))
+    assert spectra.resolution(signal + noise, 0.0) == pytest.approx(1 / (crossing * math.cbrt(6)), rel=0.12)
