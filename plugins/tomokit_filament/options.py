@@ -1,5 +1,6 @@
 """What a user can say about a filament."""
 
+import math
 from typing import Literal
 
 from pydantic import Field
@@ -24,3 +25,7 @@ class FilamentOptions(Options):
 
     effort: float = Field(1.0, gt=0, le=100)
     """Scales the number of starts. Raise it when the verdict says that the starts disagree."""
+
+    def twist(self, crossover: float) -> float:
+        """Radians for each rise, for a `crossover` in ångströms. RELION counts a right-handed twist as positive."""
+        return (1 if self.hand == "right" else -1) * math.pi * self.rise / crossover

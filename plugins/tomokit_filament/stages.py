@@ -41,7 +41,7 @@ def reconstruct(task: Task, monitor: Monitor, options: FilamentOptions) -> Resul
         left_out |= dict.fromkeys(places[junk].tolist(), "Junk, which fits no view of the cross-section.")
     said += notes.on_run(left_out, options)
     count = task.scan.frames.shape[0]
-    return assemble(polymorphs, count, pixel, findings=findings, exhibits=shown, notes=said, left_out=left_out)
+    return assemble(polymorphs, count, pixel, options, findings=findings, exhibits=shown, notes=said, left_out=left_out)
 
 
 def _pixel_size(scan: Scan, options: FilamentOptions) -> float:

@@ -22,5 +22,5 @@ class Filament(Workflow):
     def export(self, result: Result, folder: Path) -> None:
         from tomokit_filament.output.relion import write_maps, write_poses
 
-        write_maps(folder, result, self.options)
-        write_poses(folder / "poses.star", result, self.options)
+        write_maps(folder, result)
+        write_poses(folder / "poses.star", result)

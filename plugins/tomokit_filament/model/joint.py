@@ -25,11 +25,10 @@ class Joint:
     def fit(self, fits: Fits, evaluations: int, moving: set[str], weights: Tensor | None = None) -> tuple[Fits, Tensor]:
         """The improved fits and their costs (S,). `moving` has any of "images", "sweeps" and "poses".
 
-        A strip whose weight (S, K) is 0 is held out.
+        `weights` (S, K) fix the strips' noise levels, as `variance` over theirs. A weight of 0 holds a strip out.
         """
         coefficients, count = self.section.coefficients(fits.images), len(self.rows.values)
         fixed, values = self._harmonics(coefficients), self.rows.values[0].numel()
-        weights = torch.ones_like(fits.angles) if weights is None else weights
         scales = self._pose_curvatures(fixed).rsqrt()
         angle, shift, slope, _ = scales.unbind(1)
         stretch = ("sweeps" in moving) * angle * slope / shift / fits.sweeps / count**0.5
@@ -57,7 +56,8 @@ class Joint:
             moved, poses = unpack(point)
             priors, harmonics = self.prior(*self.section(moved)) if "images" in moving else (0, fixed)
             misfits = self._residuals(harmonics, poses).square().mean((1, 3, 4)) / self.variance
-            costs = (weights * (misfits + FLOOR).log()).sum(1, dtype=torch.float64) * ((1 + FLOOR) * values / 2)
+            costs = (1 + FLOOR) * (misfits + FLOOR).log() if weights is None else weights * misfits
+            costs = costs.sum(1, dtype=torch.float64) * (values / 2)
             costs = costs + priors + poses.centres.square().sum(1) / (2 * OFF_AXIS**2)
             return costs.detach(), torch.autograd.grad(costs.sum(), point)[0]
 

@@ -15,13 +15,13 @@ TOLERANCE = 0.3  # A strip that misses its template by this share of the spread,
 
 
 class Marginal:
-    """A template is a whole run of projections. A candidate's images, if it has several, share the rows among them."""
+    """A template is a whole run of projections."""
 
-    def __init__(self, section: Section, rows: Rows, temperature: float, order: int = 1, members: int = 1) -> None:
-        self.section, self.rows, self.members = section, rows, members
+    def __init__(self, section: Section, rows: Rows, temperature: float, order: int = 1) -> None:
+        self.section, self.rows, self.order = section, rows, order
         noise, spread = float(rows.variances.median()), rows.spread
         self.variance = noise + temperature * spread
-        self.prior = Prior(section, rows, len(rows.values) / members, self.variance, order)
+        self.prior = Prior(section, rows, len(rows.values), self.variance, order)
         count = round(ANGLES_PER_PIXEL * section.size)
         self.grid = torch.arange(count, device=rows.values.device) * (math.pi / count)
         phases = self.grid[:, None] * section.orders[:, None]
@@ -32,14 +32,13 @@ class Marginal:
         self.mixture = FoldedMixture([lambda: rows.values.flatten(1) / math.sqrt(self.variance)], tolerance=tolerance)
 
     def fit(self, candidates: Candidates, evaluations: int, free_sweeps: bool = True) -> tuple[Candidates, Tensor]:
-        """The improved candidates and their costs. Each run of `members` images is one candidate, with one cost."""
+        """The improved candidates and their costs."""
         coefficients = self.section.coefficients(candidates.images)
         scale = self.prior.curvature.rsqrt()
         # Stretching a strip changes it about as much as its ends differ from its middle.
-        stretch = free_sweeps * math.sqrt(self.variance * self.members / (len(self.rows.values) * self.rows.spread))
+        stretch = free_sweeps * math.sqrt(self.variance / (len(self.rows.values) * self.rows.spread))
 
         def unpack(point: Tensor) -> tuple[Tensor, Tensor]:
-            point = point.view(len(candidates), -1)
             return point[:, 1:] * scale, candidates.sweeps * (stretch * point[:, 0]).clamp(-1, 1).exp()
 
         @torch.enable_grad()
@@ -53,26 +52,20 @@ class Marginal:
                 pull = (counts[..., None] * templates).sub_(sums).mul_(self._scale)
             # Fisher's identity: the likelihood's gradient is that of the complete data's, under the posterior.
             (gradient,) = torch.autograd.grad([templates, priors], point, [pull, torch.ones_like(priors)])
-            return self._scale * costs.sum(1, dtype=torch.float64) + priors.detach().view(len(point), -1).sum(
-                1
-            ), gradient
+            return self._scale * costs.sum(1, dtype=torch.float64) + priors.detach(), gradient
 
         start = torch.cat([torch.zeros_like(coefficients[:, :1]), coefficients / scale], dim=1)
-        point, costs = minimise(objective, start.view(len(candidates) // self.members, -1), evaluations)
+        point, costs = minimise(objective, start, evaluations)
         coefficients, sweeps = unpack(point)
         return Candidates(self.section(coefficients)[0], sweeps), costs
 
-    def posteriors(self, candidates: Candidates) -> Tensor:
-        """(S, K, side of the turn, member, polarity, angle)."""
-        _, harmonics = self.prior(*self.section(self.section.coefficients(candidates.images)))
-        templates = self._templates(harmonics, candidates.sweeps)
-        posteriors = torch.cat(list(self.mixture.posteriors(templates, self._log_pmf(templates))), dim=1)
-        return posteriors.unflatten(2, (2, self.members, 2, -1))
-
     def place(self, candidates: Candidates) -> Fits:
         """With each strip at its most probable pose."""
-        best, count = self.posteriors(candidates)[:, :, :, 0].transpose(2, 3).flatten(2).argmax(2), 2 * len(self.grid)
-        return Fits.of(candidates, best % count * (2 * math.pi / count), 1.0 - 2 * (best // count))
+        _, harmonics = self.prior(*self.section(self.section.coefficients(candidates.images)))
+        templates, count = self._templates(harmonics, candidates.sweeps), len(self.grid)
+        best = torch.cat([each.argmax(2) for each in self.mixture.posteriors(templates, self._log_pmf(templates))], dim=1)
+        side, falling = best // (2 * count), best // count % 2
+        return Fits.of(candidates, self.grid[best % count] + math.pi * side, 1.0 - 2 * falling)
 
     def _templates(self, harmonics: Tensor, sweeps: Tensor) -> Tensor:
         """(S, V, D). A step along the strip is a shift in angle, which is a phase for each order."""
@@ -81,9 +74,7 @@ class Marginal:
         steps = torch.complex(phases.cos(), phases.sin()) * self.section.smear(sweeps / len(places))[:, :, None]
         runs = torch.view_as_real(steps[:, :, :, None] * harmonics[:, :, None]).flatten(4).flatten(2, 3)
         rising = (self._turns @ runs.mT).transpose(1, 2).unflatten(3, (len(places), -1))
-        return torch.cat([rising, rising.flip(3)], dim=1).view(
-            len(sweeps) // self.members, -1, self.rows.values[0].numel()
-        )
+        return torch.cat([rising, rising.flip(3)], dim=1).flatten(2)
 
     def _log_pmf(self, templates: Tensor) -> Tensor:
         poses = 2 * templates.shape[1]

@@ -50,7 +50,7 @@ class Section:
             images, harmonics = self._evaluate(coefficients)
         else:
             images, harmonics = (coefficients @ self._table).tensor_split([self.size**2], dim=1)
-        harmonics = harmonics.reshape(len(images), 2, self.size // 2, -1, 2).contiguous()
+        harmonics = harmonics.reshape(len(images), 2, -1, self.orders.shape[1], 2).contiguous()
         return images.view(-1, self.size, self.size), torch.view_as_complex(harmonics)
 
     def coefficients(self, images: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class Prior:
     def __init__(self, section: Section, rows: Rows, count: float, variance: float, order: int) -> None:
         frequencies, size = section.basis.frequencies, section.size
         weight = count * len(rows.places) / variance
-        whitening = rows.whitening[(frequencies * size).long().clamp_max(size // 2 - 1)]
+        whitening = rows.whitening[(frequencies * size).long().clamp_max(len(rows.whitening) - 1)]
         # J views give the frequency f a curvature of J/πf, in pixels.
         data = weight * whitening.square() * (2 / size) ** 3 / (math.pi * frequencies)
         self.noise = float((data.reciprocal().sum() / size**2).sqrt())

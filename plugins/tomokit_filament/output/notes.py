@@ -1,14 +1,10 @@
 """What was found, in plain words."""
 
+import math
 from collections.abc import Iterator
 
 from tomokit_filament.options import FilamentOptions
 from tomokit_filament.solving.finishing import Finished
-
-
-def twist(crossover: float, options: FilamentOptions) -> float:
-    """Degrees for each rise, for a `crossover` in ångströms. RELION counts a right-handed twist as positive."""
-    return (1 if options.hand == "right" else -1) * 180 * options.rise / crossover
 
 
 def on_polymorph(finished: Finished, pixel: float, options: FilamentOptions) -> Iterator[str]:
@@ -23,7 +19,7 @@ def on_polymorph(finished: Finished, pixel: float, options: FilamentOptions) -> 
         yield f"Halo: the lowest frequencies are {outline.halo.depth:.0%} too weak, which is undone in the image."
     yield (
         f"Crossover: {crossover:.0f} Å, {'fitted' if options.crossover is None else 'as given'}. That is a twist of "
-        f"{twist(crossover, options):.3f}° for a rise of {options.rise:g} Å (rise=ÅNGSTRÖMS)."
+        f"{math.degrees(options.twist(crossover)):.3f}° for a rise of {options.rise:g} Å (rise=ÅNGSTRÖMS)."
     )
     words = f"C{solution.order}, imposed" if solution.order > 1 else "none"
     offer = f" The classes allow C{solution.offered} but do not establish it: try --symmetry {solution.offered}."

@@ -7,38 +7,38 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomokit import Result
-from tomokit_filament.options import ANGSTROM, FilamentOptions
-from tomokit_filament.output.notes import twist
+from tomokit_filament.options import ANGSTROM
 
 
 def map_name(polymorph: int) -> str:
     return f"map_{polymorph + 1}.mrc" if polymorph else "map.mrc"
 
 
-def write_maps(folder: Path, result: Result, options: FilamentOptions) -> None:
+def write_maps(folder: Path, result: Result) -> None:
     """A cube for each polymorph, with the axis along z through the voxel n // 2, which is RELION's centre."""
     import mrcfile
 
     pixel, images = result.pixel_size / ANGSTROM, result.image[None] if result.images is None else result.images
-    for index, (image, crossover) in enumerate(zip(images, result.details["crossovers"] / ANGSTROM, strict=True)):
-        degrees = twist(crossover, options)
-        with mrcfile.new(folder / map_name(index), _helix(image, np.radians(degrees) * pixel / options.rise)) as file:
+    rise = float(result.details["rise"]) / ANGSTROM
+    for index, (image, twist) in enumerate(zip(images, result.details["twists"], strict=True)):
+        with mrcfile.new(folder / map_name(index), _helix(image, twist * pixel / rise)) as file:
             file.voxel_size = pixel
-            file.header.label[0] = (
-                f"twist {degrees:.4f} deg, rise {options.rise:g} A, {options.hand}-handed by choice".ljust(80)
+            file.header.label[0] = f"Twist {np.degrees(twist):.4f} deg, rise {rise:g} A. The hand is a choice.".ljust(
+                80
             )
 
 
-def write_poses(path: Path, result: Result, options: FilamentOptions) -> None:
+def write_poses(path: Path, result: Result) -> None:
     """One row for each class that was used. `relion_project --ang` turns the map and this file into reprojections."""
     import pandas
     import starfile
 
     used, pixel, box = np.isfinite(result.angles), result.pixel_size / ANGSTROM, len(result.image)
     polymorphs = np.zeros(used.sum(), int) if result.classes is None else result.classes[used]
+    twists = result.details["twists"][polymorphs]
     rolls, shifts = result.details["rolls"][used], np.asarray(result.shifts)[used]
     # At a tilt of 90°, z runs towards lower x. So the angle rises along x for a left hand, unless ψ turns it round.
-    turned = 180 * ((result.details["polarities"][used] > 0) == (options.hand == "right"))
+    turned = 180 * ((result.details["polarities"][used] > 0) == (twists > 0))
     axis = 1j * shifts * np.exp(1j * rolls) + (1 + 1j) * ((box - 1) / 2 - box // 2)
     particles = {
         "rlnClassNumber": np.flatnonzero(used) + 1,
@@ -48,10 +48,8 @@ def write_poses(path: Path, result: Result, options: FilamentOptions) -> None:
         "rlnOriginXAngst": -axis.real * pixel,
         "rlnOriginYAngst": -axis.imag * pixel,
         "rlnReferenceImage": [map_name(index) for index in polymorphs],
-        "rlnHelicalTwist": [
-            twist(crossover / ANGSTROM, options) for crossover in result.details["crossovers"][polymorphs]
-        ],
-        "rlnHelicalRise": options.rise,
+        "rlnHelicalTwist": np.degrees(twists),
+        "rlnHelicalRise": float(result.details["rise"]) / ANGSTROM,
         "rlnOpticsGroup": 1,
     }
     # RELION insists on a microscope, though only its correction of the CTF would use one.

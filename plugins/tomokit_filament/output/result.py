@@ -11,13 +11,13 @@ from torch import Tensor
 
 from tomokit import Exhibit, Finding, Result
 from tomokit.numerics import histogram
-from tomokit_filament.options import ANGSTROM
+from tomokit_filament.options import ANGSTROM, FilamentOptions
 from tomokit_filament.output.rendering import column_masses, cross_sections, twist_axes
 from tomokit_filament.preparation.averages import centred
 from tomokit_filament.solving.finishing import Finished
 
 BINS = 120
-FRC_THRESHOLD = 1 / 7
+FRC_THRESHOLD = 0.5  # The halves share their poses and their prior, so the usual 1/7 would flatter them.
 SEVERITY = ("failed", "doubtful", "reliable")
 
 
@@ -25,6 +25,7 @@ def assemble(
     polymorphs: list[Finished],
     count: int,
     pixel: float,
+    options: FilamentOptions,
     *,
     findings: list[Finding],
     exhibits: list[Exhibit],
@@ -73,6 +74,7 @@ def assemble(
         frc_frequencies=frequencies,
         frc=_array(first.frc),
         resolution=float(1 / frequencies[resolved - 1]) if resolved else math.nan,
+        frc_threshold=FRC_THRESHOLD,
         shifts=for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).shifts),
         symmetry=first.solution.order,
         crossover=first.crossover * pixel * ANGSTROM,
@@ -82,6 +84,8 @@ def assemble(
             "rolls": for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).rolls),
             "gains": gains,
             "crossovers": np.array([each.crossover * pixel * ANGSTROM for each in polymorphs]),
+            "twists": np.array([options.twist(each.crossover * pixel) for each in polymorphs]),
+            "rise": np.array(options.rise * ANGSTROM),
             "symmetries": np.array([each.solution.order for each in polymorphs]),
         },
         left_out=dict(sorted(left_out.items())),

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import torch
-
 from tomokit import Finding
 from tomokit_filament.solving.finishing import Finished
 from tomokit_filament.solving.polymorphs import CROWDED, FEWEST_CLASSES
@@ -18,6 +16,7 @@ FAINT = (
 CLOSE_RIVAL = 8.0  # The log-likelihood for each class by which a different answer must fall short.
 WIDEST_GAP = math.radians(10)
 CROSSOVER_TOLERANCE = 0.03
+MOST_SPURNED = 0.1
 MOST_JUNK = 0.4
 
 MORE_CLASSES = "Select more classes, so that each view is seen in several."
@@ -38,8 +37,14 @@ def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
             "The views differ too little, against the noise, to tell a right cross-section from a wrong one.",
             "Classify more particles, or into fewer classes, and check that the filament twists.",
         )
-    if (gap := widest_gap(finished)) > WIDEST_GAP:
+    if (gap := solution.widest_gap) > WIDEST_GAP:
         yield Finding("doubtful", f"No class shows a range of {math.degrees(gap):.0f}° of the views.", MORE_CLASSES)
+    if solution.spurned > MOST_SPURNED * len(solution.members):
+        yield Finding(
+            "doubtful",
+            f"{solution.spurned} classes continue ones that were used, but do not fit. The image may join two polymorphs.",
+            "Select more classes of each polymorph, or only those of one.",
+        )
     if solution.rim_density >= CROWDED:
         yield Finding(
             "doubtful", "The density reaches the edge of the reconstructed disk.", "Classify with a wider box and mask."
@@ -68,14 +73,6 @@ def on_selection(solutions: list[Solution], count: int, wanted: int | None) -> I
             f"{wanted} polymorphs were asked for, but the classes divide into only {len(solutions)}.",
             f"Leave out --classes, or give at least {FEWEST_CLASSES} classes of each.",
         )
-
-
-def widest_gap(finished: Finished) -> float:
-    """Radians of views that no strip holds, not even as a mirror image or a symmetric copy."""
-    order, fit = finished.solution.order, finished.fit
-    period = 2 * math.pi / math.lcm(2, order)
-    middles = (fit.angles[0] % period).sort().values
-    return max(0.0, float(torch.cat([middles, middles[:1] + period]).diff().max() - fit.sweeps[0]))
 
 
 def _on_prediction(solution: Solution) -> Finding:

@@ -16,20 +16,21 @@ from tomokit_filament.preparation.averages import Averages, centred
 from tomokit_filament.preparation.noise import Noise
 from tomokit_filament.preparation.outline import Outline
 
-LARGEST_SIZE = 64  # Pixels across the disk. That resolves 5 Å in a filament 160 Å wide, which is ample for a start.
+LARGEST_SIZE = 64  # Pixels across the disk. That resolves 6 Å in a disk 160 Å wide, which is ample for a start.
 GROUPS_PER_CYCLE = (
     1.0  # For each radian of a strip's sweep. Nearly all of the power lies in the orders that this holds.
 )
+BAND = 0.87  # Of an image's highest frequency. Nearer to that, a mode also holds detail that the image cannot.
 SWEEPS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
 
 
 def wavenumbers(size: int, device: torch.device) -> Tensor:
-    """(size / 2,) radians per radius."""
-    return math.pi * (torch.arange(size // 2, device=device) + 0.5)
+    """(Q,) radians per radius: those of the modes that are fitted with `size` pixels across the disk."""
+    return math.pi * (torch.arange(round(BAND * size / 2), device=device) + 0.5)
 
 
 def fourier_modes(samples: int, size: int, device: torch.device) -> Tensor:
-    """(2, samples, size / 2): from a profile over the disk's width to its even and odd modes."""
+    """(2, samples, Q): from a profile over the disk's width to its even and odd modes."""
     phases = (centred(samples, device) * (2 / samples))[:, None] * wavenumbers(size, device)
     return torch.stack([phases.cos(), phases.sin()]) * (2 / samples)
 
@@ -51,11 +52,15 @@ class Rows:
     """(X,): the groups' centres, where the strip runs from −½ to ½."""
 
     @property
+    def mean_view(self) -> Tensor:
+        """(2, 1, Q). Over a whole turn, it is its own mirror image."""
+        even = self.values[:, 0].mean(1, keepdim=True).median(0).values
+        return torch.stack([even, torch.zeros_like(even)])
+
+    @cached_property
     def spread(self) -> float:
         """How far a typical strip's signal lies from the mean view, as a sum of squares."""
-        mean = self.values.mean(2, keepdim=True).median(0).values
-        mean[1] = 0
-        squares = (self.values - mean).square().sum((1, 2, 3))
+        squares = (self.values - self.mean_view).square().sum((1, 2, 3))
         return float(torch.maximum(squares - self.values[0].numel() * self.variances, 0.05 * squares).median()) + 1e-12
 
 
@@ -68,7 +73,7 @@ class Strips:
     @classmethod
     def of(cls, averages: Averages) -> Self:
         outline = Outline.of(averages)
-        highest = min(0.5, LARGEST_SIZE / (4 * outline.radius))
+        highest = min(0.5, BAND * LARGEST_SIZE / (4 * outline.radius))
         return cls(averages, outline, Noise.of(averages, outline.axes.rolls, highest))
 
     def __len__(self) -> int:
@@ -80,7 +85,7 @@ class Strips:
     @property
     def size(self) -> int:
         """The most pixels across the disk that are of any use."""
-        return min(LARGEST_SIZE, 2 * max(4, int(self.outline.radius)))
+        return min(LARGEST_SIZE, 2 * max(4, int(self.outline.radius / BAND)))
 
     @property
     def length(self) -> float:
@@ -111,7 +116,7 @@ class Strips:
         whitening = self.outline.halo.transfer(across) * power.rsqrt()
         variances = self.noise.levels * (groups * self.outline.radius / self.length) / self.outline.gains.square()
         return Rows(
-            means @ self._modes[..., : size // 2] * whitening, whitening, variances, centred(groups, device) / groups
+            means @ self._modes[..., : len(across)] * whitening, whitening, variances, centred(groups, device) / groups
         )
 
     def likely_sweep(self) -> float:
@@ -121,12 +126,12 @@ class Strips:
         exp(−k²δ²⟨s²⟩/2) of its correlation, and ⟨s²⟩ is the mean profile's own variance.
         """
         size = min(self.size, 28)
-        rows, k = self.rows(size, 1.6), wavenumbers(size, self._modes.device)
+        rows, k = self.rows(size, self.length / self.outline.radius / 2), wavenumbers(size, self._modes.device)
         values, _, across = self.outline.densities(self.averages)
         profile = (values.mean(1) / self.outline.gains[:, None]).median(0).values.clamp_min(0)
         depth = (profile @ (across / self.outline.radius).square() / profile.sum().clamp_min(1e-12)).sqrt()
 
-        detail, groups = rows.values[..., 2:], len(rows.places)
+        detail, groups = (rows.values - rows.mean_view)[..., 2:], len(rows.places)
         detail = detail / detail.square().mean((1, 2, 3), keepdim=True).sqrt().clamp_min(1e-12)
         lags = torch.arange(1, max(3, groups // 2), device=k.device)  # The noise is all at lag 0.
         found = torch.stack([(detail[:, :, lag:] * detail[:, :, :-lag]).mean((0, 1, 2)) for lag in lags.tolist()])
@@ -138,7 +143,7 @@ class Strips:
 
     @cached_property
     def _modes(self) -> Tensor:
-        """(K, 2, columns, size / 2)."""
+        """(K, 2, columns, Q)."""
         values, _, across = self.outline.densities(self.averages)
         values = values * (self.outline.radius / self.outline.gains[:, None, None])
         return values[:, None] @ fourier_modes(len(across), self.size, across.device)

@@ -1,13 +1,14 @@
 """A solution at full resolution, with the last of the evidence: two halves, and other crossover distances."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from tomokit_filament.model.batches import Candidates, Fits
 from tomokit_filament.model.marginal import Marginal
+from tomokit_filament.model.section import Section
 from tomokit_filament.solving.context import Context
 from tomokit_filament.solving.refinement import FINISHING, TEMPERATURE, Refinement
 from tomokit_filament.solving.solution import Solution
@@ -28,7 +29,7 @@ class Finished:
     """(K,) radians."""
 
     frc: Tensor
-    """(size / 2,): between the images of two halves of the strips, at the wavenumbers of their modes."""
+    """(Q,): between the images of two halves of the strips, at the wavenumbers of their modes."""
 
     profile: Tensor
     """(2, points): crossover distances in pixels, and the best log-likelihood at each against the greatest."""
@@ -51,11 +52,12 @@ def finish(context: Context, solution: Solution) -> Finished:
     )
     fit, _ = fine.fit(solution.fit, FINISHING)
     free = fit if context.crossover is None else coarse.fit(solution.fit, FINISHING, free=True)[0]
+    frc = _ring_correlation(fine, fit)
     return Finished(
         solution=solution,
-        fit=fit,
+        fit=replace(fit, images=_filtered(fine.section, fit.images, frc)),
         angle_uncertainty=fine.joint.angle_uncertainty(fit),
-        frc=_ring_correlation(fine, fit),
+        frc=frc,
         profile=_profile(coarse, solution, strips.length),
         free_crossover=math.pi * strips.length / float(free.sweeps[0]),
     )
@@ -66,12 +68,21 @@ def _ring_correlation(refinement: Refinement, fit: Fits) -> Tensor:
     section, half = refinement.section, refinement.folds(fit, 2)
     if len(half) < 2:
         return fit.sweeps[:0]
-    halves = refinement.from_some(fit, torch.stack([half, 1 - half]).float())
+    halves = refinement.from_some(fit, torch.stack([half == 0, half == 1]))
     harmonics = (
         section(section.coefficients(halves.images))[1] * torch.where(section.orders > 0, 0.5, 1).sqrt()[:, None]
     )
     first, second = torch.view_as_real(harmonics).transpose(1, 2).flatten(2)
     return torch.cosine_similarity(first, second, dim=1)
+
+
+def _filtered(section: Section, images: Tensor, frc: Tensor) -> Tensor:
+    """Each ring weighted by its expected correlation with the truth, √(2·FRC / (1 + FRC)), as is usual in cryo-EM."""
+    if not len(frc):
+        return images
+    weights = (2 * frc.clamp_min(0) / (1 + frc.clamp_min(0))).sqrt()
+    rings = (section.basis.frequencies * section.size).long().clamp_max(len(frc))
+    return section(section.coefficients(images) * torch.cat([weights, weights.new_zeros(1)])[rings])[0]
 
 
 def _profile(refinement: Refinement, solution: Solution, length: float) -> Tensor:

@@ -1,77 +1,104 @@
-"""Several filaments among the class averages: one is found, its classes are set aside, and the rest are tried anew."""
+"""Several filaments among the class averages: one is found, its classes are set aside, and the rest are tried anew.
+
+One image can join half a turn of one polymorph to half a turn of another, and reject as junk what contradicts it.
+So the classes are also grouped by their overlaps, and each group is given an image of its own.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from tomokit_filament.model.batches import Candidates
+from tomokit_filament.model.likeness import likeness
 from tomokit_filament.preparation.averages import Averages
 from tomokit_filament.preparation.strips import Strips
 from tomokit_filament.solving.context import Context
-from tomokit_filament.solving.search import Search
+from tomokit_filament.solving.overlaps import mismatches, two_groups
+from tomokit_filament.solving.search import SAME
 from tomokit_filament.solving.single import solve
 from tomokit_filament.solving.solution import Solution
 from tomokit_filament.solving.symmetry import with_symmetry
 
 MOST_POLYMORPHS = 4
 FEWEST_CLASSES = 4  # With fewer, held-out classes cannot speak for a polymorph.
+LINKED = 0.08  # Two strips overlap if their mismatch is at most this much above the usual best one.
 SUSPICIOUS = 0.06  # A mean unexplained share beyond which the classes may be a mixture.
-CLEARER = 0.5  # A polymorph must leave at most this much of what one image for all leaves unexplained.
-PREDICTIVE = 0.25  # Classes that were left over are a polymorph if they predict all but this share of one another.
+CLEARER = 0.1  # By how much two images must lower the logarithm of the held-out misfit, on average.
+PREDICTIVE = 0.25  # Classes are a polymorph only if they predict all but this share of one another.
+SAME_TWIST = 0.15  # Filaments of one kind differ in their crossovers by up to this share.
 CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
 
 
 def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted: int | None) -> list[Solution]:
     """The commonest first. `places` are the averages' own in the input. A class that is in none is junk."""
     solutions: list[Solution] = []
+    neighbours = []
     while len(solutions) < (wanted or MOST_POLYMORPHS) and len(places) >= (FEWEST_CLASSES if solutions else 1):
-        strips, whole = _widely(context, Strips.of(averages), places)
-        to_come = None if wanted is None else wanted - len(solutions) - 1
-        solution = with_symmetry(context, whole if to_come == 0 else _purest(context, strips, places, whole, to_come))
-        if solutions and wanted is None and not _is_predictive(solution):
+        strips, solution = _widely(context, Strips.of(averages), places)
+        mismatch = mismatches(strips, solution.sweep)
+        linked = mismatch < mismatch.amin(1).median() + LINKED
+        if wanted is None or len(solutions) < wanted - 1:
+            solution = _purest(context, strips, places, solution, mismatch, linked, wanted is not None)
+        if solutions and wanted is None and not _is_new(context, solution, solutions):
             break
-        solutions.append(solution)
+        solutions.append(with_symmetry(context, solution))
         others = ~torch.isin(places, solution.members)
+        neighbours.append(places[others & linked[:, ~others].any(1)])
         averages, places = averages[others], places[others]
+    solutions = [replace(each, spurned=len(near)) for each, near in zip(solutions, neighbours, strict=True)]
     return sorted(solutions, key=lambda solution: -len(solution.members))
 
 
 def _widely(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
     """One image for all, on a wider disk if need be: a thin arm hardly shows in the profiles that gave the radius."""
-    solution = solve(context, strips, places)
+    solution = solve(context, strips, places, context.symmetry or 1)
     for _ in range(2):
         if solution.rim_density < CROWDED or WIDENING * strips.outline.radius > strips.averages.reach:
             break
         strips = strips.widened(WIDENING)
-        solution = solve(context, strips, places)
+        solution = solve(context, strips, places, solution.order)
     return strips, solution
 
 
-def _purest(context: Context, strips: Strips, places: Tensor, whole: Solution, to_come: int | None) -> Solution:
-    """`whole`, or the better of two parts if held-out classes prefer it. `to_come` polymorphs are known to remain."""
-    needed = bool(to_come) and len(places) - len(whole.members) < FEWEST_CLASSES
-    if len(places) < 2 * FEWEST_CLASSES or not (needed or _left_over(whole) > SUSPICIOUS):
+def _purest(
+    context: Context, strips: Strips, places: Tensor, whole: Solution, mismatch: Tensor, linked: Tensor, needed: bool
+) -> Solution:
+    """`whole`, or the better of two parts if held-out classes prefer two images or two are `needed`."""
+    groups, kept = two_groups(mismatch, FEWEST_CLASSES), torch.isin(places, whole.members)
+    if not groups:
         return whole
-    search = Search(context, strips, context.symmetry or 1, members=2)
-    pair = context.step("sorting", Candidates, search.fresh)[0][:2]
-    first = search.marginals[-1].posteriors(pair)[0].sum((1, 3, 4)).argmax(1) == 0
-    parts = [
-        solve(context, strips, places, group, rounds=2) for group in (first, ~first) if group.sum() >= FEWEST_CLASSES
-    ]
-    parts = [part for part in parts if len(part.members) >= FEWEST_CLASSES and (needed or _is_clearer(part, whole))]
-    return min(parts, key=_left_over, default=whole)
+    unlinked = not linked[groups[0]][:, groups[1]].any()
+    if not (needed or unlinked or linked[kept][:, ~kept].any() or _left_over(whole) > SUSPICIOUS):
+        return whole
+    parts = [solve(context, strips, places, whole.order, group, rounds=2) for group in groups]
+    scores = torch.stack([_scores(each, places) for each in (whole, *parts)])
+    scores = scores.clamp_max(scores[scores.isfinite()].max())  # Junk counts as the worst class that is kept.
+    clearer = (scores[0] - scores[1:].amin(0)).mean() > CLEARER and not _alike(context, *parts)
+    if context.debug: print("   split",unlinked,float((scores[0] - scores[1:].amin(0)).mean()),_alike(context, *parts),float(mismatch.amin(1).median()),float(mismatch[groups[0]][:, groups[1]].min()))
+    parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]
+    return min(parts, key=_left_over) if parts and (clearer or needed) else whole
 
 
-def _is_clearer(part: Solution, whole: Solution) -> bool:
-    """Judged on the classes that both explain."""
-    ours = part.unexplained(part.held_out)[torch.isin(part.members, whole.members)]
-    theirs = whole.unexplained(whole.held_out)[torch.isin(whole.members, part.members)]
-    return _is_predictive(part) and (not len(ours) or bool(ours.mean() < CLEARER * theirs.mean()))
+def _scores(solution: Solution, places: Tensor) -> Tensor:
+    """(K,): the logarithm of each class's held-out misfit over its noise, or infinity if it is no member."""
+    scores = torch.full_like(places, torch.inf, dtype=torch.float32)
+    return scores.masked_scatter(torch.isin(places, solution.members), (solution.held_out / solution.rows.variances).log())
+
+
+def _is_new(context: Context, solution: Solution, earlier: list[Solution]) -> bool:
+    return _is_predictive(solution) and not any(_alike(context, solution, each) for each in earlier)
+
+
+def _alike(context: Context, first: Solution, second: Solution) -> bool:
+    """In their images, on the first one's disk, and in their crossovers."""
+    image, other = first.fit.images[0], second.on_disk(first.strips.outline.radius)
+    same_twist = abs(first.crossover / second.crossover - 1) < SAME_TWIST
+    return same_twist and bool(likeness(context.sections(len(image)), image, other) >= SAME)
 
 
 def _is_predictive(solution: Solution) -> bool:
-    return (
-        len(solution.members) >= FEWEST_CLASSES and float(solution.unexplained(solution.held_out).median()) < PREDICTIVE
-    )
+    typical = float(solution.unexplained(solution.held_out).median())
+    return len(solution.members) >= FEWEST_CLASSES and typical < PREDICTIVE
 
 
 def _left_over(solution: Solution) -> float:

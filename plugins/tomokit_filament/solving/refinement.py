@@ -47,8 +47,9 @@ class Refinement:
         moving = {"images", "poses"} | ({"sweeps"} if free or self.context.crossover is None else set())
         return self.context.step("refining", Fits, lambda: self.joint.fit(fits, evaluations, moving))
 
-    def from_some(self, fit: Fits, weights: Tensor) -> Fits:
-        """The images that the strips with `weights` (S, K) give at the poses of `fit`, from a start that knows none."""
+    def from_some(self, fit: Fits, chosen: Tensor) -> Fits:
+        """The images that the `chosen` (S, K) strips give at the poses of `fit`, from a start that knows none."""
+        weights = chosen * self.joint.variance / torch.maximum(self.joint.misfits(fit), self.rows.variances)
         starts = fit[[0] * len(weights)]
         starts = replace(starts, images=self.section.rounded(starts.images))
         return self.context.step("validating", Fits, lambda: self.joint.fit(starts, FITTING, {"images"}, weights))[0]
@@ -65,7 +66,7 @@ class Refinement:
         count = fit.angles.shape[1]
         strip, folds = torch.arange(count, device=fit.angles.device), min(FOLDS, count)
         fold = self.folds(fit, folds)
-        blind = self.from_some(fit, (fold != strip[:folds, None]).float())
+        blind = self.from_some(fit, fold != strip[:folds, None])
         options = Fits.joined([self._settle(blind), self.place(blind)])
         stay, move = self.joint.misfits(options).view(2, folds, count)[:, fold, strip]
         chosen = fold + folds * (move < 0.8 * stay)

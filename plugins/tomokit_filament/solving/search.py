@@ -17,7 +17,7 @@ from tomokit_likelihood.toolkit import race
 
 # Pixels across the disk, the noise that is added as a share of the strips' spread, and evaluations.
 # Any hotter, and the sweep collapses, since a round image is explained by no twist at all.
-STAGES = ((16, 0.01, 25), (24, 0.003, 20), (32, 0.001, 25))
+STAGES = ((18, 0.01, 25), (26, 0.003, 20), (32, 0.001, 25))
 STARTS, SURVIVORS = 64, (16, 6, 6)
 HOPS, HOP_SURVIVORS = 32, (6, 2, 1)
 ROUNDS = 4
@@ -37,18 +37,18 @@ class Found:
 
 
 class Search:
-    def __init__(self, context: Context, strips: Strips, order: int = 1, members: int = 1) -> None:
-        self.context, self.members = context, members
+    def __init__(self, context: Context, strips: Strips, order: int) -> None:
+        self.context = context
         self.sweep = strips.likely_sweep() if context.crossover is None else math.pi * strips.length / context.crossover
         self.marginals = []
         for size, temperature, _ in STAGES:
             section = context.sections(min(size, strips.size))
-            self.marginals.append(Marginal(section, strips.rows(section.size, self.sweep), temperature, order, members))
+            self.marginals.append(Marginal(section, strips.rows(section.size, self.sweep), temperature, order))
 
     def run(self, rounds: int = ROUNDS) -> Found:
         """More rounds for as long as hops gain or few starts agree."""
         context, section = self.context, self.marginals[-1].section
-        pool, costs = context.step("searching", Candidates, self.fresh)
+        pool, costs = context.step("searching", Candidates, partial(self._fresh, self.sweep))
         independent = torch.ones_like(costs, dtype=torch.bool)
         for attempt in range(1, rounds + 1):
             leader, least = pool[[int(costs.argmin())]], costs.min()
@@ -59,15 +59,16 @@ class Search:
             witnesses = (likeness(section, leader.images[0], pool.images) >= SAME) & independent
             if witnesses.sum() >= WITNESSES or attempt == rounds:
                 break
-            fresh, fresh_costs = context.step("searching", Candidates, self.fresh)
+            sweep = max(self.sweep, float(leader.sweeps[0]))  # Starts find a lower sweep more easily than a higher one.
+            fresh, fresh_costs = context.step("searching", Candidates, partial(self._fresh, sweep))
             pool, costs = Candidates.joined([pool, fresh]), torch.cat([costs, fresh_costs])
             independent = torch.cat([independent, independent.new_ones(len(fresh))])
         return Found(pool[costs.argsort()], independent[costs.argsort()])
 
-    def fresh(self) -> tuple[Candidates, Tensor]:
+    def _fresh(self, sweep: float) -> tuple[Candidates, Tensor]:
         """The best of a race of random starts, and their costs."""
-        count = math.ceil(STARTS * self.context.effort / self.members)
-        return self._race(random_starts(self.context, self.marginals[0], self.sweep, count * self.members), SURVIVORS)
+        count = math.ceil(STARTS * self.context.effort)
+        return self._race(random_starts(self.context, self.marginals[0], sweep, count), SURVIVORS)
 
     def _hop(self, leader: Candidates) -> tuple[Candidates, Tensor]:
         count = 2 * math.ceil(HOPS * self.context.effort / 2)
@@ -75,14 +76,7 @@ class Search:
         return best[:1], costs[:1]
 
     def _race(self, starts: Candidates, survivors: tuple[int, ...]) -> tuple[Candidates, Tensor]:
-        def fit(index: int, teams: Candidates) -> tuple[Candidates, Tensor]:
-            flat = Candidates(teams.images.flatten(0, 1), teams.sweeps.flatten())
-            fitted, costs = self.marginals[index].fit(flat, STAGES[index][2], self.context.crossover is None)
-            return teamed(fitted), costs
+        def fit(index: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
+            return self.marginals[index].fit(entrants, STAGES[index][2], self.context.crossover is None)
 
-        def teamed(flat: Candidates) -> Candidates:
-            return Candidates(flat.images.unflatten(0, (-1, self.members)), flat.sweeps.view(-1, self.members))
-
-        counts = [math.ceil(count * max(1, self.context.effort) / self.members) for count in survivors]
-        best, costs = race(teamed(starts), fit, counts)
-        return Candidates(best.images.flatten(0, 1), best.sweeps.flatten()), costs
+        return race(starts, fit, [math.ceil(count * max(1, self.context.effort)) for count in survivors])

@@ -20,10 +20,9 @@ MENDINGS = 2
 
 
 def solve(
-    context: Context, strips: Strips, members: Tensor, trusted: Tensor | None = None, rounds: int = ROUNDS
+    context: Context, strips: Strips, members: Tensor, order: int, trusted: Tensor | None = None, rounds: int = ROUNDS
 ) -> Solution:
     """Search among the `trusted` (K,) strips or all, choose among the finalists, and keep the strips that fit."""
-    order = context.symmetry or 1
     searched = strips if trusted is None else strips[trusted]
     found = Search(context, searched, order).run(rounds)
     refinement = Refinement(context, searched, float(found.candidates.sweeps[0]), order)

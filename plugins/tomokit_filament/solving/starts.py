@@ -17,9 +17,7 @@ SWEEP_RANGE = (0.65, 1.9)  # Against the likely sweep. A blurred image draws the
 def random_starts(context: Context, marginal: Marginal, sweep: float, count: int) -> Candidates:
     """The round image that explains the mean view, made uneven, at sweeps about this one unless it is given."""
     section, rows = marginal.section, marginal.rows
-    mean = rows.values.mean(2).median(0).values / rows.whitening
-    mean[1] = 0
-    round_image = section.back_project(mean[None, :, None].expand(1, 2, len(section.angles), -1))
+    round_image = section.back_project((rows.mean_view / rows.whitening).expand(1, 2, len(section.angles), -1))
     fading = 1 + (section.basis.frequencies * section.size / CYCLES) ** 2
     uneven = section(context.normal(count, len(fading)) / fading)[0]
     low, high = map(math.log, SWEEP_RANGE) if context.crossover is None else (0, 0)
@@ -34,7 +32,7 @@ def hops(context: Context, marginal: Marginal, leader: Candidates, count: int) -
     sweep. So the others have a sector cut out, or one held still to make room.
     """
     section, half = marginal.section, count // 2
-    reversals = reverse_sectors(section.angles, count - half, context.generator)
+    reversals = reverse_sectors(section.angles, count - half, context.generator, marginal.order)
     first, stretch = context.uniform(2, half, 1)
     stretch = (0.9 * stretch - 0.45).exp()
     recut = 2 * math.pi * first + (section.angles / stretch).clamp_max(math.pi)

@@ -1,38 +1,49 @@
 """Finding a rotational symmetry: one that the image nearly has is kept if held-out strips prefer it."""
 
+import math
 from dataclasses import replace
-
-import torch
 
 from tomokit_filament.model.likeness import asymmetry
 from tomokit_filament.solving.context import Context
-from tomokit_filament.solving.refinement import Refinement
-from tomokit_filament.solving.single import mended
+from tomokit_filament.solving.single import solve
 from tomokit_filament.solving.solution import Solution
 
 ORDERS = (6, 5, 4, 3, 2)
 NEARLY = 0.3  # The share of an image's detail that may break a symmetry which is worth trying.
+REPEAT = 1.5  # Periods of an odd symmetry that the views must span to show it.
 DECISIVE = 2.0  # Standard errors.
 
 
 def with_symmetry(context: Context, solution: Solution) -> Solution:
-    """With the highest order that the data support.
+    """With the highest order that the data support. One that they merely allow is offered.
 
-    An even order shows in every strip, as a mirror line along its axis. An odd one shows only between strips, so it
-    needs a decisive gain, and is otherwise offered.
+    The views of a symmetric filament repeat, so an answer without symmetry may heap all strips on a part of the turn.
+    That distorts its image. So a gap widens the choice of orders, and each is searched for afresh.
     """
-    if context.symmetry is not None:
+    if context.symmetry is not None or len(solution.members) < 2:
         return solution
+    image, allowed = solution.fit.images[0], NEARLY + min(NEARLY, solution.widest_gap / math.pi)
     for order in ORDERS:
-        if asymmetry(context.sections(solution.fit.images.shape[-1]), solution.fit.images[0], order) > NEARLY:
+        if asymmetry(context.sections(len(image)), image, order) > allowed:
             continue
-        refinement = Refinement(context, solution.strips, solution.sweep, order)
-        fit, held_out = mended(refinement, replace(solution.fit, centres=torch.zeros_like(solution.fit.centres)))
-        gains = (solution.held_out / held_out).log()
-        error = DECISIVE * float(gains.std()) / len(gains) ** 0.5 if len(gains) > 1 else torch.inf
-        if gains.mean() > (error if order % 2 else 0):
-            misfits = refinement.joint.misfits(fit)[0]
-            return replace(solution, rows=refinement.rows, fit=fit, misfits=misfits, held_out=held_out, order=order)
-        if gains.mean() > -error:
+        symmetric = solve(context, solution.strips, solution.members, order, rounds=2)
+        if len(symmetric.members) < len(solution.members):  # What contradicts a symmetry is no junk.
+            continue
+        gains = ((solution.held_out / solution.rows.variances) / (symmetric.held_out / symmetric.rows.variances)).log()
+        gain, error = float(gains.mean()), DECISIVE * float(gains.std()) / math.sqrt(len(gains))
+        if context.debug:
+            print(
+                "   sym",
+                order,
+                round(asymmetry(context.sections(len(image)), image, order), 2),
+                round(gain, 4),
+                round(error, 4),
+                round(solution.widest_gap, 2),
+            )
+        # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
+        repeated = math.pi - solution.widest_gap > REPEAT * math.pi / order
+        if gain > (0 if order % 2 == 0 or repeated else error):
+            return symmetric
+        if gain > -error:
             solution = replace(solution, offered=solution.offered or order)
     return solution

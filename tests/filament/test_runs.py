@@ -1,0 +1,127 @@
+"""Whole runs on small simulated filaments."""
+
+import shutil
+import subprocess
+from dataclasses import replace
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+import torch
+from scipy import ndimage
+
+import tomokit
+from tomokit.testing.devices import DeviceGenerator, strict_device
+from tomokit_filament.workflow import Filament
+
+HASTY = {"effort": 0.25}
+
+
+def test_the_cross_section_and_its_crossover_are_found(solved, correlation):
+    filament, _, result = solved
+    assert correlation(result.image, filament.image) > 0.95
+    assert result.crossover == pytest.approx(filament.crossover * 1e-10, rel=0.03)
+    assert result.image.sum() == pytest.approx(filament.image.sum(), rel=0.15)
+    assert (result.verdict, result.symmetry, result.images) == ("reliable", 1, None)
+
+
+def test_junk_and_empty_classes_are_named(solved):
+    result = solved[2]
+    assert {index: reason[:4] for index, reason in result.left_out.items()} == {3: "Empt", 20: "Junk", 21: "Junk"}
+    assert np.flatnonzero(np.isnan(result.angles)).tolist() == [3, 20, 21]
+    assert any("class 21, 22" in note for note in result.notes)
+
+
+def test_the_exhibits_show_the_evidence(solved):
+    filament, _, result = solved
+    exhibits = {exhibit.title: exhibit.values for exhibit in result.exhibits}
+    classes, reprojections = exhibits["Classes and reprojections"].reshape(19, 2, -1).transpose(1, 0, 2)
+    assert np.linalg.norm(classes - reprojections) < 0.35 * np.linalg.norm(classes)
+    crossovers, likelihoods = exhibits["Likelihood against the crossover"]
+    assert crossovers[likelihoods.argmax()] == pytest.approx(filament.crossover, rel=0.1)
+    assert len(exhibits["Junk classes"]) == 2
+
+
+def test_the_map_has_the_chosen_hand_and_says_that_it_was_chosen(solved):
+    filament, folder, result = solved
+    volume = mrcfile.read(folder / "map.mrc")
+    centre, turn = len(volume) // 2, np.radians(180 * 20 * filament.pixel_size / filament.crossover)
+    places = np.arange(len(volume)) - centre
+    # Right-handed: a point goes from x towards y as z grows.
+    source = (places + 1j * places[:, None]) * np.exp(-1j * turn) + (1 + 1j) * centre
+    turned = ndimage.map_coordinates(volume[centre], [source.imag, source.real])
+    assert np.corrcoef(turned.ravel(), volume[centre + 20].ravel())[0, 1] > 0.98
+    twist = starfile.read(folder / "poses.star")["particles"]["rlnHelicalTwist"]
+    assert twist.to_numpy() == pytest.approx(180 * 4.8 / filament.crossover, rel=0.03)
+    assert any("cannot tell" in note and "right-handed" in note for note in result.notes)
+
+
+@pytest.mark.skipif(not shutil.which("relion_project"), reason="needs RELION")
+@pytest.mark.parametrize("hand", [1, -1])
+def test_relion_projects_the_map_onto_the_classes(solved, tmp_path, hand):
+    filament, _, result = solved
+    Filament().export(replace(result, details=result.details | {"twists": hand * result.details["twists"]}), tmp_path)
+    words = f"relion_project --i map.mrc --ang poses.star --o seen --angpix {filament.pixel_size}"
+    subprocess.run(words.split(), cwd=tmp_path, check=True, capture_output=True)
+    middle = np.s_[:, 12:-12, 12:-12]
+    seen, classes = mrcfile.read(tmp_path / "seen.mrcs")[middle], filament.frames[np.isfinite(result.angles)][middle]
+    for each, other in zip(*(ndimage.gaussian_filter1d(side, 1.5, axis=1) for side in (seen, classes)), strict=True):
+        assert np.corrcoef(each.ravel(), other.ravel())[0, 1] > 0.97
+
+
+def test_two_polymorphs_are_told_apart_and_one_is_symmetric(small, correlation, seed, tmp_path):
+    common, rare = small(count=18, crossover=500.0), small(1, count=14, symmetry=2, crossover=420.0)
+    scan = replace(common.scan, frames=np.concatenate([rare.frames, common.frames]))
+    result = tomokit.reconstruct(scan, filament=True, seed=seed, options={"effort": 0.5}, output=tmp_path / "run")
+    assert result.classes.tolist() == [1] * 14 + [0] * 18
+    assert result.details["symmetries"].tolist() == [1, 2]
+    assert result.details["crossovers"] == pytest.approx([500e-10, 420e-10], rel=0.03)
+    assert min(correlation(result.images[0], common.image), correlation(result.images[1], rare.image)) > 0.95
+    assert (tmp_path / "run/map_2.mrc").exists()
+
+
+def test_a_given_symmetry_is_imposed_through_a_halo_and_reversed_contrast(small, correlation, seed):
+    filament = small(symmetry=2, defocus=15000)
+    scan = replace(filament.scan, frames=7 - 1e-3 * filament.frames)
+    result = tomokit.reconstruct(scan, filament=True, symmetry=2, seed=seed, options={"effort": 0.5})
+    np.testing.assert_allclose(result.image, result.image[::-1, ::-1], atol=1e-4 * result.image.max())
+    assert result.symmetry == 2 and correlation(result.image, filament.image) > 0.93
+
+
+@pytest.mark.parametrize("fault", ["crossover", "symmetry", "noise", "views"])
+def test_a_wrong_answer_is_not_reliable(small, seed, fault):
+    filament = small(**{"noise": {"snr": 0.05, "count": 8}, "views": {"count": 1}}.get(fault, {"count": 12}))
+    wishes = {"crossover": {"crossover": 1.3 * filament.crossover}, "symmetry": {"symmetry": 3}}.get(fault, {})
+    result = tomokit.reconstruct(filament.scan, filament=True, seed=seed, classes=1, options=HASTY, **wishes)
+    assert result.verdict != "reliable"
+
+
+class Recorder(tomokit.Monitor):
+    def __init__(self, state=None):
+        self.state, self.offers = state, []
+
+    def checkpoint(self, state):
+        self.offers.append({key: value.cpu().clone() for key, value in state().items()})
+
+    def resumed(self):
+        return self.state
+
+
+def test_a_resumed_run_repeats_no_step_and_ends_the_same(small, seed):
+    def run(monitor):
+        return tomokit.reconstruct(small(count=8).scan, filament=True, seed=seed, options=HASTY, monitor=monitor)
+
+    unbroken = run(first := Recorder())
+    resumed = run(second := Recorder(first.offers[0]))
+    assert len(second.offers) == len(first.offers) - 1
+    np.testing.assert_array_equal(resumed.image, unbroken.image)
+
+
+def test_every_tensor_stays_on_the_device(small, registry, seed):
+    frames = [small(offset, count=5, junk=offset, defocus=15000, symmetry=2, crossover=300.0).frames for offset in (0, 1)]
+    scan = replace(small(count=1).scan, frames=np.concatenate(frames))
+    with strict_device("cuda" if torch.cuda.is_available() else "cpu") as device:
+        task = tomokit.Task(scan=scan, registry=registry, generator=DeviceGenerator(device).manual_seed(seed), classes=2)
+        result = Filament(effort=0.05).run(task, tomokit.Monitor())
+    assert np.isfinite(result.image).all()
