@@ -55,6 +55,7 @@ def simulate_filament(
     snr: float = 8.0,
     shift: float = 6.0,
     roll: float = 2.0,
+    smear: float = 0.0,
     junk: int = 0,
     defocus: float = 0.0,
     direction: float = 0.0,
@@ -63,7 +64,8 @@ def simulate_filament(
     """A random fold, seen from `count` random angles within a circular mask.
 
     Each filament lies within `shift` of the centre and within `roll` degrees of `direction`, which is 0 along x and 90
-    along y. A `junk` class shows two that cross. A `defocus`, such as 15,000, leaves a dark halo.
+    along y. A class mixes views, with a deviation of up to `smear` degrees. A `junk` class shows two filaments that
+    cross. A `defocus`, such as 15,000, leaves a dark halo.
     """
     rng = np.random.default_rng(seed)
     atoms = _fold(rng, symmetry)
@@ -78,7 +80,10 @@ def simulate_filament(
         turn += rng.uniform(-roll, roll) + 180 * rng.integers(2)
         local = grid * np.exp(-1j * np.radians(turn)) - 1j * rng.uniform(-shift, shift)
         where = (rng.uniform(0, 720) + 360 * local.real / crossover) % 720, (local.imag + 160).clip(0, 319)
-        return ndimage.map_coordinates(sinogram, where, order=1, mode="grid-wrap")
+        mixed = (
+            ndimage.gaussian_filter1d(sinogram, 2 * smear * rng.uniform(0.01, 1), 0, mode="wrap") if smear else sinogram
+        )
+        return ndimage.map_coordinates(mixed, where, order=1, mode="grid-wrap")
 
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(2 * box, pixel_size)] * 2))
     # Averaging over many defoci, with the phases flipped, fills in all but the transfer's first rise.

@@ -38,5 +38,7 @@ def solved(small, tmp_path_factory, seed):
     filament, folder = small(count=20, junk=2, direction=90), tmp_path_factory.mktemp("filament")
     filament.frames[3] = 0
     options = {"hand": "right", "rise": 4.8}
-    result = tomokit.reconstruct(filament.save(folder), filament=True, seed=seed, options=options, output=folder / "run")
+    result = tomokit.reconstruct(
+        filament.save(folder), filament=True, seed=seed, options=options, output=folder / "run"
+    )
     return filament, folder / "run", result

@@ -20,13 +20,15 @@ OPTICS = "data_optics\n\nloop_\n_rlnOpticsGroup #1\n_rlnImagePixelSize #2\n1 2.5
 LAYOUTS = {
     "selected": (f"# version 30001\n\ndata_\n\n{LOOP}{ROWS}", 3.0),
     "model": (
-        f"data_model_general\n\n_rlnNrClasses 2\n_rlnPixelSize 2.5\n\n# version 50001\n\ndata_model_classes\n\n{LOOP}{ROWS}"
+        f"data_model_general\n\n_rlnNrClasses 2\n_rlnPixelSize 2.5\n\n# version 50001\n\n"
+        f"data_model_classes\n\n{LOOP}{ROWS}"
         "\ndata_model_class_1\n\nloop_\n_rlnSpectralIndex #1\n_rlnSsnrMap #2\n0 inf\n1 -nan\n",
         2.5,
     ),
     "optics": (f"{OPTICS}data_particles\n\n{LOOP.replace('ReferenceImage', 'ImageName')}{ROWS}", 2.5),
     "magnification": (
-        "data_images\nloop_\n_rlnImageName\n_rlnDetectorPixelSize\n_rlnMagnification\n" + ROWS.replace("0.5 1", "5 20000"),
+        "data_images\nloop_\n_rlnImageName\n_rlnDetectorPixelSize\n_rlnMagnification\n"
+        + ROWS.replace("0.5 1", "5 20000"),
         2.5,
     ),
     "edited": ("\ufeff" + f"data_ # mine\n{LOOP}\n# the best\n{ROWS}".replace("\n", "\r\n\r\n"), 3.0),
@@ -113,7 +115,7 @@ def test_a_bare_stack_arrives_unturned(tmp_path, shape, monkeypatch):
         (0 * FRAMES, 3, {}, "Every class average is empty"),
         (FRAMES[:, :10], 3, {}, "10 × 32 pixels"),
         (FRAMES, 3, {"crossover": 8.0}, "8 Å does not suit a box of 96 Å"),
-        (FRAMES, 3, {"classes": 24}, "counts polymorphs"),
+        (FRAMES, 3, {"classes": 5}, "counts polymorphs"),
     ],
 )
 def test_what_cannot_be_solved_is_refused_with_its_cure(tmp_path, frames, pixel, wishes, message):
@@ -122,5 +124,5 @@ def test_what_cannot_be_solved_is_refused_with_its_cure(tmp_path, frames, pixel,
 
 
 def test_listing_the_parts_loads_neither_pandas_nor_the_method():
-    code = "import sys, tomokit_filament; sys.exit(bool({'pandas', 'starfile', 'tomokit_filament.stages'} & {*sys.modules}))"
+    code = "import sys, tomokit_filament; sys.exit(bool({'pandas', 'tomokit_filament.stages'} & {*sys.modules}))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -84,7 +84,9 @@ def test_strips_are_placed_where_they_were_cut(registry, small, seed):
 @pytest.mark.parametrize("kind", [Mixture, FoldedMixture])
 def test_a_tolerant_mixture_s_statistics_are_its_gradient(kind):
     generator = torch.Generator().manual_seed(0)
-    rows, templates, step = (torch.randn(shape, generator=generator).double() for shape in ((9, 6), (1, 4, 6), (1, 4, 6)))
+    rows, templates, step = (
+        torch.randn(shape, generator=generator).double() for shape in ((9, 6), (1, 4, 6), (1, 4, 6))
+    )
     rows[0] *= 10
     poses = 8 if kind is FoldedMixture else 4
     mixture, log_pmf = kind([lambda: rows], tolerance=2.0), rows.new_full((1, poses), -math.log(poses))

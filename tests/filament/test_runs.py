@@ -13,15 +13,24 @@ from scipy import ndimage
 
 import tomokit
 from tomokit.testing.devices import DeviceGenerator, strict_device
+from tomokit_filament.model import joint, marginal
 from tomokit_filament.workflow import Filament
+from tomokit_likelihood.toolkit import minimise
 
 HASTY = {"effort": 0.25}
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Cuts every fit short, for tests of what does not depend on the answer."""
+    for module in joint, marginal:
+        monkeypatch.setattr(module, "minimise", lambda objective, point, _: minimise(objective, point, 2))
 
 
 def test_the_cross_section_and_its_crossover_are_found(solved, correlation):
     filament, _, result = solved
     assert correlation(result.image, filament.image) > 0.95
-    assert result.crossover == pytest.approx(filament.crossover * 1e-10, rel=0.03)
+    assert result.crossover == pytest.approx(filament.crossover * 1e-10, rel=0.03, abs=0)
     assert result.image.sum() == pytest.approx(filament.image.sum(), rel=0.15)
     assert (result.verdict, result.symmetry, result.images) == ("reliable", 1, None)
 
@@ -71,12 +80,12 @@ def test_relion_projects_the_map_onto_the_classes(solved, tmp_path, hand):
 
 
 def test_two_polymorphs_are_told_apart_and_one_is_symmetric(small, correlation, seed, tmp_path):
-    common, rare = small(count=18, crossover=500.0), small(1, count=14, symmetry=2, crossover=420.0)
+    common, rare = small(count=16, crossover=450.0), small(1, count=12, symmetry=2, crossover=380.0)
     scan = replace(common.scan, frames=np.concatenate([rare.frames, common.frames]))
-    result = tomokit.reconstruct(scan, filament=True, seed=seed, options={"effort": 0.5}, output=tmp_path / "run")
-    assert result.classes.tolist() == [1] * 14 + [0] * 18
+    result = tomokit.reconstruct(scan, filament=True, seed=seed, options=HASTY, output=tmp_path / "run")
+    assert result.classes.tolist() == [1] * 12 + [0] * 16
     assert result.details["symmetries"].tolist() == [1, 2]
-    assert result.details["crossovers"] == pytest.approx([500e-10, 420e-10], rel=0.03)
+    assert result.details["crossovers"] == pytest.approx([450e-10, 380e-10], rel=0.03, abs=0)
     assert min(correlation(result.images[0], common.image), correlation(result.images[1], rare.image)) > 0.95
     assert (tmp_path / "run/map_2.mrc").exists()
 
@@ -84,17 +93,24 @@ def test_two_polymorphs_are_told_apart_and_one_is_symmetric(small, correlation, 
 def test_a_given_symmetry_is_imposed_through_a_halo_and_reversed_contrast(small, correlation, seed):
     filament = small(symmetry=2, defocus=15000)
     scan = replace(filament.scan, frames=7 - 1e-3 * filament.frames)
-    result = tomokit.reconstruct(scan, filament=True, symmetry=2, seed=seed, options={"effort": 0.5})
+    result = tomokit.reconstruct(scan, filament=True, symmetry=2, classes=1, seed=seed, options=HASTY)
     np.testing.assert_allclose(result.image, result.image[::-1, ::-1], atol=1e-4 * result.image.max())
     assert result.symmetry == 2 and correlation(result.image, filament.image) > 0.93
 
 
-@pytest.mark.parametrize("fault", ["crossover", "symmetry", "noise", "views"])
+@pytest.mark.parametrize("fault", ["crossover", "symmetry", "noise"])
 def test_a_wrong_answer_is_not_reliable(small, seed, fault):
-    filament = small(**{"noise": {"snr": 0.05, "count": 8}, "views": {"count": 1}}.get(fault, {"count": 12}))
+    filament = small(count=10, snr=0.05 if fault == "noise" else 8)
     wishes = {"crossover": {"crossover": 1.3 * filament.crossover}, "symmetry": {"symmetry": 3}}.get(fault, {})
-    result = tomokit.reconstruct(filament.scan, filament=True, seed=seed, classes=1, options=HASTY, **wishes)
+    result = tomokit.reconstruct(
+        filament.scan, filament=True, seed=seed, classes=1, options=HASTY, **{"symmetry": 1} | wishes
+    )
     assert result.verdict != "reliable"
+
+
+def test_a_single_class_gives_an_answer_that_is_in_doubt(small, brief):
+    result = tomokit.reconstruct(small(count=1).scan, filament=True, options=HASTY)
+    assert np.isfinite(result.image).all() and any("cannot check" in finding.reason for finding in result.findings)
 
 
 class Recorder(tomokit.Monitor):
@@ -108,9 +124,11 @@ class Recorder(tomokit.Monitor):
         return self.state
 
 
-def test_a_resumed_run_repeats_no_step_and_ends_the_same(small, seed):
+def test_a_resumed_run_repeats_no_step_and_ends_the_same(small, seed, brief):
     def run(monitor):
-        return tomokit.reconstruct(small(count=8).scan, filament=True, seed=seed, options=HASTY, monitor=monitor)
+        return tomokit.reconstruct(
+            small(count=8).scan, filament=True, symmetry=1, seed=seed, options=HASTY, monitor=monitor
+        )
 
     unbroken = run(first := Recorder())
     resumed = run(second := Recorder(first.offers[0]))
@@ -118,10 +136,14 @@ def test_a_resumed_run_repeats_no_step_and_ends_the_same(small, seed):
     np.testing.assert_array_equal(resumed.image, unbroken.image)
 
 
-def test_every_tensor_stays_on_the_device(small, registry, seed):
-    frames = [small(offset, count=5, junk=offset, defocus=15000, symmetry=2, crossover=300.0).frames for offset in (0, 1)]
+def test_every_tensor_stays_on_the_device(small, registry, seed, brief):
+    frames = [
+        small(offset, count=5, junk=offset, defocus=15000, symmetry=2, crossover=300.0).frames for offset in (0, 1)
+    ]
     scan = replace(small(count=1).scan, frames=np.concatenate(frames))
     with strict_device("cuda" if torch.cuda.is_available() else "cpu") as device:
-        task = tomokit.Task(scan=scan, registry=registry, generator=DeviceGenerator(device).manual_seed(seed), classes=2)
+        # A generator forgets the stand-in's index, and a workflow takes its device from the generator.
+        generator = type("Placed", (DeviceGenerator,), {"device": device})(device).manual_seed(seed)
+        task = tomokit.Task(scan=scan, registry=registry, generator=generator, classes=2)
         result = Filament(effort=0.05).run(task, tomokit.Monitor())
     assert np.isfinite(result.image).all()

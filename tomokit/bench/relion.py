@@ -86,7 +86,10 @@ def table(rows: list[Row]) -> Iterator[str]:
     yield "|---|---|---|---|---|---|---|"
     for case, program in dict.fromkeys((row["case"], row["program"]) for row in rows):
         runs = [row for row in rows if (row["case"], row["program"]) == (case, program)]
-        values, trusted = [row["correlation"] for row in runs], [row for row in runs if row.get("verdict") == "reliable"]
+        values, trusted = (
+            [row["correlation"] for row in runs],
+            [row for row in runs if row.get("verdict") == "reliable"],
+        )
         verdicts = sum(map(is_right, trusted)), sum(row["correlation"] < WRONG for row in trusted)
         cells = (
             f"`{case}`",

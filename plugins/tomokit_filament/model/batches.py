@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-POSES = ("angles", "polarities", "shifts", "slopes", "gains")
+POSES = ("angles", "polarities", "shifts", "slopes", "gains", "smears")
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,16 @@ class Fits(Candidates):
     gains: Tensor
     """(S, K)."""
 
+    smears: Tensor
+    """(S, K) radians: the standard deviation of the angles of the particles that each class has averaged."""
+
     centres: Tensor
     """(S, 2): x and y of the image's centre, from the axis about which the filament twists."""
 
     @classmethod
-    def of(cls, candidates: Candidates, angles: Tensor, polarities: Tensor) -> Self:
+    def of(cls, candidates: Candidates, angles: Tensor, polarities: Tensor, smears: Tensor) -> Self:
         zeros, centres = torch.zeros_like(angles), angles.new_zeros(len(angles), 2)
-        return cls(candidates.images, candidates.sweeps, angles, polarities, zeros, zeros, zeros + 1, centres)
+        return cls(candidates.images, candidates.sweeps, angles, polarities, zeros, zeros, zeros + 1, smears, centres)
 
     def of_strips(self, chosen: Tensor | slice) -> Self:
         return replace(self, **{name: getattr(self, name)[:, chosen] for name in POSES})

@@ -30,7 +30,7 @@ class Joint:
         coefficients, count = self.section.coefficients(fits.images), len(self.rows.values)
         fixed, values = self._harmonics(coefficients), self.rows.values[0].numel()
         scales = self._pose_curvatures(fixed).rsqrt()
-        angle, shift, slope, _ = scales.unbind(1)
+        angle, shift, slope, *_ = scales.unbind(1)
         stretch = ("sweeps" in moving) * angle * slope / shift / fits.sweeps / count**0.5
         bend = fits.sweeps.square().clamp_max(4) / 27  # How far a unit circle departs from a line within a strip.
         off_axis = self.order == 1 and {"images", "poses"} <= moving
@@ -38,8 +38,8 @@ class Joint:
         image_scale, pose_scales = ("images" in moving) * self.prior.curvature.rsqrt(), ("poses" in moving) * scales
 
         def unpack(point: Tensor) -> tuple[Tensor, Fits]:
-            image, sweep, centre, poses = point.split([coefficients.shape[1], 1, 2, 4 * count], dim=1)
-            angles, shifts, slopes, gains = (poses.view(-1, 4, count) * pose_scales[..., None]).unbind(1)
+            image, sweep, centre, poses = point.split([coefficients.shape[1], 1, 2, 5 * count], dim=1)
+            angles, shifts, slopes, gains, smears = (poses.view(-1, 5, count) * pose_scales[..., None]).unbind(1)
             return coefficients + image * image_scale, replace(
                 fits,
                 sweeps=fits.sweeps * (sweep[:, 0] * stretch).clamp(-1, 1).exp(),
@@ -47,6 +47,7 @@ class Joint:
                 shifts=fits.shifts + shifts,
                 slopes=fits.slopes + slopes,
                 gains=fits.gains * gains.clamp(-2, 2).exp(),
+                smears=fits.smears + smears,
                 centres=fits.centres + centre * circling[:, None],
             )
 
@@ -62,7 +63,7 @@ class Joint:
             return costs.detach(), torch.autograd.grad(costs.sum(), point)[0]
 
         point, costs = minimise(
-            objective, fits.angles.new_zeros(len(fits), len(image_scale) + 3 + 4 * count), evaluations
+            objective, fits.angles.new_zeros(len(fits), len(image_scale) + 3 + 5 * count), evaluations
         )
         moved, poses = unpack(point)
         return replace(poses, images=self.section(moved)[0]), costs
@@ -82,15 +83,20 @@ class Joint:
     def _residuals(self, harmonics: Tensor, fits: Fits) -> Tensor:
         """(S, 2, K, X, Q), with the strips moved onto the image's centre."""
         places = self.rows.places
-        views = self.section.views(harmonics, fits.view_angles(places).flatten(1), fits.sweeps / len(places))
+        views = self.section.views(
+            harmonics,
+            fits.view_angles(places).flatten(1),
+            fits.sweeps / len(places),
+            fits.smears.repeat_interleave(len(places), 1),
+        )
         views = views.unflatten(2, (-1, len(places))) * fits.gains[:, None, :, None, None]
         phases, (even, odd) = fits.offsets(places)[..., None] * self._wavenumbers, self.rows.values.unbind(1)
         cos, sin = phases.cos(), phases.sin()
         return torch.stack([even * cos + odd * sin, odd * cos - even * sin], dim=1) - views
 
     def _pose_curvatures(self, harmonics: Tensor) -> Tensor:
-        """(S, 4): of the cost in a typical strip's angle, shift, slope and logarithm of the gain."""
+        """(S, 5): of the cost in a typical strip's angle, shift, slope, logarithm of the gain, and smear."""
         orders, places = self.section.orders[:, None], self.rows.places
         power = harmonics.abs().square() * torch.where(orders > 0, 0.5, 1) * (len(places) / self.variance)
         angle, shift = ((power * factor**2).sum((1, 2, 3)) for factor in (orders, self._wavenumbers[:, None]))
-        return torch.stack([angle, shift, shift * places.square().mean(), power.sum((1, 2, 3))], dim=1) + 1
+        return torch.stack([angle, shift, shift * places.square().mean(), power.sum((1, 2, 3)), angle / 2], dim=1) + 1

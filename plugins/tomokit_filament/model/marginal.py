@@ -11,13 +11,17 @@ from tomokit_filament.preparation.strips import Rows
 from tomokit_likelihood.toolkit import FoldedMixture, minimise
 
 ANGLES_PER_PIXEL = 1.5  # Over half a turn. The disk's rim then moves by one pixel from one angle to the next.
+SMEARS = (0.02, 0.17)  # A sharp class and a mixed one. At 0, a later fit of the smear would have no slope.
 TOLERANCE = 0.3  # A strip that misses its template by this share of the spread, beyond the noise, counts half.
 
 
 class Marginal:
     """A template is a whole run of projections."""
 
-    def __init__(self, section: Section, rows: Rows, temperature: float, order: int = 1) -> None:
+    def __init__(
+        self, section: Section, rows: Rows, temperature: float, order: int = 1, smears: tuple[float, ...] = SMEARS
+    ) -> None:
+        """`smears` are the radians by which a class may have mixed its particles' angles. Each has its templates."""
         self.section, self.rows, self.order = section, rows, order
         noise, spread = float(rows.variances.median()), rows.spread
         self.variance = noise + temperature * spread
@@ -25,7 +29,10 @@ class Marginal:
         count = round(ANGLES_PER_PIXEL * section.size)
         self.grid = torch.arange(count, device=rows.values.device) * (math.pi / count)
         phases = self.grid[:, None] * section.orders[:, None]
-        self._turns = torch.stack([phases.cos(), -phases.sin()], dim=-1).flatten(2) / math.sqrt(self.variance)
+        self._smears = self.grid.new_tensor(smears)
+        kept = ((self._smears[:, None, None] * section.orders[:, None, None]).square() / -2).exp()
+        turns = torch.stack([kept * phases.cos()[:, None], -kept * phases.sin()[:, None]], dim=-1)
+        self._turns = turns.flatten(3).flatten(1, 2) / math.sqrt(self.variance)
         usual = rows.values[0].numel() * noise
         tolerance = (usual + TOLERANCE * spread) / (2 * self.variance)
         self._scale = 1 + usual / (2 * self.variance * tolerance)  # So that a strip that fits has the weight 1.
@@ -63,15 +70,17 @@ class Marginal:
         """With each strip at its most probable pose."""
         _, harmonics = self.prior(*self.section(self.section.coefficients(candidates.images)))
         templates, count = self._templates(harmonics, candidates.sweeps), len(self.grid)
-        best = torch.cat([each.argmax(2) for each in self.mixture.posteriors(templates, self._log_pmf(templates))], dim=1)
-        side, falling = best // (2 * count), best // count % 2
-        return Fits.of(candidates, self.grid[best % count] + math.pi * side, 1.0 - 2 * falling)
+        best = torch.cat(
+            [each.argmax(2) for each in self.mixture.posteriors(templates, self._log_pmf(templates))], dim=1
+        )
+        sides, falling, smears, angles = torch.unravel_index(best, (2, 2, len(self._smears), count))
+        return Fits.of(candidates, self.grid[angles] + math.pi * sides, 1.0 - 2 * falling, self._smears[smears])
 
     def _templates(self, harmonics: Tensor, sweeps: Tensor) -> Tensor:
         """(S, V, D). A step along the strip is a shift in angle, which is a phase for each order."""
         places = self.rows.places
         phases = sweeps[:, None, None, None] * places[:, None] * self.section.orders[:, None]
-        steps = torch.complex(phases.cos(), phases.sin()) * self.section.smear(sweeps / len(places))[:, :, None]
+        steps = torch.complex(phases.cos(), phases.sin()) * self.section.averaging(sweeps / len(places))[:, :, None]
         runs = torch.view_as_real(steps[:, :, :, None] * harmonics[:, :, None]).flatten(4).flatten(2, 3)
         rising = (self._turns @ runs.mT).transpose(1, 2).unflatten(3, (len(places), -1))
         return torch.cat([rising, rising.flip(3)], dim=1).flatten(2)

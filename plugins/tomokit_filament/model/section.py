@@ -60,14 +60,20 @@ class Section:
             return self.basis.analyze(images)
         return images.flatten(1) @ self._table[:, : self.size**2].T
 
-    def views(self, harmonics: Tensor, angles: Tensor, widths: Tensor | None = None) -> Tensor:
-        """(S, 2, J, Q): the projections at `angles` (S, J), each the mean over a range of `widths` (S,) radians."""
-        if widths is not None:
-            harmonics = harmonics * self.smear(widths)[:, :, None]
-        phases = angles[:, None, :, None] * self.orders[:, None]
-        return phases.cos() @ harmonics.real.mT - phases.sin() @ harmonics.imag.mT
+    def views(
+        self, harmonics: Tensor, angles: Tensor, widths: Tensor | None = None, smears: Tensor | None = None
+    ) -> Tensor:
+        """(S, 2, J, Q): the projections at `angles` (S, J), in radians.
 
-    def smear(self, widths: Tensor) -> Tensor:
+        Each is the mean over an even range of `widths` (S,), and over a Gaussian one with deviations `smears` (S, J).
+        """
+        if widths is not None:
+            harmonics = harmonics * self.averaging(widths)[:, :, None]
+        phases = angles[:, None, :, None] * self.orders[:, None]
+        kept = 1 if smears is None else (smears[:, None, :, None].square() * (self.orders[:, None].square() / -2)).exp()
+        return (kept * phases.cos()) @ harmonics.real.mT - (kept * phases.sin()) @ harmonics.imag.mT
+
+    def averaging(self, widths: Tensor) -> Tensor:
         """(S, 2, M): what a mean over `widths` (S,) radians leaves of each order."""
         return (widths[:, None, None] * self.orders / (2 * math.pi)).sinc()
 

@@ -42,7 +42,9 @@ def comparisons(section: Section, fit: Fits, strips: Strips, along: Tensor, acro
     """(K, 2, across, along): each class average, laid along x, and its reprojection. A column's mass is 1."""
     outline, places = strips.outline, along / strips.length
     harmonics = section(section.coefficients(fit.images))[1]
-    even, odd = section.views(harmonics, fit.view_angles(places).flatten(1))[0].unflatten(1, (-1, len(along)))
+    even, odd = section.views(
+        harmonics, fit.view_angles(places).flatten(1), smears=fit.smears.repeat_interleave(len(along), 1)
+    )[0].unflatten(1, (-1, len(along)))
     pictures = []
     for index, offsets in enumerate(fit.offsets(places)[0]):
         depths = across / outline.radius - offsets[:, None]

@@ -10,11 +10,11 @@ from tomokit_filament.solving.solution import Solution
 
 # Shares of how much the views differ, which held-out classes leave unexplained beyond their noise.
 DOUBTFUL_SHARE, FAILED_SHARE = 0.1, 0.4
-FAINT = (
-    3.0  # A class's noise, against how much the views differ, beyond which wrong answers fit as well as the right one.
-)
+FAINT = 1.0  # A class's noise, against how much the views differ, beyond which its pose is uncertain.
+FAINT_VIEW = 0.16  # The same for the mean of all the classes that show a view, beyond which the image is noisy.
 CLOSE_RIVAL = 8.0  # The log-likelihood for each class by which a different answer must fall short.
-WIDEST_GAP = math.radians(10)
+WIDEST_GAP = math.radians(20)
+UNLIKELY = 0.01
 CROSSOVER_TOLERANCE = 0.03
 MOST_SPURNED = 0.1
 MOST_JUNK = 0.4
@@ -26,23 +26,30 @@ def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
     """`pixel` is in ångströms."""
     solution = finished.solution
     if len(solution.members) < FEWEST_CLASSES:
-        yield Finding("doubtful", f"{len(solution.members)} classes are too few to check one another.", MORE_CLASSES)
+        yield Finding(
+            "doubtful", f"With fewer than {FEWEST_CLASSES} classes, they cannot check one another.", MORE_CLASSES
+        )
     else:
         yield _on_prediction(solution)
     yield from _on_search(solution, pixel)
     noise = float(solution.rows.variances.median()) * solution.rows.values[0].numel() / solution.rows.spread
-    if noise > FAINT:
+    coverage = len(solution.members) * solution.sweep / solution.period
+    if noise > min(FAINT, FAINT_VIEW * coverage):
         yield Finding(
             "doubtful",
-            "The views differ too little, against the noise, to tell a right cross-section from a wrong one.",
-            "Classify more particles, or into fewer classes, and check that the filament twists.",
+            "The views differ too little, against the noise, to fix the cross-section's detail.",
+            "Classify more particles, select more classes, and check that the filament twists.",
         )
-    if (gap := solution.widest_gap) > WIDEST_GAP:
+    # A wrong answer often heaps the strips on a part of the turn, and leaves a gap that chance would not.
+    gap, count = solution.widest_gap, len(solution.members)
+    chance = count * max(0, 1 - (gap + solution.sweep) / solution.period) ** (count - 1)
+    if gap > WIDEST_GAP or (gap > 0 and chance < UNLIKELY):
         yield Finding("doubtful", f"No class shows a range of {math.degrees(gap):.0f}° of the views.", MORE_CLASSES)
     if solution.spurned > MOST_SPURNED * len(solution.members):
         yield Finding(
             "doubtful",
-            f"{solution.spurned} classes continue ones that were used, but do not fit. The image may join two polymorphs.",
+            f"Some classes ({solution.spurned}) continue ones that were used, but do not fit. "
+            "The image may join two polymorphs.",
             "Select more classes of each polymorph, or only those of one.",
         )
     if solution.rim_density >= CROWDED:

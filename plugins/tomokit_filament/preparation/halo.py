@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 VISIBLE = 0.04  # A profile that dips less than this share of its peak below the background has no halo.
+SIGNIFICANT = 3  # Standard errors by which the dip must go beyond that.
 DEPTHS = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.88, 0.9, 0.92)
 WIDTHS = (0.08, 1.2, 20)  # The least and the greatest, as shares of the filament's half width, and how many are tried.
 
@@ -20,11 +21,13 @@ class Halo:
     width: float = 1.0
 
     @classmethod
-    def of(cls, profile: Tensor, across: Tensor, edge: float) -> Self:
-        """The halo that best explains the mean `profile` by a density that is positive, and zero beyond `edge`."""
-        if profile.min() > -VISIBLE * profile.max():
+    def of(cls, profiles: Tensor, across: Tensor, edge: float) -> Self:
+        """The halo that best explains the mean of `profiles` by a density that is positive, and zero beyond `edge`."""
+        step, inside, profile = float(across[1] - across[0]), across.abs() < edge, profiles.mean(0)
+        beside = profiles[:, across.abs() > 0.7 * edge]
+        error = beside.std(0, correction=0).median() / math.sqrt(len(profiles)) if beside.numel() else 0
+        if -profile.min() < VISIBLE * profile.max() + SIGNIFICANT * error:
             return cls()
-        step, inside = float(across[1] - across[0]), across.abs() < edge
         least, greatest, count = WIDTHS
         widths = [edge * least * (greatest / least) ** (index / (count - 1)) for index in range(count)]
         halos = [cls(depth, width) for depth in DEPTHS for width in widths]

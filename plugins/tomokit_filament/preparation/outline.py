@@ -13,6 +13,7 @@ from tomokit_filament.preparation.halo import Halo
 BODY, EDGE = 0.3, 0.08  # Shares of a profile's peak: surely within the filament, and where it ends.
 MARGIN = 1.3  # The radius of the cross-section's disk, against the half width of the wider views.
 WIDER = 0.75  # The quantile of the profiles that gives the width. It passes over a few junk classes.
+SKIRT = 1.15  # How far the density under a halo may reach, against the part that is still bright.
 BLUR = 0.01  # Of the box. It takes the noise off a profile before that meets a threshold.
 
 
@@ -54,9 +55,9 @@ class Outline:
             backgrounds = profiles[:, far].mean(1)
             profiles = sign * (profiles - backgrounds[:, None])
             profiles = (profiles + profiles.flip(1)) / profiles.norm(dim=1, keepdim=True).clamp_min(1e-12)
-            edge = _half_width(outline.halo.undo(profiles, step) @ blur, across)
-            halo = Halo.of(_trimmed_mean(profiles), across, 1.1 * edge)
-            edge = _half_width(halo.undo(profiles, step) @ blur, across)
+            edge = _half_width(profiles @ blur, across)
+            halo = Halo.of(_typical(profiles), across, SKIRT * edge)
+            edge = min(_half_width(halo.undo(profiles, step) @ blur, across), SKIRT * edge)
             clearance = edge + float(outline.axes.shifts.abs().median())
             half_length = math.sqrt(max(averages.reach**2 - clearance**2, averages.reach**2 / 4))
             outline = cls(outline.axes, outline.gains, backgrounds, MARGIN * edge, half_length, halo)
@@ -82,11 +83,16 @@ class Outline:
     def _centred(self, averages: Averages, sign: int) -> Self:
         """With each axis on the line that fits the columns' centroids, as these are projections of one line."""
         values, along, across = self.densities(averages)
-        masses = sign * values.sum(2).mean(1)
-        masses = sign * masses.clamp_min(0.1 * masses.abs().median() + 1e-12)
+        values = sign * values * (across.abs() < self.radius * (1 + MARGIN) / (2 * MARGIN))
+        masses = values.sum(2).mean(1)
+        masses = masses.clamp_min(0.1 * masses.abs().median() + 1e-12)
+        if self.halo.depth:  # Undoing it magnifies the noise in the mass. The bright part is a steadier measure.
+            profiles = averages.sample(self.axes, along, across).mean(1) - self.backgrounds[:, None]
+            bright = (sign * profiles).clamp_min(0).sum(1) + 1e-12
+            masses = torch.lerp(masses, bright * (masses / bright).median(), self.halo.depth)
         centroids = (values @ across / masses[:, None]).clamp(-self.radius / 2, self.radius / 2)
         axes = self.axes.moved(centroids.mean(1), centroids @ along / along.square().sum())
-        return replace(self, axes=axes, gains=masses * float(across[1] - across[0]))
+        return replace(self, axes=axes, gains=sign * masses * float(across[1] - across[0]))
 
 
 def _directions(averages: Averages) -> Tensor:
@@ -98,10 +104,10 @@ def _directions(averages: Averages) -> Tensor:
     return (normals + 3 * math.pi / 4) % math.pi - math.pi / 4
 
 
-def _trimmed_mean(profiles: Tensor) -> Tensor:
-    """Of the three quarters that are most like the median."""
+def _typical(profiles: Tensor) -> Tensor:
+    """The three quarters that are most like the median."""
     distances = (profiles - profiles.median(0).values).norm(dim=1)
-    return profiles[distances <= distances.quantile(0.75)].mean(0)
+    return profiles[distances <= distances.quantile(0.75)]
 
 
 def _half_width(profiles: Tensor, across: Tensor) -> float:

@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tomokit_filament.preparation.averages import Averages, centred
+from tomokit_filament.preparation.averages import Averages, Axes, centred
 from tomokit_filament.preparation.noise import Noise
 from tomokit_filament.preparation.outline import Outline
 
@@ -98,8 +98,19 @@ class Strips:
         axes = outline.axes.moved(shifts * outline.radius, slopes * (outline.radius / self.length))
         return replace(self, outline=replace(outline, axes=axes, gains=outline.gains * gains))
 
-    def widened(self, factor: float) -> Self:
-        return replace(self, outline=replace(self.outline, radius=factor * self.outline.radius))
+    def updated(self, chosen: Tensor, better: Self, radius: float) -> Self:
+        """On a disk of this `radius`, with the `chosen` (K,) ones cut as they are in `better`."""
+        ours, theirs = self.outline, better.outline
+        rolls = ours.axes.rolls.masked_scatter(chosen, theirs.axes.rolls)
+        axes = Axes(rolls, ours.axes.shifts.masked_scatter(chosen, theirs.axes.shifts))
+        gains = ours.gains.masked_scatter(chosen, theirs.gains)
+        return replace(self, outline=replace(ours, axes=axes, gains=gains, radius=radius))
+
+    def displacement(self, other: Self) -> float:
+        """The root-mean-square distance, in radii, between these strips' axes and those of the same ones in `other`."""
+        ours, theirs = self.outline.axes, other.outline.axes
+        squares = (ours.shifts - theirs.shifts).square() + ((ours.rolls - theirs.rolls) * self.length).square() / 12
+        return float(squares.mean().sqrt()) / self.outline.radius
 
     def rows(self, size: int, sweep: float) -> Rows:
         """For a disk of `size` pixels, in enough groups for a filament that turns by `sweep` from end to end."""

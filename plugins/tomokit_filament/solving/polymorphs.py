@@ -26,6 +26,8 @@ SUSPICIOUS = 0.06  # A mean unexplained share beyond which the classes may be a 
 CLEARER = 0.1  # By how much two images must lower the logarithm of the held-out misfit, on average.
 PREDICTIVE = 0.25  # Classes are a polymorph only if they predict all but this share of one another.
 SAME_TWIST = 0.15  # Filaments of one kind differ in their crossovers by up to this share.
+RECUTS = 2
+DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
 CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
 
 
@@ -34,7 +36,7 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
     solutions: list[Solution] = []
     neighbours = []
     while len(solutions) < (wanted or MOST_POLYMORPHS) and len(places) >= (FEWEST_CLASSES if solutions else 1):
-        strips, solution = _widely(context, Strips.of(averages), places)
+        strips, solution = _one_for_all(context, Strips.of(averages), places)
         mismatch = mismatches(strips, solution.sweep)
         linked = mismatch < mismatch.amin(1).median() + LINKED
         if wanted is None or len(solutions) < wanted - 1:
@@ -49,14 +51,22 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
     return sorted(solutions, key=lambda solution: -len(solution.members))
 
 
-def _widely(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
-    """One image for all, on a wider disk if need be: a thin arm hardly shows in the profiles that gave the radius."""
+def _one_for_all(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
+    """One image, and the strips that it came from. They are cut again if the image shows that they were cut badly.
+
+    A thin arm hardly shows in the profiles that gave the radius, and a halo makes the centroids noisy.
+    """
     solution = solve(context, strips, places, context.symmetry or 1)
-    for _ in range(2):
-        if solution.rim_density < CROWDED or WIDENING * strips.outline.radius > strips.averages.reach:
+    for _ in range(RECUTS):
+        kept, radius = torch.isin(places, solution.members), strips.outline.radius
+        crowded = solution.rim_density >= CROWDED and WIDENING * radius <= strips.averages.reach
+        displaced = strips[kept].displacement(solution.strips) >= DISPLACED
+        if not (crowded or displaced):
             break
-        strips = strips.widened(WIDENING)
-        solution = solve(context, strips, places, solution.order)
+        strips = strips.updated(kept, solution.strips, WIDENING * radius if crowded else radius)
+        witnesses, solution = solution.witnesses, solve(context, strips, places, solution.order)
+        if displaced:  # Strips that one answer has aligned draw all starts to it.
+            solution = replace(solution, witnesses=min(witnesses, solution.witnesses))
     return strips, solution
 
 
@@ -74,7 +84,6 @@ def _purest(
     scores = torch.stack([_scores(each, places) for each in (whole, *parts)])
     scores = scores.clamp_max(scores[scores.isfinite()].max())  # Junk counts as the worst class that is kept.
     clearer = (scores[0] - scores[1:].amin(0)).mean() > CLEARER and not _alike(context, *parts)
-    if context.debug: print("   split",unlinked,float((scores[0] - scores[1:].amin(0)).mean()),_alike(context, *parts),float(mismatch.amin(1).median()),float(mismatch[groups[0]][:, groups[1]].min()))
     parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]
     return min(parts, key=_left_over) if parts and (clearer or needed) else whole
 
@@ -82,7 +91,9 @@ def _purest(
 def _scores(solution: Solution, places: Tensor) -> Tensor:
     """(K,): the logarithm of each class's held-out misfit over its noise, or infinity if it is no member."""
     scores = torch.full_like(places, torch.inf, dtype=torch.float32)
-    return scores.masked_scatter(torch.isin(places, solution.members), (solution.held_out / solution.rows.variances).log())
+    return scores.masked_scatter(
+        torch.isin(places, solution.members), (solution.held_out / solution.rows.variances).log()
+    )
 
 
 def _is_new(context: Context, solution: Solution, earlier: list[Solution]) -> bool:

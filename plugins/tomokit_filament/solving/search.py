@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tomokit_filament.model.batches import Candidates
 from tomokit_filament.model.likeness import likeness
-from tomokit_filament.model.marginal import Marginal
+from tomokit_filament.model.marginal import SMEARS, Marginal
 from tomokit_filament.preparation.strips import Strips
 from tomokit_filament.solving.context import Context
 from tomokit_filament.solving.starts import hops, random_starts
@@ -40,16 +40,18 @@ class Search:
     def __init__(self, context: Context, strips: Strips, order: int) -> None:
         self.context = context
         self.sweep = strips.likely_sweep() if context.crossover is None else math.pi * strips.length / context.crossover
-        self.marginals = []
+        self.marginals: list[Marginal] = []
         for size, temperature, _ in STAGES:
             section = context.sections(min(size, strips.size))
-            self.marginals.append(Marginal(section, strips.rows(section.size, self.sweep), temperature, order))
+            smears = SMEARS if self.marginals else SMEARS[:1]  # The first stage is too coarse to see a smear.
+            self.marginals.append(Marginal(section, strips.rows(section.size, self.sweep), temperature, order, smears))
 
     def run(self, rounds: int = ROUNDS) -> Found:
         """More rounds for as long as hops gain or few starts agree."""
         context, section = self.context, self.marginals[-1].section
         pool, costs = context.step("searching", Candidates, partial(self._fresh, self.sweep))
         independent = torch.ones_like(costs, dtype=torch.bool)
+        rounds = math.ceil(rounds * min(1, context.effort))
         for attempt in range(1, rounds + 1):
             leader, least = pool[[int(costs.argmin())]], costs.min()
             hopped, cost = context.step("searching", Candidates, partial(self._hop, leader))
@@ -79,4 +81,4 @@ class Search:
         def fit(index: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
             return self.marginals[index].fit(entrants, STAGES[index][2], self.context.crossover is None)
 
-        return race(starts, fit, [math.ceil(count * max(1, self.context.effort)) for count in survivors])
+        return race(starts, fit, [math.ceil(count * max(0.5, self.context.effort)) for count in survivors])

@@ -54,11 +54,15 @@ class Solution:
         return math.pi * self.strips.length / self.sweep
 
     @property
+    def period(self) -> float:
+        """The radians after which the views repeat, or their mirror images do."""
+        return 2 * math.pi / math.lcm(2, self.order)
+
+    @property
     def widest_gap(self) -> float:
         """Radians of views that no strip holds, not even as a mirror image or a symmetric copy."""
-        period = 2 * math.pi / math.lcm(2, self.order)
-        middles = (self.fit.angles[0] % period).sort().values
-        return max(0.0, float(torch.cat([middles, middles[:1] + period]).diff().max()) - self.sweep)
+        middles = (self.fit.angles[0] % self.period).sort().values
+        return max(0.0, float(torch.cat([middles, middles[:1] + self.period]).diff().max()) - self.sweep)
 
     @property
     def rim_density(self) -> float:
@@ -70,7 +74,9 @@ class Solution:
     def on_disk(self, radius: float) -> Tensor:
         """(1, n, n): the image over a disk of another `radius`."""
         images = self.fit.images
-        places = centred(images.shape[-1], images.device) * (2 * radius / (images.shape[-1] * self.strips.outline.radius))
+        places = centred(images.shape[-1], images.device) * (
+            2 * radius / (images.shape[-1] * self.strips.outline.radius)
+        )
         grid = torch.stack(torch.meshgrid(places, places, indexing="xy"), dim=-1)
         return grid_sample(images[None], grid[None], "bicubic", align_corners=False)[0]
 

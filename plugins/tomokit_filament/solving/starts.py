@@ -11,7 +11,7 @@ from tomokit_likelihood.toolkit import reverse_sectors
 
 ASYMMETRY = 0.3  # The random part's size against the round one's: small, so that the data choose how it grows.
 CYCLES = 3  # Across the disk, beyond which the random part fades.
-SWEEP_RANGE = (0.65, 1.9)  # Against the likely sweep. A blurred image draws the sweep down, so most starts lie above.
+SWEEP_RANGE = (0.7, 2.5)  # Against the likely sweep. Blur and smear draw the sweep down, so most starts lie above.
 
 
 def random_starts(context: Context, marginal: Marginal, sweep: float, count: int) -> Candidates:

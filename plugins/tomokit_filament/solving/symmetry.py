@@ -31,15 +31,6 @@ def with_symmetry(context: Context, solution: Solution) -> Solution:
             continue
         gains = ((solution.held_out / solution.rows.variances) / (symmetric.held_out / symmetric.rows.variances)).log()
         gain, error = float(gains.mean()), DECISIVE * float(gains.std()) / math.sqrt(len(gains))
-        if context.debug:
-            print(
-                "   sym",
-                order,
-                round(asymmetry(context.sections(len(image)), image, order), 2),
-                round(gain, 4),
-                round(error, 4),
-                round(solution.widest_gap, 2),
-            )
         # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
         repeated = math.pi - solution.widest_gap > REPEAT * math.pi / order
         if gain > (0 if order % 2 == 0 or repeated else error):
