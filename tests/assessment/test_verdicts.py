@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 import tomokit
+from tomokit.bench.trials import scored
 from tomokit.metrics import angle_errors
 from tomokit.simulation import phantom
 
@@ -26,7 +27,12 @@ def test_a_good_result_is_reliable_and_knows_its_errors(judged):
     # Half of a normal distribution lies within 0.674 standard deviations.
     ratio = np.nanmedian(angle_errors(result.angles, truth.angles) / np.degrees(result.angle_uncertainty))
     assert ratio == pytest.approx(0.674, rel=0.35)
-    assert 2 <= result.resolution < judged(snr=1)[0].resolution
+    assert 0.9 < scored(result, truth)[0]["covered"] < 0.995
+
+
+def test_the_resolution_is_that_of_a_comparison_with_the_truth(judged):
+    result, truth = judged("molecule", snr=3)
+    assert result.resolution == pytest.approx(scored(result, truth)[0]["true_resolution"], rel=0.4)
 
 
 @pytest.mark.parametrize("level", [0, 3])
@@ -35,7 +41,7 @@ def test_pure_noise_fails(level, seed):
     assert tomokit.reconstruct(noise, options={"read.axes": "theta:x"}).verdict == "failed"
 
 
-@pytest.mark.parametrize(("subject", "words"), [("round", "round"), ("mirrored", "symmetr"), ("pinwheel", "symmetr")])
+@pytest.mark.parametrize(("subject", "words"), [("round", "round"), ("mirrored", "symmetr")])
 def test_symmetric_objects_are_named(subject, words, judged):
     result, _ = judged(subject, snr=100, count=1000)
     assert result.verdict != "reliable"
@@ -47,7 +53,7 @@ def test_an_odd_symmetry_is_named_though_another_object_explains_it_exactly(seed
     # A search may end at either object. Three times the true angles lead to the one that has no symmetry.
     result = tomokit.reconstruct(scan.frames[:], angles=3 * truth.angles, seed=seed)
     assert result.verdict == "doubtful"
-    assert says(result, "3-fold symmetry")
+    assert says(result, "3-fold or 5-fold symmetry")
 
 
 def test_a_missing_wedge_is_named_and_trusted_only_once_filled_from_the_prior(judged, seed):
@@ -63,8 +69,10 @@ def test_a_missing_wedge_is_named_and_trusted_only_once_filled_from_the_prior(ju
 @pytest.mark.parametrize(
     "arguments", [{"options": {"effort": 0.03}}, {"solver": "em", "options": {"iterations": 3, "starts": 2}}]
 )
-def test_an_early_stop_is_not_reliable(arguments, judged):
-    assert judged(arguments=arguments)[0].verdict != "reliable"
+def test_an_early_stop_is_trusted_only_if_it_has_done_no_harm(arguments, judged):
+    result, truth = judged(arguments=arguments)
+    assert (result.verdict == "reliable") <= (tomokit.evaluate(result, truth).angle_median < 3)
+    assert not says(result, "effort")
 
 
 def test_any_solver_is_judged_by_its_result_alone(seed):

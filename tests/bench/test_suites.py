@@ -1,6 +1,9 @@
 import csv
 import math
+import re
 import time
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from tomokit import Scan, prepare, reconstruct
 from tomokit.bench import benchmark, paper, speed, trust
 from tomokit.bench.peers import VIEWS, CentralSlices
 from tomokit.bench.study import Outcome, Study
+from tomokit.bench.trials import NOISE_KEYS
 from tomokit.bench.watching import Convergence, Stopped
 from tomokit.cli import main
 from tomokit.metrics import aligned_psnr
@@ -40,8 +44,8 @@ def test_every_method_and_early_stop_is_a_valid_setting(registry):
         options = parts | paper.QUICK_OPTIONS.get(method.solver, {}) | ({"pmf": [1]} if method.given == "pmf" else {})
         assert configure(options, registry=registry).solver.name == method.solver
     for family in trust.FAMILIES.values():
-        for stop in family.stops:
-            solver = configure({"solver": family.solver, **family.shared, **stop}, registry=registry).solver
+        for name, stop in product(family.solvers, family.stops):
+            solver = configure({"solver": name, **family.shared, **stop}, registry=registry).solver
             assert stop.items() <= dict(solver.options).items()
 
 
@@ -50,7 +54,7 @@ def test_trust_covers_its_ranges_and_each_seed_has_its_own_trials():
         return [cell.labels for cell in trust.cells(Study(suite="trust", seed=seed), {})]
 
     trials = plan(0)
-    assert len(trials) >= 100 and trials == plan(0)
+    assert len(trials) == 1000 and trials == plan(0)
     assert not {trial["seed"] for trial in trials} & {trial["seed"] for trial in plan(1)}
     for key, ends in {"snr": (math.inf, 0.1), "count": (100, 20_000), "distribution": ("peaked", "wedged")}.items():
         assert set(ends) <= {trial[key] for trial in trials}
@@ -72,7 +76,7 @@ def test_one_more_trial_decides_the_criteria(family, snr, gap, verdict, outcomes
     trials = [("plain", 3, 0.0, "reliable")] * 5 + [("plain", 3, 9.0, "failed"), (family, snr, gap, verdict)]
     rows = [dict(zip(("family", "snr", "gap", "verdict"), trial, strict=True), cell="") for trial in trials]
     _, page = trust.tabulate([Outcome(row) for row in rows], len(rows))
-    assert page.split("**")[1::2] == outcomes
+    assert [re.search(rf"{words}.*\| (\w+) +\|", page)[1] for words in ("modelled faults", "Good results")] == outcomes
 
 
 def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_path, seed, monkeypatch):
@@ -86,11 +90,22 @@ def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_pa
     noise, trial = benchmark("trust", tmp_path, quick=True, only=["plain", "noise"], seed=seed)
     assert trial["gap"] == trial["twin_psnr"] - trial["psnr"]
     # The seed deals the trial's noise, so no score is sure to be high.
-    ((truth, twin),) = [run for run in runs if run[0] is not None]
+    ((truth, twin),) = [(start.image, result) for start, result in runs if start is not None]
     np.testing.assert_array_equal(truth, phantom(trial["object"], trial["size"], trial["seed"]))
     assert trial["twin_psnr"] == pytest.approx(aligned_psnr(twin.image, truth)) and trial["findings"]
     assert noise["verdict"] != "reliable"
     assert (tmp_path / "verdicts.png").exists()
+
+
+@pytest.mark.parametrize("family", ["instruments", "mixtures", "studied-faults", "unseen-faults"])
+def test_a_trial_s_reference_has_its_object_and_angles_but_not_its_fault(family):
+    cells = [cell for cell in trust.cells(Study(suite="trust"), {}) if cell.labels["family"] == family]
+    for trial in {str(cell.labels["fault"]).split()[0]: cell.measure.__self__ for cell in cells}.values():
+        faulty, sound = replace(trial, recipe=trial.recipe | {"size": 24, "count": 100}).scans()
+        assert np.corrcoef(faulty.truth.image.ravel(), sound.truth.image.ravel())[0, 1] > 0.999
+        assert np.isin(faulty.truth.angles[np.isfinite(faulty.truth.angles)], sound.truth.angles).all()
+        is_noise = not trial.fault.keys().isdisjoint(NOISE_KEYS)
+        assert np.array_equal(faulty.scan.frames[:], sound.scan.frames[:]) == is_noise
 
 
 def test_the_map_shows_that_noise_costs(tmp_path, seed):

@@ -49,7 +49,7 @@ def with_delivered(
     worst = []
     for place, image in enumerate(images):
         row = replace(problem, layers=problem.layers[:, [place]])
-        sample = sample_of(row, Estimate(image=image), problem.angles)
+        sample = sample_of(row, Estimate(image=image, symmetry=problem.symmetry or 1), problem.angles)
         pattern = findings.telling(sample.patterns(spectra))
         worst.append((pattern.harm, place, pattern, sample))
     _, place, pattern, sample = max(worst)

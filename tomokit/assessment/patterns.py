@@ -64,7 +64,9 @@ class Sample:
 
     templates: Tensor
     residuals: Tensor
+
     angles: Tensor
+    """Times the order of any symmetry, so that like views lie together."""
 
     previous: Tensor
     """The template of the projection that was measured before each."""

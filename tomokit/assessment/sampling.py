@@ -24,14 +24,15 @@ def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
     if estimate.shifts is not None:
         measured = shift(measured, -estimate.shifts[rows].nan_to_num())
 
+    folded = estimate.symmetry * chosen % (2 * math.pi)
     views = problem.project(chosen)(coefficients)
     before = views.roll(1, 0) if len(rows) == len(placed) else problem.project(angles[placed[places - 1]])(coefficients)
     templates, weights = instrument.expected(views), torch.zeros_like(views)
     weights[:, seen] = instrument.slope(views)[:, seen]
-    residuals, halves = instrument.stabilise(measured) - templates, halves_of(chosen)
+    residuals, halves = instrument.stabilise(measured) - templates, halves_of(folded)
     for half in halves == 0, halves == 1:
         residuals[half] = _unexplained(problem, residuals[half], chosen[half], weights[half])
-    return Sample(templates[:, seen], residuals[:, seen], chosen, instrument.expected(before)[:, seen])
+    return Sample(templates[:, seen], residuals[:, seen], folded, instrument.expected(before)[:, seen])
 
 
 def _unexplained(problem: Problem, residuals: Tensor, angles: Tensor, weights: Tensor) -> Tensor:

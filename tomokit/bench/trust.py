@@ -177,7 +177,7 @@ def _criteria(rows: list[Row]) -> Iterator[tuple[str, int, float | None, float, 
     bad = [row for row in rows if is_bad(row)]
     groups = {
         "Bad results called reliable, among modelled faults": ([r for r in bad if r["family"] not in UNMODELLED], 0.0),
-        "The same among the unmodelled faults that set the limits": (
+        "The same among the faults that set the limits": (
             [r for r in bad if r["family"] == UNMODELLED[0]],
             MOST_UNSEEN,
         ),
