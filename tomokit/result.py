@@ -59,7 +59,7 @@ class Result:
     """The period, in pixels of `image`, at which it is expected to correlate at a half with the truth."""
 
     frc_threshold: float = 1 / 7
-    """The level of `frc` at which `resolution` was read. Halves that are not independent need a higher one."""
+    """The level of `frc` below which the data alone resolve nothing. Halves that are not independent need more."""
 
     shifts: NDArray[np.float64] | None = None
     """Where the centre of `image` falls on the detector in each projection, in detector pixels from its centre."""

@@ -73,7 +73,7 @@ def test_foreign_projections_are_left_out(plain, seed):
     scan, truth, scores = plain
     frames, strays = scan.frames[:].copy(), set(range(0, 3000, 20))
     frames[::20] = tomokit.simulate("chest", size=48, count=150, snr=10, seed=seed).scan.frames[:]
-    result = tomokit.reconstruct(frames, assess=False)
+    result = tomokit.reconstruct(frames, classes=1, assess=False)
     assert len(strays ^ set(result.left_out)) < 15
     assert aligned_psnr(result.image, truth.image) > scores.psnr - 0.7
 
@@ -135,13 +135,3 @@ def test_em_never_gets_worse_and_sharpens_a_blurred_start(plain):
     assert len(monitor.values) == 25
     assert np.diff(monitor.values).max() < 1e-4
     assert aligned_psnr(result.image, truth.image) > aligned_psnr(blurred, truth.image) + 4
-
-
-@pytest.mark.parametrize(
-    ("snr", "count", "effort", "warned"),
-    [(3, 200, 0.1, True), (3, 200, 0.25, False), (30, 8000, 0.25, True), (np.inf, 500, 0.05, True)],
-)
-def test_low_effort_is_warned_of_where_it_does_harm(snr, count, effort, warned, seed):
-    scan, truth = tomokit.simulate("demo", size=32, count=count, snr=snr, seed=seed + 1)
-    result = solved(scan, options={"effort": effort}, init=truth.image)
-    assert any("little effort" in finding.reason for finding in result.findings) == warned

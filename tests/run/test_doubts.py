@@ -106,7 +106,7 @@ def seven_blobs(seed):
 def symmetry_found(parts, make_problem):
     angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)
     variation = Variation.of(make_problem(blobs(angles, parts), 1e-4), tomokit.Estimate(angles=torch.tensor(angles)))
-    return any("3-fold" in finding.reason for finding in on_symmetry({1: (100, 1)}, variation, 1))
+    return any("3-fold" in finding.reason for finding in on_symmetry({1: (100, 1)}, variation, 1, 1))
 
 
 def test_equal_second_moments_are_no_symmetry(make_problem):

@@ -11,6 +11,7 @@ from tomokit.numerics import conjugate_gradients, shift
 
 SAMPLED_VALUES = 2**18
 FITTING_STEPS = 12
+NUDGE = 2e-3  # Radians.
 
 
 def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
@@ -30,6 +31,9 @@ def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
     templates, weights = instrument.expected(views), torch.zeros_like(views)
     weights[:, seen] = instrument.slope(views)[:, seen]
     residuals, halves = instrument.stabilise(measured) - templates, halves_of(folded)
+    if problem.angles is None:  # An angle that is slightly off is no fault of the model.
+        tangents = weights * (problem.project(chosen + NUDGE)(coefficients) - views)
+        residuals -= tangents * ((residuals * tangents).sum(1) / (tangents.square().sum(1) + 1e-30))[:, None]
     for half in halves == 0, halves == 1:
         residuals[half] = _unexplained(problem, residuals[half], chosen[half], weights[half])
     return Sample(templates[:, seen], residuals[:, seen], folded, instrument.expected(before)[:, seen])

@@ -1,7 +1,8 @@
 """The suite `trust`: is a result called reliable when, and only when, it is as good as the data allow?"""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.bench.faults import STUDIED, UNSEEN, Fault
+from tomokit.bench.filament_trials import filament_trial
 from tomokit.bench.study import Cell, Outcome, Row, Study
 from tomokit.bench.tables import markdown
 from tomokit.bench.trials import Trial
@@ -79,6 +81,7 @@ FAMILIES = {
         20, ("ellipsoids",), snrs=CLEAR[:3], counts=(150,), sizes=(32,), faults=[*POSES, {"fan_degrees": 10}]
     ),
     "mixtures": Family(20, snrs=CLEAR, counts=FEW[1:], faults=[{"second": share} for share in (0.02, 0.1, 0.5)]),
+    "filaments": Family(16, ("filament",), snrs=(10.0, 3.0, 1.0), counts=(6, 12, 24), sizes=(64,)),
     "studied-faults": _unmodelled(126, STUDIED),
     "unseen-faults": _unmodelled(208, UNSEEN),
 }
@@ -134,7 +137,11 @@ def _family_cells(
             key: " ".join(f"{k}={v}" for k, v in table.items())
             for key, table in (("options", options), ("fault", fault))
         }
-        made.append(Cell(f"{name}/{index:02}", labels, trial.on_noise if name == "noise" else trial.with_twin))
+        measures: dict[str, Callable[[], Outcome]] = {
+            "noise": trial.on_noise,
+            "filaments": partial(filament_trial, recipe, study.device),
+        }
+        made.append(Cell(f"{name}/{index:02}", labels, measures.get(name, trial.with_twin)))
     return made
 
 

@@ -45,7 +45,7 @@ def frc_chart(result: Result) -> Chart:
     scale = Scale.of(result)
     caption = "Agreement between the images of two halves of the data."
     if np.isfinite(result.resolution):
-        caption += f" It stays above the threshold down to a period of {scale.length(result.resolution)}."
+        caption += f" A prior can reach beyond the threshold, and the resolution is {scale.length(result.resolution)}."
     frequencies = result.frc_frequencies / scale.pixel
     return Chart(
         "Fourier ring correlation",
