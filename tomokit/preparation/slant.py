@@ -85,9 +85,9 @@ def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
     if contained and min(np.median(variances), variances[place]) > CLEAR * noise and least > NO_AXIS * typical:
         return Axis(0.0, (TUMBLING,))
     departure = abs((slant - usual + math.pi / 2) % math.pi - math.pi / 2)
-    better = least < PLAIN * shares[place], fine_variances[closer.argmin()] < PLAIN * variances[place]
+    plain = fine_variances[closer.argmin()] < PLAIN * variances[place]
     # A round outline makes frames agree across the axis too, so a far direction needs more evidence than a near one.
-    plain = any(better) if departure < NEAR else all(better) and variances[place] > NOTICEABLE * noise
+    plain = plain and (departure < NEAR or (least < PLAIN * shares[place] and variances[place] > NOTICEABLE * noise))
     plain = plain and least < PLAIN * typical and departure > LEAST_SLANT
     return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain else usual)
 
