@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import torch
 
-from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
-from tomokit_likelihood.effects import EFFECTS, Effect, explained
-from tomokit_likelihood.effects.geometry import as_measured, like
+from tomokit import Estimate, Monitor, Problem, Solver, State
+from tomokit_likelihood.effects import effects_of, explained
 from tomokit_likelihood.kernels import likelihood_kernels
 from tomokit_likelihood.model.candidates import Report
-from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Refined, Solution
+from tomokit_likelihood.objects import each_object
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refining.estimates import estimate_of, reassigned
 from tomokit_likelihood.refining.given_prior import stack_notes
 from tomokit_likelihood.refining.refinement import refine
-from tomokit_likelihood.searching.classes import FEWEST_ROWS, MOST_CLASSES, divided
-from tomokit_likelihood.searching.first_solution import Searcher, oriented, refitted
+from tomokit_likelihood.searching.classes import FEWEST_ROWS
+from tomokit_likelihood.searching.first_solution import Searcher, oriented
 from tomokit_likelihood.stacks.whole_frames import from_whole_frames, has_a_volume, summed
 
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
@@ -49,7 +48,7 @@ class March(Solver):
             state = None
 
         solution, searcher = self._coarse(problem, start, state, progress, {})
-        solutions = self._objects(problem, solution, searcher)
+        solutions = each_object(problem, solution, searcher)
         if whole_frames and len(solutions) == 1 and solution.held is None:
             estimate = from_whole_frames(problem, solution, self._refining, progress, insist=True)
             if estimate is not None:
@@ -77,44 +76,18 @@ class March(Solver):
         else:
             solution = searcher.first_solution(start)
             progress.monitor.checkpoint(lambda: solution.state() | label)
-        effects = self._effects(problem, searcher.search if start is None else None)
+        effects = effects_of(problem, self.options, searcher.search if start is None else None)
         return oriented(explained(solution, effects, progress.calibrating)), searcher
-
-    def _objects(self, problem: Problem, solution: Solution, searcher: Searcher) -> list[Solution]:
-        """One solution for each class. The commonest finds the instrument anew, as the mixture may have misled."""
-        solutions, given = [solution], problem.classes
-        known = replace(problem, instrument=replace(problem.instrument, unknown=frozenset()))
-        while len(solutions) < (given or (MOST_CLASSES if solution.held is None else 1)):
-            if (parts := divided(solutions, given is not None, searcher.search)) is None:
-                break
-            first, *others = (_afresh(each, searcher.problem) for each in parts)
-            first = explained(as_measured(first), self._effects(problem, searcher.search))
-            others = [explained(like(other, first), self._effects(known, searcher.search)) for other in others]
-            solutions = [first, *others]
-        if len(solutions) < (given or 1):
-            reason = f"The projections give only {len(solutions)} of the {given} classes that were asked for."
-            finding = Finding("doubtful", reason, f"A class needs {FEWEST_ROWS} projections. Leave out --classes.")
-            solutions[0] = replace(solutions[0], findings=(*solutions[0].findings, finding))
-        return [oriented(each) for each in solutions]
-
-    def _effects(self, problem: Problem, search: Callable[[Observations], Solution] | None) -> list[Effect]:
-        return [effect for kind in EFFECTS if (effect := kind(problem, self.options, search)).applies()]
 
     def _refined(self, problem: Problem, solution: Solution, report: Report) -> Refined:
         refined = refine(solution, self._refining, report)
-        for effect in (kind(problem, self._refining, None) for kind in EFFECTS):
-            refined = effect.finish(refined) if effect.applies() else refined
+        for effect in effects_of(problem, self._refining, None):
+            refined = effect.finish(refined)
         return refined
 
 
 def _first_layers(problem: Problem) -> Problem:
     return replace(problem, layers=problem.layers[:, :MOST_LAYERS], raw=problem.raw and _first_layers(problem.raw))
-
-
-def _afresh(solution: Solution, problem: Problem) -> Solution:
-    """Without any effect that was found."""
-    data = Observations(problem, solution.data.order, solution.data.centring if problem.shifts == "each" else None)
-    return refitted(solution, data, solution.residuals.poses.angles)
 
 
 def _may_hide_a_class(problem: Problem, estimate: Estimate) -> bool:

@@ -82,3 +82,15 @@ def test_a_checkpoint_keeps_every_object(tmp_path):
     (loaded,) = load_checkpoint(tmp_path / "checkpoint.h5").estimates
     assert [each.symmetry for each in (loaded, *loaded.others)] == [2, 3]
     assert torch.equal(loaded.others[0].image, second.image)
+
+
+def test_a_stack_of_two_bodies_gets_the_commoner_one_s_volume(seed):
+    scans = [
+        tomokit.simulate("ellipsoids", size=24, count=count, snr=100, seed=seed + k).scan.frames[:]
+        for k, count in enumerate((120, 80))
+    ]
+    options = {"effort": 0.3, "slant": 0, "vertical": "off", "layers": 3}
+    result = tomokit.reconstruct(np.concatenate(scans), seed=seed, classes=2, assess=False, options=options)
+    assert np.mean(result.classes == np.repeat([0, 1], (120, 80))) > 0.95
+    assert result.images.shape == (2, 24, 24)
+    assert np.array_equal(result.volume[12], result.images[0])

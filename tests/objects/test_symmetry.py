@@ -88,3 +88,12 @@ def test_with_known_angles_one_sector_of_views_is_enough(solver):
 def test_what_cannot_be_honoured_is_refused(options, words):
     with pytest.raises(tomokit.InputError, match=words):
         tomokit.configure(options)
+
+
+def test_a_stack_s_volume_gets_the_symmetry(seed):
+    scan, _ = tomokit.simulate("ellipsoids", size=24, count=120, seed=seed)
+    frames = scan.frames[:] + scan.frames[:][..., ::-1]
+    frames += 0.05 * frames.std() * np.random.default_rng(seed).standard_normal(frames.shape, np.float32)
+    result = tomokit.reconstruct(frames, seed=seed, assess=False, options={"effort": 0.5})
+    assert result.symmetry == 2
+    assert np.linalg.norm(result.volume[:] - result.volume[:][:, ::-1, ::-1]) < 0.02 * np.linalg.norm(result.volume[:])

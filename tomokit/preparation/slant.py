@@ -43,7 +43,7 @@ TUMBLING = Finding(
     "failed",
     "The frames share no axis: the object seems to turn freely in 3D, which is outside tomokit's model.",
     "That is the problem of single-particle cryo-EM, for which there are other programs. If there is one axis after "
-    "all, give its direction with --set slant=DEGREES.",
+    "all, give its direction with --set slant=DEGREES. For frames of several objects, add --set vertical=off.",
 )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from tomokit import Problem
 from tomokit_likelihood.effects.effect import Effect
 from tomokit_likelihood.effects.foreign_views import ForeignViews
 from tomokit_likelihood.effects.geometry import Geometry
@@ -13,7 +14,9 @@ from tomokit_likelihood.effects.soft_object import SoftObject
 from tomokit_likelihood.effects.symmetry import Symmetry
 from tomokit_likelihood.effects.time_order import TimeOrder
 from tomokit_likelihood.effects.wide_fan import WideFan
+from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Solution
+from tomokit_likelihood.options import MarchOptions
 
 # Those that could pass for another come after it: a fan makes centroids wander, and misjudged noise makes outliers.
 EFFECTS: tuple[type[Effect], ...] = (
@@ -31,7 +34,14 @@ EFFECTS: tuple[type[Effect], ...] = (
 )
 ROUNDS = 3
 
-__all__ = ["EFFECTS", "Effect", "explained"]
+__all__ = ["effects_of", "explained"]
+
+
+def effects_of(
+    problem: Problem, options: MarchOptions, search: Callable[[Observations], Solution] | None
+) -> list[Effect]:
+    """Those that this problem could have."""
+    return [effect for kind in EFFECTS if (effect := kind(problem, options, search)).applies()]
 
 
 def explained(

@@ -16,6 +16,7 @@ from tomokit_likelihood.model.observations import SURVEYED, Observations
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.searching.first_solution import refitted
 from tomokit_likelihood.searching.moments import have_moments
+from tomokit_likelihood.searching.starts import from_angles
 
 # An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles.
 EVEN_ORDERS = (12, 10, 8, 6, 4, 2)
@@ -23,7 +24,7 @@ EVEN_ORDERS = (12, 10, 8, 6, 4, 2)
 # Shares of the data's spread: as good as nothing, too little for a moment to vary by, and the most that noise may hide.
 NEGLIGIBLE, STEADY, HIDDEN = 1e-5, 1e-3, 0.02
 NOISE_SLACK = 1.08
-TIE = 10.0  # Nats. Held-out rows that prefer the unsymmetric image by less do not tell the two apart.
+TIE, SIGNIFICANT = 10.0, 3.0  # Held-out rows must prefer the unsymmetric image by these nats and standard errors.
 
 
 class Symmetry(Effect):
@@ -33,7 +34,7 @@ class Symmetry(Effect):
         return self.problem.symmetry != 1 and self.problem.representation.symmetric(2) is not None
 
     def examine(self, solution: Solution) -> Solution:
-        if solution.held is not None or solution.data.symmetry > 1:
+        if solution.data.symmetry > 1 or (solution.held is not None and self.problem.symmetry is None):
             return solution
         data, angles = solution.data, solution.residuals.poses.angles
         if data.seen == data.width and is_off_axis(data.first(SURVEYED), angles[0]):
@@ -43,7 +44,8 @@ class Symmetry(Effect):
         for order in _plausible_orders(data) if have_moments(data) else _orders_of_the_image(solution):
             symmetric, plain = self._imposed(solution, data, order), refitted(solution, data, angles)
             model = plain.fair_model(schedule.SYMMETRY)
-            if _cost(symmetric, model) < _cost(plain, model) + TIE:
+            losses = _costs(symmetric, model) - _costs(plain, model)
+            if losses.sum() < TIE + SIGNIFICANT * losses.std() * math.sqrt(len(losses)):
                 return symmetric
         return solution
 
@@ -95,10 +97,13 @@ def _orders_of_the_image(solution: Solution) -> list[int]:
     return [order for order in EVEN_ORDERS if breaking(order) < HIDDEN * breaking(len(basis))]
 
 
-def _cost(solution: Solution, like: ForwardModel) -> float:
+def _costs(solution: Solution, like: ForwardModel) -> Tensor:
     """Of held-out rows at full resolution, where a small feature that breaks the symmetry would show."""
     stage = schedule.SYMMETRY
     variance, bins = like.whitening.variance, like.turn.bins
     model = ForwardModel(solution.data, stage.cycles, bins, variance)
-    training, held_out = (Marginal(half, model, solution.angle_model) for half in solution.data.first(ROWS).halves())
-    return float(held_out.expect(training.fit(solution.candidates[:1], stage.evaluations)[0]).costs.double().sum())
+    training, held_out = solution.data.first(ROWS).halves()
+    # From the angles and not the image, which knows the held-out rows by heart.
+    start = from_angles(training, model, solution.residuals.poses.angles[:, : len(training)])
+    fitted, _ = Marginal(training, model, solution.angle_model).fit(start, stage.evaluations)
+    return Marginal(held_out, model, solution.angle_model).expect(fitted).costs[0]

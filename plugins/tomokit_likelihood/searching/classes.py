@@ -18,7 +18,6 @@ from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.first_solution import refitted
 from tomokit_likelihood.searching.starts import from_angles, random_starts
 
-MOST_CLASSES = 6
 FEWEST_ROWS = 30  # Fewer make no image, and are left out as foreign.
 TRIAL_ROWS, ROWS = 8000, 20_000
 WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that fit worst, or at random with half.
