@@ -74,15 +74,15 @@ def simulate_filament(
     grid += (box % 2) * (0.5 + 0.5j) * pixel_size
     angles, across = np.linspace(0, 2 * np.pi, 720, endpoint=False), np.arange(-160, 160.0)
     depths = (atoms * np.exp(-1j * angles[:, None])).real
-    sinogram = np.stack([np.exp(-((across - view[:, None]) ** 2) / (2 * BLUR**2)).sum(0) for view in depths])
+    sinogram = np.stack([_blurred(across, view).sum(1) for view in depths])
 
     def view(turn: float) -> NDArray[Any]:
         turn += rng.uniform(-roll, roll) + 180 * rng.integers(2)
         local = grid * np.exp(-1j * np.radians(turn)) - 1j * rng.uniform(-shift, shift)
         where = (rng.uniform(0, 720) + 360 * local.real / crossover) % 720, (local.imag + 160).clip(0, 319)
-        mixed = (
-            ndimage.gaussian_filter1d(sinogram, 2 * smear * rng.uniform(0.01, 1), 0, mode="wrap") if smear else sinogram
-        )
+        mixed = sinogram
+        if smear:
+            mixed = ndimage.gaussian_filter1d(sinogram, 2 * smear * rng.uniform(0.01, 1), 0, mode="wrap")
         return ndimage.map_coordinates(mixed, where, order=1, mode="grid-wrap")
 
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(2 * box, pixel_size)] * 2))
@@ -97,11 +97,14 @@ def simulate_filament(
         noise = ndimage.gaussian_filter(rng.normal(size=picture.shape), 0.5)
         noise *= picture.std() / noise.std() / np.sqrt(snr) * rng.uniform(0.8, 1.25)
         frames.append(mask * rng.uniform(0.9, 1.1) * (picture + noise))
-    rows, columns = (
-        np.exp(-((grid[0, inner].real[:, None] - at) ** 2) / (2 * BLUR**2)) for at in (-atoms.imag, atoms.real)
-    )
+    rows, columns = (_blurred(grid[0, inner].real, at) for at in (-atoms.imag, atoms.real))
     image = rows @ columns.T * pixel_size / (np.sqrt(2 * np.pi) * BLUR)
     return SimulatedFilament(np.array(frames, np.float32), image.astype(np.float32), pixel_size, crossover)
+
+
+def _blurred(places: NDArray[Any], atoms: NDArray[Any]) -> NDArray[Any]:
+    """(places, atoms): each atom's Gaussian along one line."""
+    return np.exp(-((places[:, None] - atoms) ** 2) / (2 * BLUR**2))
 
 
 def _fold(rng: np.random.Generator, symmetry: int) -> NDArray[np.complex128]:

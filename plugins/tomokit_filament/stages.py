@@ -18,18 +18,15 @@ CROSSOVER_RANGE = (0.25, 40)  # In boxes.
 
 @torch.no_grad()
 def reconstruct(task: Task, monitor: Monitor, options: FilamentOptions) -> Result:
-    averages, places, left_out = screen(task.scan, task.generator.device)
     pixel = _pixel_size(task.scan, options)
+    averages, places, left_out = screen(task.scan, pixel, task.generator.device)
     _check_wishes(task, options, averages.box * pixel)
     context = Context(task, monitor, options.effort, options.crossover and options.crossover / pixel)
     solutions = find_polymorphs(context, averages, places, task.classes)
     polymorphs = [finish(context, solution) for solution in solutions]
 
-    findings, shown, said = (
-        [*verdict.on_selection(solutions, len(places), task.classes)],
-        list[Exhibit](),
-        [*task.scan.notes],
-    )
+    findings = list(verdict.on_selection(solutions, len(places), task.classes))
+    shown, said = list[Exhibit](), [*task.scan.notes, *notes.on_input(task.scan.frames.shape, options)]
     for number, each in enumerate(polymorphs, 1):
         prefix = f"Polymorph {number}. " if len(polymorphs) > 1 else ""
         findings += [replace(finding, reason=prefix + finding.reason) for finding in verdict.judge(each, pixel)]

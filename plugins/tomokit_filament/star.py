@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit import InputError, Reader, Scan, check_memory, read
+from tomokit import InputError, Reader, Registry, Scan, check_memory, read
 from tomokit_filament.options import ANGSTROM
 
 IMAGE_COLUMNS = ("rlnReferenceImage", "rlnImageName")
@@ -48,7 +48,7 @@ class Star(Reader):
             4 * len(images) * int(np.prod(shapes.pop())), f"The {len(images):,} images of {path}", "Select fewer."
         )
         values = np.stack([frames[index] for frames, index in images], dtype=np.float32)
-        # RELION 4 and 5 leave the last picture in a class that has lost all its particles.
+        # A class with no particles is empty, whatever its picture holds.
         values[_numbers(table, "rlnClassDistribution", path) == 0] = 0
         pixel, source = _pixel_size(blocks, table, list(stacks.values()), path)
         notes = (f"Pixel size: {pixel / ANGSTROM:g} Å, from {source}.",) if pixel else ()
@@ -95,8 +95,6 @@ def _located(name: str, star: Path) -> Path:
 
 
 def _stack(path: Path) -> Scan:
-    from tomokit import Registry
-
     scan = Registry.installed().get(Reader, "mrc")().read(path, None)
     frames = scan.frames if len(scan.frames.shape) == 3 else scan.frames[:][None]
     return read(Scan(frames=frames, axes="theta:y:x", pixel_size=scan.pixel_size))
@@ -111,7 +109,7 @@ def _numbers(table: Any, column: str, path: Path) -> NDArray[np.float64]:
 
 
 def _pixel_size(blocks: dict[str, Any], table: Any, stacks: list[Scan], path: Path) -> tuple[float | None, str]:
-    """In metres, and where it was found. The STAR file comes first, as it does for RELION."""
+    """In metres, and where it was found. The STAR file comes before the stack."""
     optics = blocks.get("optics")
     if optics is not None and "rlnOpticsGroup" in optics and "rlnOpticsGroup" in table:
         blocks = blocks | {"optics": optics[optics["rlnOpticsGroup"].isin(table["rlnOpticsGroup"])]}

@@ -21,10 +21,8 @@ def of_polymorph(finished: Finished, sections: Sections, pixel: float, prefix: s
     solution, fit = finished.solution, finished.fit
     strips, device = solution.strips, fit.angles.device
     step = strips.length / TILE
-    along, across = (
-        centred(TILE, device) * step,
-        centred(round(2 * SURROUND * strips.outline.radius / step), device) * step,
-    )
+    along = centred(TILE, device) * step
+    across = centred(round(2 * SURROUND * strips.outline.radius / step), device) * step
     order = (fit.angles[0] % torch.pi).argsort()
     yield Exhibit(
         f"{prefix}Classes and reprojections",

@@ -7,6 +7,13 @@ from tomokit_filament.options import FilamentOptions
 from tomokit_filament.solving.finishing import Finished
 
 
+def on_input(shape: tuple[int, ...], options: FilamentOptions) -> Iterator[str]:
+    if options.pixel_size is not None:
+        yield f"Pixel size: {options.pixel_size:g} Å, as given, in place of any that the input records."
+    if shape[1] != shape[2]:
+        yield f"Box: only the middle {min(shape[1:])} × {min(shape[1:])} pixels of each class average are used."
+
+
 def on_polymorph(finished: Finished, pixel: float, options: FilamentOptions) -> Iterator[str]:
     solution, outline = finished.solution, finished.solution.strips.outline
     crossover = finished.crossover * pixel

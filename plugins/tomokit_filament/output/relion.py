@@ -23,9 +23,8 @@ def write_maps(folder: Path, result: Result) -> None:
     for index, (image, twist) in enumerate(zip(images, result.details["twists"], strict=True)):
         with mrcfile.new(folder / map_name(index), _helix(image, twist * pixel / rise)) as file:
             file.voxel_size = pixel
-            file.header.label[0] = f"Twist {np.degrees(twist):.4f} deg, rise {rise:g} A. The hand is a choice.".ljust(
-                80
-            )
+            label = f"Twist {np.degrees(twist):.4f} deg, rise {rise:g} A. The hand is a choice."
+            file.header.label[0] = label.ljust(80)
 
 
 def write_poses(path: Path, result: Result) -> None:
@@ -52,7 +51,7 @@ def write_poses(path: Path, result: Result) -> None:
         "rlnHelicalRise": float(result.details["rise"]) / ANGSTROM,
         "rlnOpticsGroup": 1,
     }
-    # RELION insists on a microscope, though only its correction of the CTF would use one.
+    # The last three are placeholders. Only a CTF would use them.
     optics = {
         "rlnOpticsGroup": [1],
         "rlnOpticsGroupName": "opticsGroup1",

@@ -53,11 +53,6 @@ def assemble(
     frequencies = (np.arange(len(first.frc), dtype=np.float32) + 0.5) / np.float32(2 * strips.outline.radius)
     resolved = int((first.frc > FRC_THRESHOLD).cumprod(0).sum())
     misfits = for_each_frame(lambda each: each.solution.misfits.sqrt() / each.solution.misfits.sqrt().median())
-    gains = for_each_frame(
-        lambda each: (
-            column_masses(each.fit, each.solution.strips) / column_masses(each.fit, each.solution.strips).abs().median()
-        )
-    )
     findings = sorted(findings, key=lambda finding: SEVERITY.index(finding.verdict))
     result = Result(
         image=images[0],
@@ -82,7 +77,7 @@ def assemble(
         details={
             "polarities": for_each_frame(lambda each: each.fit.polarities[0], 0),
             "rolls": for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).rolls),
-            "gains": gains,
+            "gains": for_each_frame(_gains),
             "smears": for_each_frame(lambda each: each.fit.smears[0].abs()),
             "crossovers": np.array([each.crossover * pixel * ANGSTROM for each in polymorphs]),
             "twists": np.array([options.twist(each.crossover * pixel) for each in polymorphs]),
@@ -93,6 +88,11 @@ def assemble(
         notes=tuple(notes),
     )
     return replace(result, images=images, classes=classes, pmfs=pmfs) if several else result
+
+
+def _gains(finished: Finished) -> Tensor:
+    masses = column_masses(finished.fit, finished.solution.strips)
+    return masses / masses.abs().median()
 
 
 def _pmf(finished: Finished) -> NDArray[np.float64]:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from tomokit import Finding
 from tomokit_filament.solving.finishing import Finished
-from tomokit_filament.solving.polymorphs import CROWDED, FEWEST_CLASSES
+from tomokit_filament.solving.polymorphs import FEWEST_CLASSES
+from tomokit_filament.solving.single import CROWDED
 from tomokit_filament.solving.solution import Solution
 
 # Shares of how much the views differ, which held-out classes leave unexplained beyond their noise.
@@ -14,10 +15,10 @@ FAINT = 1.0  # A class's noise, against how much the views differ, beyond which 
 FAINT_VIEW = 0.16  # The same for the mean of all the classes that show a view, beyond which the image is noisy.
 CLOSE_RIVAL = 8.0  # The log-likelihood for each class by which a different answer must fall short.
 WIDEST_GAP = math.radians(20)
-UNLIKELY = 0.01
+UNLIKELY = 0.01  # A narrower gap counts if random angles leave it less often than this.
 CROSSOVER_TOLERANCE = 0.03
-MOST_SPURNED = 0.1
-MOST_JUNK = 0.4
+MOST_SPURNED = 0.1  # Of the classes that are used.
+MOST_JUNK = 0.4  # Of all the classes.
 
 MORE_CLASSES = "Select more classes, so that each view is seen in several."
 
@@ -32,19 +33,7 @@ def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
     else:
         yield _on_prediction(solution)
     yield from _on_search(solution, pixel)
-    noise = float(solution.rows.variances.median()) * solution.rows.values[0].numel() / solution.rows.spread
-    coverage = len(solution.members) * solution.sweep / solution.period
-    if noise > min(FAINT, FAINT_VIEW * coverage):
-        yield Finding(
-            "doubtful",
-            "The views differ too little, against the noise, to fix the cross-section's detail.",
-            "Classify more particles, select more classes, and check that the filament twists.",
-        )
-    # A wrong answer often heaps the strips on a part of the turn, and leaves a gap that chance would not.
-    gap, count = solution.widest_gap, len(solution.members)
-    chance = count * max(0, 1 - (gap + solution.sweep) / solution.period) ** (count - 1)
-    if gap > WIDEST_GAP or (gap > 0 and chance < UNLIKELY):
-        yield Finding("doubtful", f"No class shows a range of {math.degrees(gap):.0f}° of the views.", MORE_CLASSES)
+    yield from _on_coverage(solution)
     if solution.spurned > MOST_SPURNED * len(solution.members):
         yield Finding(
             "doubtful",
@@ -84,15 +73,30 @@ def on_selection(solutions: list[Solution], count: int, wanted: int | None) -> I
 
 def _on_prediction(solution: Solution) -> Finding:
     share = max(0.0, float(solution.unexplained(solution.held_out).mean()))
-    reason = (
-        f"Classes that were held out are predicted to within their noise and {share:.0%} of how much the views differ."
-    )
+    extent = f"to within their noise and {share:.0%} of how much the views differ."
     if share <= DOUBTFUL_SHARE:
-        return Finding("reliable", reason)
-    advice = "Compare the classes with their reprojections. Select more or better ones, or try --classes 2."
+        return Finding("reliable", f"Classes that were held out are predicted {extent}")
     return Finding(
-        "doubtful" if share <= FAILED_SHARE else "failed", reason.replace("predicted to", "predicted only to"), advice
+        "doubtful" if share <= FAILED_SHARE else "failed",
+        f"Classes that were held out are predicted only {extent}",
+        "Compare the classes with their reprojections. Select more or better ones, or try --classes 2.",
     )
+
+
+def _on_coverage(solution: Solution) -> Iterator[Finding]:
+    noise = float(solution.rows.variances.median()) * solution.rows.values[0].numel() / solution.rows.spread
+    coverage = len(solution.members) * solution.sweep / solution.period
+    if noise > min(FAINT, FAINT_VIEW * coverage):
+        yield Finding(
+            "doubtful",
+            "The views differ too little, against the noise, to fix the cross-section's detail.",
+            "Classify more particles, select more classes, and check that the filament twists.",
+        )
+    # A wrong answer often heaps the strips on a part of the turn, and leaves a gap that chance would not.
+    gap, count = solution.widest_gap, len(solution.members)
+    chance = count * max(0, 1 - (gap + solution.sweep) / solution.period) ** (count - 1)
+    if gap > WIDEST_GAP or (gap > 0 and chance < UNLIKELY):
+        yield Finding("doubtful", f"No class shows a range of {math.degrees(gap):.0f}° of the views.", MORE_CLASSES)
 
 
 def _on_search(solution: Solution, pixel: float) -> Iterator[Finding]:

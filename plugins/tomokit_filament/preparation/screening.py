@@ -10,11 +10,12 @@ from tomokit_filament.preparation.strips import Strips
 
 SMALLEST_BOX = 24
 MOST_CLASSES = 1000
+LAYER_LINE = 4.75  # The ångströms between the strands of an amyloid.
 LEAST_MASS = 0.25  # Of the median class's. A filament's mass is the same in every view.
 
 
-def screen(scan: Scan, device: torch.device) -> tuple[Averages, Tensor, dict[int, str]]:
-    """The usable class averages, their places in the input, and why the others are left out."""
+def screen(scan: Scan, pixel: float, device: torch.device) -> tuple[Averages, Tensor, dict[int, str]]:
+    """The usable class averages, their places in the input, and why the others are left out. `pixel` is in Å."""
     count, rows, columns = scan.frames.shape
     if min(rows, columns) < SMALLEST_BOX:
         raise InputError(
@@ -36,8 +37,17 @@ def screen(scan: Scan, device: torch.device) -> tuple[Averages, Tensor, dict[int
     if not usable.any():
         raise InputError("Every class average is empty or holds values that are not finite. Give a later iteration's.")
     kept = torch.from_numpy(np.where(usable)[0]).to(device)
-    averages = Averages.of(torch.from_numpy(frames[usable]).to(device))
+    averages = Averages.of(_without_layer_line(torch.from_numpy(frames[usable]).to(device), pixel))
     gains = Strips.of(averages).outline.gains
     massive = gains / gains.median() >= LEAST_MASS
     left_out |= dict.fromkeys(kept[~massive].tolist(), "Junk, which shows no filament.")
     return averages[massive], kept[massive], left_out
+
+
+def _without_layer_line(frames: Tensor, pixel: float) -> Tensor:
+    """Fine pixels show the strands as a ripple along the filament, which no cross-section explains."""
+    if pixel > 0.55 * LAYER_LINE:
+        return frames
+    side = torch.fft.fftfreq(frames.shape[-1], pixel / LAYER_LINE, device=frames.device)
+    passed = ((0.92 - torch.hypot(side, side[:, None])) / 0.12).clamp(0, 1)
+    return torch.fft.ifft2(torch.fft.fft2(frames) * passed).real

@@ -17,9 +17,7 @@ from tomokit_filament.preparation.noise import Noise
 from tomokit_filament.preparation.outline import Outline
 
 LARGEST_SIZE = 64  # Pixels across the disk. That resolves 6 Å in a disk 160 Å wide, which is ample for a start.
-GROUPS_PER_CYCLE = (
-    1.0  # For each radian of a strip's sweep. Nearly all of the power lies in the orders that this holds.
-)
+GROUPS_PER_CYCLE = 1.0  # For each radian of the sweep. Nearly all of the power lies in the orders that this holds.
 BAND = 0.87  # Of an image's highest frequency. Nearer to that, a mode also holds detail that the image cannot.
 SWEEPS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
 

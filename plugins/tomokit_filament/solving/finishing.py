@@ -46,10 +46,8 @@ class Finished:
 def finish(context: Context, solution: Solution) -> Finished:
     strips, order = solution.strips, solution.order
     excess = float((solution.held_out / solution.rows.variances).median())
-    coarse, fine = (
-        Refinement(context, strips, solution.sweep, order),
-        Refinement(context, strips, solution.sweep, order, strips.size, excess),
-    )
+    coarse = Refinement(context, strips, solution.sweep, order)
+    fine = Refinement(context, strips, solution.sweep, order, strips.size, excess)
     fit, _ = fine.fit(solution.fit, FINISHING)
     free = fit if context.crossover is None else coarse.fit(solution.fit, FINISHING, free=True)[0]
     frc = _ring_correlation(fine, fit)
@@ -69,9 +67,8 @@ def _ring_correlation(refinement: Refinement, fit: Fits) -> Tensor:
     if len(half) < 2:
         return fit.sweeps[:0]
     halves = refinement.from_some(fit, torch.stack([half == 0, half == 1]))
-    harmonics = (
-        section(section.coefficients(halves.images))[1] * torch.where(section.orders > 0, 0.5, 1).sqrt()[:, None]
-    )
+    amplitudes = torch.where(section.orders > 0, 0.5, 1).sqrt()[:, None]
+    harmonics = section(section.coefficients(halves.images))[1] * amplitudes
     first, second = torch.view_as_real(harmonics).transpose(1, 2).flatten(2)
     return torch.cosine_similarity(first, second, dim=1)
 

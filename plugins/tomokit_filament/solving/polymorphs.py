@@ -15,7 +15,7 @@ from tomokit_filament.preparation.strips import Strips
 from tomokit_filament.solving.context import Context
 from tomokit_filament.solving.overlaps import mismatches, two_groups
 from tomokit_filament.solving.search import SAME
-from tomokit_filament.solving.single import solve
+from tomokit_filament.solving.single import solve, solve_recutting
 from tomokit_filament.solving.solution import Solution
 from tomokit_filament.solving.symmetry import with_symmetry
 
@@ -26,9 +26,6 @@ SUSPICIOUS = 0.06  # A mean unexplained share beyond which the classes may be a 
 CLEARER = 0.1  # By how much two images must lower the logarithm of the held-out misfit, on average.
 PREDICTIVE = 0.25  # Classes are a polymorph only if they predict all but this share of one another.
 SAME_TWIST = 0.15  # Filaments of one kind differ in their crossovers by up to this share.
-RECUTS = 2
-DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
-CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
 
 
 def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted: int | None) -> list[Solution]:
@@ -36,7 +33,7 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
     solutions: list[Solution] = []
     neighbours = []
     while len(solutions) < (wanted or MOST_POLYMORPHS) and len(places) >= (FEWEST_CLASSES if solutions else 1):
-        strips, solution = _one_for_all(context, Strips.of(averages), places)
+        strips, solution = solve_recutting(context, Strips.of(averages), places)
         mismatch = mismatches(strips, solution.sweep)
         linked = mismatch < mismatch.amin(1).median() + LINKED
         if wanted is None or len(solutions) < wanted - 1:
@@ -49,25 +46,6 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
         averages, places = averages[others], places[others]
     solutions = [replace(each, spurned=len(near)) for each, near in zip(solutions, neighbours, strict=True)]
     return sorted(solutions, key=lambda solution: -len(solution.members))
-
-
-def _one_for_all(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
-    """One image, and the strips that it came from. They are cut again if the image shows that they were cut badly.
-
-    A thin arm hardly shows in the profiles that gave the radius, and a halo makes the centroids noisy.
-    """
-    solution = solve(context, strips, places, context.symmetry or 1)
-    for _ in range(RECUTS):
-        kept, radius = torch.isin(places, solution.members), strips.outline.radius
-        crowded = solution.rim_density >= CROWDED and WIDENING * radius <= strips.averages.reach
-        displaced = strips[kept].displacement(solution.strips) >= DISPLACED
-        if not (crowded or displaced):
-            break
-        strips = strips.updated(kept, solution.strips, WIDENING * radius if crowded else radius)
-        witnesses, solution = solution.witnesses, solve(context, strips, places, solution.order)
-        if displaced:  # Strips that one answer has aligned draw all starts to it.
-            solution = replace(solution, witnesses=min(witnesses, solution.witnesses))
-    return strips, solution
 
 
 def _purest(

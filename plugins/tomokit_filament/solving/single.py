@@ -17,6 +17,28 @@ FINALISTS = 4
 JUNK_RATIO = 2.0  # A junk strip's misfit over its noise exceeds the median strip's by this factor,
 JUNK_SHARE = 0.1  # and the excess is at least this share of how much the views differ.
 MENDINGS = 2
+RECUTS = 2
+DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
+CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
+
+
+def solve_recutting(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
+    """One image, and the strips that it came from. They are cut again if the image shows that they were cut badly.
+
+    A thin arm hardly shows in the profiles that gave the radius, and a halo makes the centroids noisy.
+    """
+    solution = solve(context, strips, places, context.symmetry or 1)
+    for _ in range(RECUTS):
+        kept, radius = torch.isin(places, solution.members), strips.outline.radius
+        crowded = solution.rim_density >= CROWDED and WIDENING * radius <= strips.averages.reach
+        displaced = strips[kept].displacement(solution.strips) >= DISPLACED
+        if not (crowded or displaced):
+            break
+        strips = strips.updated(kept, solution.strips, WIDENING * radius if crowded else radius)
+        witnesses, solution = solution.witnesses, solve(context, strips, places, solution.order)
+        if displaced:  # Strips that one answer has aligned draw all starts to it.
+            solution = replace(solution, witnesses=min(witnesses, solution.witnesses))
+    return strips, solution
 
 
 def solve(

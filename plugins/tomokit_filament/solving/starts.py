@@ -38,7 +38,5 @@ def hops(context: Context, marginal: Marginal, leader: Candidates, count: int) -
     recut = 2 * math.pi * first + (section.angles / stretch).clamp_max(math.pi)
     harmonics = section(section.coefficients(leader.images))[1]
     images = section.back_project(section.views(harmonics, torch.cat([reversals, recut])))
-    stretches = torch.cat(
-        [stretch.new_ones(count - half), stretch[:, 0] if context.crossover is None else 1 + 0 * first[:, 0]]
-    )
-    return Candidates(images, leader.sweeps * stretches)
+    stretches = torch.cat([stretch.new_ones(count - half), stretch[:, 0]])
+    return Candidates(images, leader.sweeps * stretches if context.crossover is None else leader.sweeps.expand(count))
