@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import torch
 
+from tomokit import Scan
 from tomokit.bench.relion import table
 from tomokit_filament.model.batches import Candidates
 from tomokit_filament.model.likeness import asymmetry, likeness
 from tomokit_filament.model.marginal import Marginal
 from tomokit_filament.model.section import Section
 from tomokit_filament.preparation.averages import Averages, centred
+from tomokit_filament.preparation.screening import screen
 from tomokit_filament.preparation.strips import Strips, wavenumbers
 from tomokit_filament.solving.overlaps import two_groups
 from tomokit_likelihood.toolkit import FoldedMixture, Mixture
@@ -66,6 +68,13 @@ def test_a_halo_is_undone(small):
     assert dark.outline.radius == pytest.approx(plain.outline.radius, rel=0.2)
     profile = dark.outline.densities(dark.averages)[0].mean((0, 1))
     assert profile.min() > -0.1 * profile.max()
+
+
+def test_the_strands_ripple_is_removed_from_fine_pixels(small):
+    filament = small(count=2, box=128, pixel_size=1.5, roll=0, snr=100)
+    rippled = filament.frames * (1 + np.cos(2 * np.pi * 1.5 * np.arange(128) / 4.75))
+    plain, cleaned = (screen(Scan(frames=frames), 1.5, CPU)[0].pictures for frames in (filament.frames, rippled))
+    assert (cleaned - plain).norm() < 0.1 * plain.norm()
 
 
 def test_strips_are_placed_where_they_were_cut(registry, small, seed):

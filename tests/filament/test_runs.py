@@ -98,19 +98,20 @@ def test_a_given_symmetry_is_imposed_through_a_halo_and_reversed_contrast(small,
     assert result.symmetry == 2 and correlation(result.image, filament.image) > 0.93
 
 
-@pytest.mark.parametrize("fault", ["crossover", "symmetry", "noise"])
+@pytest.mark.parametrize("fault", ["crossover", "symmetry"])
 def test_a_wrong_answer_is_not_reliable(small, seed, fault):
-    filament = small(count=10, snr=0.05 if fault == "noise" else 8)
-    wishes = {"crossover": {"crossover": 1.3 * filament.crossover}, "symmetry": {"symmetry": 3}}.get(fault, {})
+    filament = small(count=8)
+    wishes = {"crossover": {"crossover": 1.3 * filament.crossover}, "symmetry": {"symmetry": 3}}[fault]
     result = tomokit.reconstruct(
         filament.scan, filament=True, seed=seed, classes=1, options=HASTY, **{"symmetry": 1} | wishes
     )
     assert result.verdict != "reliable"
 
 
-def test_a_single_class_gives_an_answer_that_is_in_doubt(small, brief):
-    result = tomokit.reconstruct(small(count=1).scan, filament=True, options=HASTY)
-    assert np.isfinite(result.image).all() and any("cannot check" in finding.reason for finding in result.findings)
+@pytest.mark.parametrize(("count", "snr", "doubt"), [(1, 8, "cannot check"), (8, 0.05, "against the noise")])
+def test_scarce_data_give_an_answer_that_is_in_doubt(small, brief, count, snr, doubt):
+    result = tomokit.reconstruct(small(count=count, snr=snr).scan, filament=True, symmetry=1, classes=1, options=HASTY)
+    assert np.isfinite(result.image).all() and any(doubt in finding.reason for finding in result.findings)
 
 
 class Recorder(tomokit.Monitor):

@@ -1,4 +1,4 @@
-"""Finding a rotational symmetry: one that the image nearly has is kept if held-out strips prefer it."""
+"""Finding a rotational symmetry: one that the image nearly has is kept if it predicts held-out strips as well."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,8 @@ from tomokit_filament.solving.solution import Solution
 ORDERS = (6, 5, 4, 3, 2)
 NEARLY = 0.3  # The share of an image's detail that may break a symmetry which is worth trying.
 REPEAT = 1.5  # Periods of an odd symmetry that the views must span to show it.
+# The prior removes most of the noise that breaks a symmetry, so imposing a true one gains little. A tie goes to it.
+TIE = 0.02  # In the logarithm of the held-out misfit.
 DECISIVE = 2.0  # Standard errors.
 
 
@@ -33,7 +35,7 @@ def with_symmetry(context: Context, solution: Solution) -> Solution:
         gain, error = float(gains.mean()), DECISIVE * float(gains.std()) / math.sqrt(len(gains))
         # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
         repeated = math.pi - solution.widest_gap > REPEAT * math.pi / order
-        if gain > (0 if order % 2 == 0 or repeated else error):
+        if gain > (-TIE if order % 2 == 0 or repeated else error):
             return symmetric
         if gain > -error:
             solution = replace(solution, offered=solution.offered or order)
