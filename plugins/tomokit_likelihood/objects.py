@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from tomokit import Finding, Problem
 from tomokit_likelihood.effects import effects_of, explained
-from tomokit_likelihood.effects.geometry import as_measured, like
+from tomokit_likelihood.effects.geometry import as_measured
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.searching.classes import FEWEST_ROWS, divided
-from tomokit_likelihood.searching.first_solution import Searcher, oriented, refitted
+from tomokit_likelihood.searching.first_solution import Searcher, carried_to, oriented
 
 MOST_CLASSES = 6
 
@@ -22,7 +22,13 @@ def each_object(problem: Problem, solution: Solution, searcher: Searcher) -> lis
             break
         first, *others = (_without_effects(each, searcher.problem) for each in parts)
         first = explained(as_measured(first), effects_of(problem, *tools))
-        solutions = [first, *(explained(like(other, first), effects_of(known, *tools)) for other in others)]
+        solutions = [
+            first,
+            *(
+                explained(carried_to(other, other.data.through(first.problem.instrument)), effects_of(known, *tools))
+                for other in others
+            ),
+        ]
     if len(solutions) < (given or 1):
         reason = f"The projections give only {len(solutions)} of the {given} classes that were asked for."
         finding = Finding("doubtful", reason, f"A class needs {FEWEST_ROWS} projections. Leave out --classes.")
@@ -32,4 +38,4 @@ def each_object(problem: Problem, solution: Solution, searcher: Searcher) -> lis
 
 def _without_effects(solution: Solution, problem: Problem) -> Solution:
     data = Observations(problem, solution.data.order, solution.data.centring if problem.shifts == "each" else None)
-    return refitted(solution, data, solution.residuals.poses.angles)
+    return carried_to(solution, data)

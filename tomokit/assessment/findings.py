@@ -16,7 +16,7 @@ MOST_LEFT_OUT = 0.15
 
 CONFIRMING_SHARE = 0.8
 DOUBTFUL_DISAGREEMENT, FAILED_DISAGREEMENT = 0.25, 0.7
-UNCONFIRMED_DISAGREEMENT = 0.03
+UNCONFIRMED_DISAGREEMENT, UNCONFIRMED_WARP = 0.03, math.radians(10)
 MOST_SHORTFALL, UNCONFIRMED_SHORTFALL = 3.0, 1.2
 MOST_UNCERTAINTY = math.radians(25)
 
@@ -126,9 +126,14 @@ def on_pattern(pattern: Pattern, least_error: float, where: str = "") -> Iterato
         yield Finding("doubtful", reason, advice)
 
 
-def on_halves(disagreement: float, confirmed: bool) -> Iterator[Finding]:
-    """Unless other starts have `confirmed` the angles, one half was a fresh start, and has to do that too."""
-    if disagreement > (DOUBTFUL_DISAGREEMENT if confirmed else UNCONFIRMED_DISAGREEMENT):
+def on_halves(disagreement: float, warp: float, confirmed: bool) -> Iterator[Finding]:
+    """Unless other starts have `confirmed` the angles, one half was a fresh start, and has to do that too.
+
+    Its angles differ from the result's by `warp` in the worst range of directions.
+    """
+    if disagreement > (DOUBTFUL_DISAGREEMENT if confirmed else UNCONFIRMED_DISAGREEMENT) or (
+        warp > UNCONFIRMED_WARP and not confirmed
+    ):
         verdict: Verdict = "failed" if disagreement > FAILED_DISAGREEMENT else "doubtful"
         if confirmed:
             yield Finding(verdict, "Two halves of the data give different images: much of it is noise.", MORE_DATA)
@@ -150,14 +155,15 @@ def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:
         )
 
 
-def on_angles(agreement: float, uncertainty: float) -> Iterator[Finding]:
+def on_angles(agreement: float, uncertainty: float, given: bool) -> Iterator[Finding]:
     if uncertainty > MOST_UNCERTAINTY:
         reason = (
             f"A typical projection's angle is uncertain by {math.degrees(uncertainty):.0f}°, and the image with it."
         )
         yield Finding("doubtful", reason, "Less noise in each projection would help most.")
     if agreement >= CONFIRMING_SHARE:
-        yield Finding("reliable", f"An independent start agrees on {agreement:.0%} of the angles.")
+        witness = "The given angles agree" if given else "An independent start agrees"
+        yield Finding("reliable", f"{witness} on {agreement:.0%} of the angles.")
 
 
 def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Iterator[Finding]:

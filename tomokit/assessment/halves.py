@@ -103,7 +103,6 @@ def _in_plain_parts(problem: Problem) -> Problem:
         instrument=replace(problem.instrument, unknown=frozenset()),
         raw=None,
         stack=None,
-        rough_angles=None,
         prior=None,
         angle_model=registry.get(AngleModel, "learned")(device=device),
         generator=torch.Generator(device).manual_seed(problem.generator.initial_seed() ^ 1),
@@ -124,7 +123,10 @@ def _solved(problem: Problem, estimate: Estimate, rows: Tensor, blind: bool) -> 
     else:
         # From the angles and not the image, which has seen the other half's noise.
         start = None if blind else Estimate(angles=angles)
-        half = problem.registry.get(Solver, "march")(**REFINING).solve(replace(problem, layers=layers), start)
+        rough = None if blind or problem.rough_angles is None else problem.rough_angles[rows]
+        half = problem.registry.get(Solver, "march")(**REFINING).solve(
+            replace(problem, layers=layers, rough_angles=rough), start
+        )
     assert half.image is not None and half.angles is not None
     return half.image, _warp(half.angles[: len(angles)], angles, math.lcm(2, estimate.symmetry))
 

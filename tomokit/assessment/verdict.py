@@ -70,7 +70,7 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
         return assessment(no_signal)
     consistent = _consistent(problem, estimate, misfit, variation)
     found = list(findings.on_fit(misfit, problem.sigma, variation, 0.0 if known else left_out, consistent))
-    agreed = agreement(estimate, posteriors.deviations)
+    agreed = agreement(_with_witnesses(estimate, problem), posteriors.deviations)
     confirmed = known or agreed >= findings.CONFIRMING_SHARE
     try:
         halves = Halves.of(problem, estimate, blind=not confirmed)
@@ -80,7 +80,7 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     if not known:
         determinant = moment_determinant(parallel_views(problem, estimate.image))
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
-        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()))
+        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()), problem.rough_angles is not None)
     found += _on_halves(halves, estimate, known, confirmed)
     gap = 2 * widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1]
     found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], gap)
@@ -104,6 +104,13 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     )
 
 
+def _with_witnesses(estimate: Estimate, problem: Problem) -> Estimate:
+    """Rough angles come from the instrument, and so stand in for the independent starts that they replace."""
+    if problem.rough_angles is None or estimate.rivals is not None:
+        return estimate
+    return replace(estimate, rivals=problem.rough_angles[None])
+
+
 def _consistent(problem: Problem, estimate: Estimate, misfit: float, variation: Variation) -> bool:
     """Whether known angles are cleared of the blame for a poor fit."""
 
@@ -121,7 +128,7 @@ def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool)
             *widest_gap(equivalent_angles(estimate.angles, estimate.symmetry)), halves.disagreement, negative, known
         )
     )
-    found = [*findings.on_halves(halves.disagreement, confirmed), *gaps]
+    found = [*findings.on_halves(halves.disagreement, float(halves.warps[1].abs().max()), confirmed), *gaps]
     yield from found
     # Halves that are themselves in doubt are no measure of the estimate.
     if not known and all(finding.verdict == "reliable" for finding in found):

@@ -80,12 +80,6 @@ def as_measured(solution: Solution, instrument: Instrument | None = None) -> Sol
     return refitted(solution, data, angles)
 
 
-def like(solution: Solution, other: Solution) -> Solution:
-    """Through the instrument that `other` has found."""
-    data = solution.data.through(other.problem.instrument)
-    return refitted(solution, data, solution.residuals.poses.angles)
-
-
 def calibrated(solution: Solution, free: list[int]) -> tuple[Solution, float]:
     """With the `free` numbers fitted and other effects absent, and by what share of the spread each row has changed."""
     instrument, width = solution.problem.instrument, solution.data.width

@@ -25,7 +25,8 @@ FRESH_STARTS = 12
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 SHIFTING_STEPS = 2
-MOST_ROUNDS, SETTLED = 4, 0.02  # The searches end once so few rows change their class.
+SURE = 0.95
+MOST_ROUNDS, SETTLED = 3, 0.05  # The searches end once so few rows change their class.
 # A class has to explain its rows to within the noise, and this share of the data's spread.
 NOISE_SLACK, MOST_MISFIT = 1.25, 0.01
 
@@ -152,26 +153,36 @@ def _best(likelihood: JointClasses, candidates: Candidates, shares: Tensor, stag
 def _searched(
     solution: Solution, division: Division, search: Callable[[Observations], Solution]
 ) -> tuple[Division, list[Solution]]:
-    """Each object is searched for among its own rows, and the rows are divided anew, until they stay."""
-    data, stage, before, found = solution.data, schedule.CLASSES, None, []
+    """Each object is searched for among its own rows, and the rows are divided anew, until they stay.
+
+    A search gets only the rows that are surely its own, since a few others can lead it astray.
+    """
+    data, stage = solution.data, schedule.CLASSES
+
+    def held_out_scores(division: Division) -> Tensor:
+        """A small class learns by heart whichever rows it has, so each half is judged by a fit to the other."""
+        pairs = zip(data.halves(), reversed(data.halves()), strict=True)
+        return torch.cat(
+            [division.fitted(solution, other.first(ROWS), stage).scores(solution, own, stage) for own, other in pairs],
+            dim=1,
+        )
+
+    scores = held_out_scores(division)
     for _ in range(MOST_ROUNDS):
-        division = division.fitted(solution, data.first(ROWS), stage)
-        scores = division.scores(solution, data, stage)
-        labels, likeliest = drawn(scores, data.problem.generator), scores.argmax(0)
-        sizes = labels.bincount(minlength=len(scores))
-        if sizes.min() < FEWEST_ROWS:
+        before, chances = scores.argmax(0), scores.softmax(0)
+        sure = chances > chances.amax(0).median().clamp_max(SURE)
+        if (fewest := int(sure.sum(1).min())) < FEWEST_ROWS:
             return division, []
-        groups = [replace(data, order=data.order[labels == label]) for label in range(len(scores))]
-        if before is not None and (likeliest != before).sum() < SETTLED * sizes.min():
+        found = [search(replace(data, order=data.order[rows])) for rows in sure]
+        fresh = Candidates.joined([each.candidates[:1].rebinned(division.candidates.pmf.shape[1]) for each in found])
+        division = Division(fresh, chances.mean(1))
+        scores = held_out_scores(division)
+        if (scores.argmax(0) != before).sum() < SETTLED * fewest:
             break
-        before, found = likeliest, [search(group) for group in groups]
-        bins = division.candidates.pmf.shape[1]
-        fresh = Candidates.joined([each.candidates[:1].rebinned(bins) for each in found])
-        division = replace(division, candidates=fresh)
-    return division, [
-        replace(each, data=group, candidates=division.candidates[[label]])
-        for label, (each, group) in enumerate(zip(found, groups, strict=True))
-    ]
+    labels = drawn(scores, data.problem.generator)
+    if labels.bincount(minlength=len(found)).min() < FEWEST_ROWS:
+        return division, []
+    return division, [replace(each, data=replace(data, order=data.order[labels == k])) for k, each in enumerate(found)]
 
 
 def _likelihood(solution: Solution, data: Observations, stage: Stage) -> JointClasses:

@@ -83,6 +83,14 @@ def refitted(solution: Solution, data: Observations, angles: Tensor) -> Solution
     return replace(solution, data=data, candidates=replace(solution.candidates[:1], spectra=spectra))
 
 
+def carried_to(solution: Solution, data: Observations) -> Solution:
+    """On the same rows, taken in another way. The image is kept if it still lies on the same grid and centre."""
+    old = solution.data
+    if old.centring is data.centring and old.problem.instrument.sampling == data.problem.instrument.sampling:
+        return replace(solution, data=data)
+    return refitted(solution, data, solution.residuals.poses.angles)
+
+
 def oriented(solution: Solution) -> Solution:
     """Rotated and reflected to where the problem's own PMF best explains the angles, if it was searched without."""
     problem, bins = solution.problem, 360
