@@ -18,7 +18,7 @@ from tomokit.bench.tables import markdown
 from tomokit.metrics import evaluate
 from tomokit.storage.result_file import load_result
 
-SNR = 3
+SNR, CONE_DEGREES = 3, 10
 
 
 class Shape(NamedTuple):
@@ -34,9 +34,10 @@ SHAPES = {
     "projections/many": Shape(200_000, 1, 101),
     "rows/few": Shape(1000, 10, 101),
     "rows/many": Shape(1000, 100, 101),
+    "cone": Shape(720, 512, 512),
 }
 
-LIMITS = {"wide": (180, 4), "million": (180, 2)}
+LIMITS = {"wide": (180, 4), "million": (180, 2), "cone": (600, 4)}
 """The most seconds and gigabytes that a cell may take."""
 
 MOST_GROWTH = 11
@@ -60,9 +61,11 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     flags, made = processes.run_flags(study.options, study.device), []
     for name, shape in SHAPES.items():
         if study.quick:
-            shape = Shape(max(100, shape.projections // 100), -(-shape.rows // 5), shape.width // 4)
+            shape = Shape(max(100, shape.projections // 100), min(20, -(-shape.rows // 5)), shape.width // 4)
         labels = shape._asdict() | {"flags": shlex.join(flags)}
-        made.append(Cell(name, labels, partial(_measure, shape, study.seed, flags)))
+        made.append(
+            Cell(name, labels, partial(_measure_cone if name == "cone" else _measure, shape, study.seed, flags))
+        )
     return made
 
 
@@ -72,6 +75,27 @@ def _measure(shape: Shape, seed: int, flags: list[str]) -> Outcome:
         _simulate(data, shape, seed)
         cost = processes.measure("run", data, "-o", output, *flags)
         return Outcome(cost._asdict() | asdict(evaluate(output, data)) | {"verdict": load_result(output).verdict})
+
+
+def _measure_cone(shape: Shape, seed: int, flags: list[str]) -> Outcome:
+    """FDK from recorded angles, of two balls, whose line integrals are quick to write a frame at a time."""
+    distance, rng = shape.width / 2 / np.tan(np.radians(CONE_DEGREES)), np.random.default_rng(seed)
+    u, v = np.meshgrid(*(np.arange(length) - (length - 1) / 2 for length in (shape.width, shape.rows)))
+    rays = np.stack([u, v, distance + 0 * u], axis=-1) / np.sqrt(u**2 + v**2 + distance**2)[..., None]
+    angles = np.arange(shape.projections) * (2 * np.pi / shape.projections)
+    with tempfile.TemporaryDirectory() as scratch:
+        data, output = Path(scratch, "data.h5"), Path(scratch, "run")
+        with h5py.File(data, "w") as file:
+            file["exchange/theta"], frames = np.degrees(angles), file.create_dataset("exchange/data", shape, np.float32)
+            for place, angle in enumerate(angles):
+                frame = rng.normal(0, shape.width / 500, u.shape)
+                for radius, orbit in ((0.44 * shape.width, 0), (0.1 * shape.width, 0.25 * shape.width)):
+                    centre = np.array([orbit * np.cos(angle), 0, distance + orbit * np.sin(angle)])
+                    frame += 2 * np.sqrt((radius**2 - centre @ centre + (rays @ centre) ** 2).clip(0))
+                frames[place] = frame
+        told = ["--solver", "fbp", "--beam", "cone", "--set", f"fan_degrees={CONE_DEGREES}"]
+        cost = processes.measure("run", data, "-o", output, *told, *flags)
+        return Outcome(cost._asdict() | {"verdict": load_result(output).verdict})
 
 
 def _simulate(path: Path, shape: Shape, seed: int) -> None:
@@ -91,7 +115,9 @@ def _simulate(path: Path, shape: Shape, seed: int) -> None:
 def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     measured = {outcome.row["cell"]: outcome.row for outcome in outcomes if not outcome.broke}
     rows = [outcome.row | ({} if outcome.broke else _judged(outcome.row, measured)) for outcome in outcomes]
-    legend = f"Whole processes of `tomokit run`, on the chest phantom at SNR {SNR}."
+    legend = (
+        f"Whole processes of `tomokit run`, on the chest phantom at SNR {SNR}. The case `cone` is FDK of two balls."
+    )
     return rows, f"# Large scans\n\n{legend}\n\n" + markdown(rows, COLUMNS)
 
 
