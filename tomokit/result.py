@@ -178,7 +178,7 @@ class Result:
 
         Either all files appear or none does. A folder that holds an earlier result is refused, unless `force` lets
         that result and the files that belong to it be replaced. A workflow's own files, such as a filament's map, are
-        written with that workflow's default options.
+        written too.
         """
         from tomokit.writing import save_folder
 

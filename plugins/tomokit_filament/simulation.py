@@ -11,6 +11,8 @@ from scipy import ndimage
 from tomokit import Scan
 from tomokit_filament.options import ANGSTROM
 
+__all__ = ["SimulatedFilament", "simulate_filament"]
+
 SHEETS, RESIDUE, SIDE_CHAIN, BLUR = 11.0, 3.5, 2.5, 2.4  # Between strands; along one; out from it; an atom's σ.
 WAVELENGTH, AMPLITUDE_CONTRAST = 0.0197, 0.1  # Of electrons at 300 kV.
 

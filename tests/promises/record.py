@@ -21,7 +21,13 @@ from tomokit.registry import KINDS
 from tomokit.settings import CORE_SECTIONS
 from tomokit.storage.dataset import write_dataset
 
-PUBLIC_MODULES = ("tomokit", "tomokit.numerics", "tomokit.testing")
+PUBLIC_MODULES = (
+    "tomokit",
+    "tomokit.numerics",
+    "tomokit.testing",
+    "tomokit_likelihood.toolkit",
+    "tomokit_filament.simulation",
+)
 SIZE, COUNT, ROWS = 12, 24, 18
 
 

@@ -32,7 +32,9 @@ def object_facts(result: Result) -> dict[str, str]:
 
 
 def instrument_facts(result: Result) -> dict[str, str]:
-    """What measured the data, in a word or two each."""
+    """What measured the data, in a word or two each. None is sought for a filament."""
+    if result.crossover is not None:
+        return {}
     return {
         "Beam": f"{result.beam}, {np.degrees(result.fan_angle):.1f}°" if result.fan_angle else result.beam,
         "Response": "hardened" if result.hardening else "linear",
