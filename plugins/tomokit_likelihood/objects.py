@@ -18,7 +18,8 @@ def each_object(problem: Problem, solution: Solution, searcher: Searcher) -> lis
     solutions, given, tools = [solution], problem.classes, (searcher.options, searcher.search)
     known = replace(problem, instrument=replace(problem.instrument, unknown=frozenset()))
     while len(solutions) < (given or (MOST_CLASSES if solution.held is None else 1)):
-        if (parts := divided(solutions, given is not None, searcher.search)) is None:
+        if len(parts := divided(solutions, given is not None, searcher.search)) == len(solutions):
+            solutions = parts
             break
         first, *others = (_without_effects(each, searcher.problem) for each in parts)
         first = explained(as_measured(first), effects_of(problem, *tools))

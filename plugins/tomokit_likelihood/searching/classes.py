@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tomokit import AngleModel
+from tomokit import AngleModel, Finding
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates
 from tomokit_likelihood.model.classes import JointClasses, drawn
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.residuals import LEAST_MISFIT, Residuals
 from tomokit_likelihood.model.solution import Solution
+from tomokit_likelihood.refining.wedge import has_wedge
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.searching.first_solution import refitted
 from tomokit_likelihood.searching.starts import from_angles, random_starts
@@ -25,10 +26,17 @@ FRESH_STARTS = 12
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 SHIFTING_STEPS = 2
+COVERING_ROWS = 300  # Fewer may leave a gap by chance.
 SURE = 0.95
 MOST_ROUNDS, SETTLED = 3, 0.05  # The searches end once so few rows change their class.
 # A class has to explain its rows to within the noise, and this share of the data's spread.
 NOISE_SLACK, MOST_MISFIT = 1.25, 0.01
+
+IN_PIECES = Finding(
+    "doubtful",
+    "Two images, each from a range of the directions, explain the projections better than one.",
+    "Some angles may be mirrored or half a turn out. Run with another --seed or with --set effort=4, and compare.",
+)
 
 
 @dataclass(frozen=True)
@@ -50,16 +58,14 @@ class Division:
         return _best(_likelihood(solution, data, stage), self.candidates, self.shares[None], stage)
 
 
-def divided(
-    solutions: list[Solution], insist: bool, search: Callable[[Observations], Solution]
-) -> list[Solution] | None:
+def divided(solutions: list[Solution], insist: bool, search: Callable[[Observations], Solution]) -> list[Solution]:
     """From one solution for each class, on its own rows, to one more: the commonest first.
 
-    Unless told to `insist`, it gives None where the data do not call for another class.
+    Unless told to `insist`, it gives them back undivided where the data do not call for another class.
     """
     solution, division = _pooled([_without_shifts(each) for each in solutions])
     if len(solution.data) < 2 * FEWEST_ROWS * len(solutions) or not (insist or any(map(_has_misfits, solutions))):
-        return None
+        return solutions
     training, held_out = solution.data.first(TRIAL_ROWS).halves()
 
     def is_preferred(trial: Division, stage: Stage, *rivals: Division) -> bool:
@@ -71,18 +77,24 @@ def divided(
 
     trial = _with_one_more(solution, training, division)
     if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division)):
-        return None
+        return solutions
     trial = _best_of_many(solution, training, trial)
     if not (insist or _excess(solution, training, trial) <= PROMISING * _excess(solution, training, division)):
-        return None
+        return solutions
+    in_pieces = [replace(solutions[0], findings=(*solutions[0].findings, IN_PIECES)), *solutions[1:]]
+    # Searches of shifted rows are slow, so there the classes have to look like whole objects from the start.
+    if not insist and solution.data.centring is not None and _shares_out_the_turn(solution, trial):
+        return in_pieces
     trial, parts = _searched(solution, trial, search)
     if parts and not insist:
         # Two classes may be one object, which the first search had missed.
         rivals = division, *(trial.without(k) for k in range(len(parts)))
         preferred = is_preferred(trial.fitted(solution, training, schedule.CLASSES), schedule.CLASSES, *rivals)
+        if preferred and _shares_out_the_turn(solution, trial):
+            return in_pieces
         # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
         parts *= preferred and any(map(_is_explained, parts))
-    return sorted(parts, key=lambda each: -len(each.data)) or None
+    return sorted(parts, key=lambda each: -len(each.data)) or solutions
 
 
 def _without_shifts(solution: Solution) -> Solution:
@@ -192,6 +204,19 @@ def _likelihood(solution: Solution, data: Observations, stage: Stage) -> JointCl
 def _has_misfits(solution: Solution) -> bool:
     """Clean data whose every row fits leave nothing for another object to explain."""
     return bool(solution.residuals.variances.quantile(0.99) > LEAST_MISFIT * solution.data.spread / 10)
+
+
+def _shares_out_the_turn(solution: Solution, division: Division) -> bool:
+    """Whether a class lacks directions that one image of all the rows has, as a part of one object would."""
+    likelihood = _likelihood(solution, solution.data.first(ROWS), schedule.CLASSES)
+
+    def has_gap(candidates: Candidates, shares: Tensor) -> bool:
+        likelihood.shares = shares[None]
+        return any(has_wedge(each) for each in likelihood.expect(candidates).weights if each.sum() > COVERING_ROWS)
+
+    return has_gap(division.candidates, division.shares) and not has_gap(
+        solution.candidates[:1], division.shares.new_ones(1)
+    )
 
 
 def _excess(solution: Solution, data: Observations, division: Division) -> float:
