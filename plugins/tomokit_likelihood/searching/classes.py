@@ -78,6 +78,9 @@ def divided(solutions: list[Solution], insist: bool, search: Callable[[Observati
     trial = _with_one_more(solution, training, division)
     if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division)):
         return solutions
+    if all(each.data.centring is None for each in solutions):  # The slight shifts may have been the mixture's doing.
+        solution, division = _pooled(solutions)
+        training, held_out = solution.data.first(TRIAL_ROWS).halves()
     trial = _best_of_many(solution, training, trial)
     if not (insist or _excess(solution, training, trial) <= PROMISING * _excess(solution, training, division)):
         return solutions
