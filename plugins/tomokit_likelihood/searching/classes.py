@@ -22,7 +22,7 @@ from tomokit_likelihood.searching.starts import from_angles, random_starts
 FEWEST_ROWS = 30  # Fewer make no image, and are left out as foreign.
 TRIAL_ROWS, ROWS = 8000, 20_000
 WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that fit worst, or at random with half.
-FRESH_STARTS = 12
+FRESH_STARTS, HEATS = 6, 5  # The winner of each heat goes on to a finer band.
 SIGNIFICANT = 4.0  # Standard errors of the held-out rows' mean gain.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 SHIFTING_STEPS = 2
@@ -151,10 +151,10 @@ def _best_of_many(solution: Solution, data: Observations, division: Division) ->
     )
     hot = _likelihood(replace(solution, angle_model=uniform), data, schedule.SEARCH[0])
     even = division.shares.new_full((FRESH_STARTS, members), 1 / members)
-    fresh = _best(hot, random_starts(data, hot.model, even.numel()), even, schedule.SEARCH[0])
-    cold = _likelihood(solution, data, schedule.CLASSES)
-    both = Candidates.joined([each.candidates.rebinned(cold.model.turn.bins // 2) for each in (division, fresh)])
-    return _best(cold, both, torch.stack([division.shares, fresh.shares]), schedule.CLASSES)
+    fresh = [_best(hot, random_starts(data, hot.model, even.numel()), even, schedule.SEARCH[0]) for _ in range(HEATS)]
+    cold, finalists = _likelihood(solution, data, schedule.CLASSES), [division, *fresh]
+    joined = Candidates.joined([each.candidates.rebinned(cold.model.turn.bins // 2) for each in finalists])
+    return _best(cold, joined, torch.stack([each.shares for each in finalists]), schedule.CLASSES)
 
 
 def _best(likelihood: JointClasses, candidates: Candidates, shares: Tensor, stage: Stage) -> Division:
