@@ -98,7 +98,7 @@ def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_pa
 
 
 @pytest.mark.parametrize("family", ["instruments", "mixtures", "studied-faults", "unseen-faults"])
-def test_a_trial_s_reference_has_its_object_and_angles_but_not_its_fault(family):
+def test_a_trial_s_twin_has_its_object_and_angles_but_not_its_fault(family):
     cells = [cell for cell in trust.cells(Study(suite="trust"), {}) if cell.labels["family"] == family]
     for trial in {str(cell.labels["fault"]).split()[0]: cell.measure.__self__ for cell in cells}.values():
         faulty, sound = replace(trial, recipe=trial.recipe | {"size": 24, "count": 100}).scans()

@@ -33,13 +33,17 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
     objects = [estimate, *(replace(other, instrument=estimate.instrument) for other in estimate.others)]
     placed = torch.stack([each.angles.isfinite() for each in objects if each.angles is not None]).any(0)
     first, *others = (_assess_one(problem, each, 1 - float(placed.float().mean())) for each in objects)
-    for number, other in enumerate(others, 2):
+    for number, other in enumerate(others, 1):
         # What is wrong with a rarer object leaves the commonest one standing.
         doubts = [finding for finding in other.findings if finding.verdict != "reliable"]
         doubts = [Finding("doubtful", f"Object {number}: {each.reason}", each.advice) for each in doubts]
         first = replace(
             first,
             findings=worst_first(dict.fromkeys([*first.findings, *doubts])),
+            exhibits=(
+                *first.exhibits,
+                *(replace(each, title=f"Object {number}: {each.title}") for each in other.exhibits),
+            ),
             residuals=np.fmin(first.residuals, other.residuals),
             angle_uncertainty=np.fmin(first.angle_uncertainty, other.angle_uncertainty),
         )

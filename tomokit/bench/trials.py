@@ -1,4 +1,4 @@
-"""A trial: a blind run, and its reference: the same object and noise with no fault, started from the truth."""
+"""A trial: a blind run, and its twin: the same object and noise with no fault, started from the truth."""
 
 import math
 import time
@@ -25,7 +25,7 @@ from tomokit.storage.earlier import Earlier
 from tomokit.truth import Truth
 
 NOISE_KEYS = ("photons", "logarithm", "noise_blur")
-"""These say what the noise is, so a reference has them too."""
+"""These say what the noise is, so a twin has them too."""
 
 
 def blind(simulation: Simulation) -> Scan:
@@ -62,8 +62,8 @@ class Trial:
         angles = simulation.truth.angles if known else None
         return reconstruct(blind(simulation), self.solver, angles=angles, options=self.options, device=self.device)
 
-    def reference(self, simulation: Simulation) -> float:
-        """The PSNR. A solver that takes no start is given the true angles' image from its finisher."""
+    def twin_psnr(self, simulation: Simulation) -> float:
+        """A solver that takes no start is compared with `tv` from the true angles."""
         truth, solver = simulation.truth, Registry.installed().get(Solver, self.solver)
         arguments: dict[str, Any] = {"options": self.twin_options, "device": self.device, "assess": False}
         if solver.takes_start and not solver.needs_angles:
@@ -82,7 +82,7 @@ class Trial:
         except InputError as refusal:
             return Outcome({"verdict": "refused", "findings": str(refusal), "gap": math.inf})
         row, image = scored(result, faulty.truth)
-        row["twin_psnr"] = self.reference(sound)
+        row["twin_psnr"] = self.twin_psnr(sound)
         row |= {"gap": row["twin_psnr"] - row["psnr"], "seconds": time.perf_counter() - began}
         return Outcome(row, {"image": image.astype(np.float32), "frc": result.frc})
 

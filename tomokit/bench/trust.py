@@ -17,7 +17,7 @@ from tomokit.bench.tables import markdown
 from tomokit.bench.trials import Trial
 
 BAD_GAP, GOOD_GAP = 3.0, 1.0
-"""In dB below the reference."""
+"""In dB below the twin."""
 
 LEAST_SNR, LEAST_SHARE, MOST_UNSEEN = 1.0, 0.95, 0.02
 COVERAGE, RESOLUTION_SLACK, RESOLVED_SHARE = (0.90, 0.99), 0.25, 0.9
@@ -41,9 +41,9 @@ class Family(NamedTuple):
     solvers: Sequence[str] = ("march",)
     faults: Sequence[dict[str, Any]] = ({},)
     stops: Sequence[dict[str, Any]] = ({},)
-    """Options that stop the solver early. The reference has none of them."""
+    """Options that stop the solver early. The twin has none of them."""
     shared: Mapping[str, Any] = {}
-    """Options of both the run and its reference."""
+    """Options of both the run and its twin."""
 
 
 def _unmodelled(trials: int, kinds: Sequence[Fault]) -> Family:
@@ -95,7 +95,7 @@ COLUMNS = {
     "snr": ("SNR", "g"),
     "fault": ("Fault", ""),
     "psnr": ("PSNR", ".1f"),
-    "twin_psnr": ("Reference", ".1f"),
+    "twin_psnr": ("Twin", ".1f"),
     "angle_median": ("Angle error", ".2f"),
     "verdict": ("Verdict", ""),
 }
