@@ -37,11 +37,12 @@ class Symmetry(Effect):
         if solution.data.symmetry > 1 or (solution.held is not None and self.problem.symmetry is None):
             return solution
         data, angles = solution.data, solution.residuals.poses.angles
-        if data.seen == data.width and is_off_axis(data.first(SURVEYED), angles[0]):
-            data = centred(data)
+        off_axis = data.seen == data.width and is_off_axis(data.first(SURVEYED), angles[0])
         if self.problem.symmetry is not None:
-            return self._imposed(solution, data, self.problem.symmetry)
-        for order in _plausible_orders(data) if have_moments(data) else _orders_of_the_image(solution):
+            return self._imposed(solution, centred(data) if off_axis else data, self.problem.symmetry)
+        orders = _plausible_orders(_sample(data, off_axis)) if have_moments(data) else _orders_of_the_image(solution)
+        data = centred(data) if off_axis and orders else data
+        for order in orders:
             symmetric, plain = self._imposed(solution, data, order), refitted(solution, data, angles)
             model = plain.fair_model(schedule.SYMMETRY)
             losses = _costs(symmetric, model) - _costs(plain, model)
@@ -58,6 +59,14 @@ class Symmetry(Effect):
         unfolded = [refitted(solution, data, angles / k).candidates for k in range(1, order + 1) if order % k == 0]
         unfolded = [Candidates.of(each.spectra) for each in unfolded]
         return replace(found, candidates=best_of(found, found.candidates, *unfolded)[0])
+
+
+def _sample(data: Observations, off_axis: bool) -> Observations:
+    """The first rows, centred if need be. Centring all of them would be wasted on most objects."""
+    if not off_axis:
+        return data
+    layers = data.problem.layers[data.order[:SURVEYED]]
+    return centred(Observations(replace(data.problem, layers=layers), torch.arange(len(layers), device=layers.device)))
 
 
 def _plausible_orders(data: Observations) -> list[int]:
