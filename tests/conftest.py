@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,26 @@ def make_problem(registry):
         )
 
     return make
+
+
+@pytest.fixture
+def both_forms(monkeypatch):
+    """Runs a function with the compiled kernels, of which it must call one, and then with their torch forms."""
+    from tomokit.numerics import CompiledKernels
+
+    if not (shutil.which("cc") or os.environ.get("CI")):
+        pytest.skip("There is no C compiler.")
+    calls, call = [], CompiledKernels.call
+    monkeypatch.setattr(CompiledKernels, "call", lambda *arguments: calls.append(call(*arguments)))
+
+    def run(work):
+        monkeypatch.delenv("TOMOKIT_KERNELS", raising=False)
+        compiled = work()
+        assert calls
+        calls.clear()
+        monkeypatch.setenv("TOMOKIT_KERNELS", "torch")
+        plain = work()
+        assert not calls
+        return compiled, plain
+
+    return run

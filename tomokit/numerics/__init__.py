@@ -1,12 +1,14 @@
 """Numerical building blocks that the core and plugins share."""
 
 from tomokit.numerics.circular import align_angles, equivalent_angles, histogram, rebin_pmf, wrap
+from tomokit.numerics.compiled import CompiledKernels
 from tomokit.numerics.linear import conjugate_gradients
 from tomokit.numerics.rebinning import cubic_taps
 from tomokit.numerics.resampling import cosine_basis, resample, shift
 from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, total_variation
 
 __all__ = [
+    "CompiledKernels",
     "align_angles",
     "conjugate_gradients",
     "cosine_basis",

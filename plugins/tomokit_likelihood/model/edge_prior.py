@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from tomokit import Prior
+from tomokit_likelihood.compiled import EDGES
 from tomokit_likelihood.model.forward import ForwardModel
 
 # Images are measured in units of their own noise, so these suit any signal-to-noise ratio.
 EDGE_WEIGHT = 0.37
 ROUNDING = 0.14  # Makes the penalty differentiable where the image is flat.
 STIFFNESS = 4  # The edge penalty's mean curvature, against that of half the squared gradient.
-CROSSWISE = 2  # Variation along an edge costs this much more than the step across it.
+CROSSWISE = 2.0  # Variation along an edge costs this much more than the step across it.
 POOLING = 0.2  # Each neighbour's share in the structure tensor.
 NEGATIVE_WEIGHT = 11
 NEGATIVE_SHARE = 0.005  # An image with more of its energy than this below zero, beyond noise, is truly negative.
@@ -77,6 +79,8 @@ def edge_penalty(images: Tensor) -> Tensor:
 
     Unlike total variation it prefers edges that run straight on, and the logarithm spares their height.
     """
+    if EDGES.serves(images) and images.shape[1:] == (images.shape[-1],) * 2:
+        return _CompiledPenalty.apply(images)
     falling, rising = images[:, 1:, 1:] - images[:, :-1, :-1], images[:, 1:, :-1] - images[:, :-1, 1:]
     tensor = pad(torch.stack([falling * falling, rising * rising, falling * rising]) / 4, (1, 1, 1, 1))
     tensor = torch.lerp(tensor[..., 1:-1, :], (tensor[..., 2:, :] + tensor[..., :-2, :]) / 2, 2 * POOLING)
@@ -84,3 +88,18 @@ def edge_penalty(images: Tensor) -> Tensor:
     mean, gap = first + second, ((first - second).square() + 4 * mixed.square() + 1e-6).sqrt()
     across, along = (mean + gap + ROUNDING**2).sqrt(), ((mean - gap).clamp_min(0) + ROUNDING**2).sqrt()
     return (across.log1p() + CROSSWISE * along.log1p()).sum((1, 2))
+
+
+class _CompiledPenalty(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, images: Tensor) -> Tensor:
+        (count, size, _), images = images.shape, images.contiguous()
+        values, ctx.gradients = images.new_empty(count), torch.empty_like(images)
+        scratch = images.new_empty(torch.get_num_threads(), 4, size + 1, size + 1)
+        EDGES.call("edge_penalty", images, values, ctx.gradients, scratch, count, size, POOLING, ROUNDING, CROSSWISE)
+        return values
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> Tensor:
+        return weights[:, None, None] * ctx.gradients

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from tomokit_likelihood.compiled import LBFGS
+
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Points (S, N) → their values (S,) and gradients (S, N)."""
 
@@ -24,9 +26,8 @@ def minimise(objective: Objective, point: Tensor, evaluations: int) -> tuple[Ten
     steps, changes = point.new_zeros(2, batch, MEMORY, point.shape[1])
     length, scale = point.new_ones(2, batch, 1)
     for iteration in range(evaluations):
-        age = torch.arange(MEMORY, device=point.device).roll(iteration % MEMORY)
-        step = -length * _inverse_hessian_times(gradient, steps, changes, scale, age)
-        trial_value, trial_gradient = objective(point + step)
+        step = -length * _inverse_hessian_times(gradient, steps, changes, scale, iteration)
+        trial_value, trial_gradient = objective(trial := point + step)
         accepted = (trial_value <= value + SUFFICIENT_DECREASE * (step * gradient).sum(1))[:, None]
         change = trial_gradient - gradient
         curvature = (step * change).sum(1, keepdim=True)
@@ -36,14 +37,19 @@ def minimise(objective: Objective, point: Tensor, evaluations: int) -> tuple[Ten
         scale = torch.where(usable, curvature / change.square().sum(1, keepdim=True), scale)
         # Where the function curves downwards there is nothing to learn, but a longer step will pay.
         length = torch.where(accepted, torch.where(usable, 1, 2 * length), BACKTRACK * length)
-        point = torch.where(accepted, point + step, point)
+        point = torch.where(accepted, trial, point)
         gradient = torch.where(accepted, trial_gradient, gradient)
         value = torch.where(accepted[:, 0], trial_value, value)
     return point, value
 
 
-def _inverse_hessian_times(gradient: Tensor, steps: Tensor, changes: Tensor, scale: Tensor, age: Tensor) -> Tensor:
-    """The two-loop recursion, each loop as one triangular solve. `age` ranks the slots from oldest to newest."""
+def _inverse_hessian_times(gradient: Tensor, steps: Tensor, changes: Tensor, scale: Tensor, filled: int) -> Tensor:
+    """The two-loop recursion, after so many slots of the ring were `filled`. In torch, each loop is a triangular solve."""
+    if LBFGS.serves(gradient) and steps.dtype == gradient.dtype:
+        direction = gradient.clone(memory_format=torch.contiguous_format)
+        LBFGS.call("inverse_hessian_times", direction, steps, changes, scale, *steps.shape, filled)
+        return direction
+    age = torch.arange(MEMORY, device=gradient.device).roll(filled % MEMORY)
     order = age.argsort()
     products = (steps @ changes.mT)[:, order][:, :, order]
     diagonal = products.diagonal(dim1=1, dim2=2)
