@@ -1,12 +1,18 @@
 """Rendering: angular harmonics on rings → pixels, through a twice oversampled polar grid."""
 
+from functools import cached_property
+from pathlib import Path
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomokit.numerics import CompiledKernels
+
 Array = NDArray[np.floating]
 
+KERNELS = CompiledKernels(Path(__file__).with_suffix(".c"))
 RING_STEP = 0.5
 TAPS = 6
 KERNEL_SHAPE = 2.3 * TAPS  # With twofold oversampling, aliasing is then about 1e-5.
@@ -50,19 +56,42 @@ class PolarRenderer:
         inside = abs(points) <= reach + 1e-9
         ring, along = neighbours(abs(points[inside]) / RING_STEP + TAPS)
         spoke, around = neighbours(np.angle(points[inside]) * (self.spokes / (2 * np.pi)))
-        nodes = (spoke[:, :, None] % self.spokes * rings + ring[:, None, :]).ravel()
-        weights = (around[:, :, None] * along[:, None, :]).ravel()
-        pixels = np.flatnonzero(inside).astype(np.int32).repeat(TAPS**2)
-        self.to_pixels = _SparseMatrix(pixels, nodes, weights, size**2, device)
-        self.to_nodes = _SparseMatrix(nodes, pixels, weights, self.spokes * rings, device)
+        places = np.stack([np.flatnonzero(inside), spoke[:, 0] % self.spokes, ring[:, 0]], axis=1).astype(np.int32)
+        # The compiled kernel takes eight rings at a time.
+        assert ring.max() + 2 < rings
+        self.device, self._taps = device, (places, around, np.pad(along, ((0, 0), (0, 8 - TAPS))))
 
     def forward(self, harmonics: Tensor) -> Tensor:
         grid = torch.fft.irfft(harmonics * self.halved_gains, self.spokes, dim=1, norm="forward")
-        return self.to_pixels(grid.flatten(1)).view(-1, self.size, self.size)
+        if not KERNELS.serves(grid):
+            return self._matrices[0](grid.flatten(1)).view(-1, self.size, self.size)
+        images = grid.new_zeros(len(grid), self.size, self.size)
+        self._compiled("forward", grid.contiguous(), images)
+        return images
 
     def adjoint(self, images: Tensor) -> Tensor:
-        grid = self.to_nodes(images.flatten(1)).view(-1, self.spokes, self.rings)
+        if KERNELS.serves(images):
+            grid = images.new_zeros(len(images), self.spokes, self.rings)
+            self._compiled("adjoint", grid, images.contiguous())
+        else:
+            grid = self._matrices[1](images.flatten(1)).view(-1, self.spokes, self.rings)
         return torch.fft.rfft(grid, dim=1)[:, : self.orders] * self.gains
+
+    def _compiled(self, name: str, grid: Tensor, images: Tensor) -> None:
+        taps = map(torch.from_numpy, self._taps)
+        KERNELS.call(name, *taps, grid, images, len(self._taps[0]), *grid.shape, self.size**2)
+
+    @cached_property
+    def _matrices(self) -> tuple["_SparseMatrix", "_SparseMatrix"]:
+        """From the grid to the pixels, and back."""
+        (places, around, along), taps = self._taps, np.arange(TAPS, dtype=np.int32)
+        pixel, spoke, ring = places.T[..., None, None]
+        nodes = ((spoke + taps[:, None]) % self.spokes * self.rings + ring + taps).ravel()
+        pixels, weights = pixel.repeat(TAPS**2), (around[:, :, None] * along[:, None, :TAPS]).ravel()
+        return (
+            _SparseMatrix(pixels, nodes, weights, self.size**2, self.device),
+            _SparseMatrix(nodes, pixels, weights, self.spokes * self.rings, self.device),
+        )
 
 
 class _SparseMatrix:

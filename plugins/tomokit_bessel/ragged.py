@@ -1,10 +1,15 @@
 """The sum over the radial index, which has fewer terms at each higher order."""
 
 from functools import cached_property
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from tomokit.numerics import CompiledKernels
+
+KERNELS = CompiledKernels(Path(__file__).with_suffix(".c"))
+SPARE_ROWS = 12  # Of zeros, at the end of a table, into which the compiled kernel may read.
 SMALL_TABLE = 2**18  # Values. Below this, padding costs less than another call.
 STEPS = 4  # The adjoint covers a larger triangle with so many rectangles.
 
@@ -19,21 +24,36 @@ class RadialSum:
     def __init__(self, table: Tensor, rows: Tensor, bags: Tensor, bag_count: int) -> None:
         """Coefficient i weighs `table[rows[i]]` and is added to the sum `bags[i]`.
 
-        `bags` is ascending, and each bag's rows are consecutive.
+        `bags` is ascending, and each bag's rows are consecutive. An odd bag has the rows of the one before, or none.
         """
         self.table, self.rows, self.bags, self.bag_count = table, rows, bags, bag_count
         self.lengths = bags.bincount(minlength=bag_count)
         self._sum = _Bags(table, rows, self.lengths)
+        firsts = (self.lengths.cumsum(0) - self.lengths)[::2].clamp_max(len(rows) - 1)
+        self._layout = torch.stack([rows[firsts], firsts, *self.lengths.view(-1, 2).T], dim=1)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """(B, N) → (B, bags, columns)."""
-        return self._sum(coefficients)
+        if not KERNELS.serves(coefficients):
+            return self._sum(coefficients)
+        sums = coefficients.new_empty(len(coefficients), self.bag_count, self.table.shape[1])
+        self._compiled("forward", coefficients.contiguous(), sums)
+        return sums
 
     def adjoint(self, sums: Tensor) -> Tensor:
         """(B, bags, columns) → (B, N)."""
+        if KERNELS.serves(sums):
+            coefficients = sums.new_empty(len(sums), len(self.rows))
+            self._compiled("adjoint", coefficients, sums.contiguous())
+            return coefficients
         rectangles, places = self._transposed
         parts = [bags(sums.index_select(1, members)).flatten(1) for members, bags in rectangles]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).gather(1, places.expand(len(sums), -1))
+
+    def _compiled(self, name: str, coefficients: Tensor, sums: Tensor) -> None:
+        sizes = len(sums), len(self.rows), self.bag_count // 2, self.table.shape[1]
+        assert (*coefficients.shape, sums.shape[1] // 2, sums.shape[2]) == sizes and self.table.is_cpu
+        KERNELS.call(name, self.table, self._layout, coefficients, sums, *sizes)
 
     @cached_property
     def _transposed(self) -> tuple[list[tuple[Tensor, "_Bags"]], Tensor]:

@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Literal
 import torch
 from pydantic import Field
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomokit import InputError, Operator, Options, Representation
 from tomokit.numerics import conjugate_gradients
 from tomokit_bessel.cache import cached
 from tomokit_bessel.polar import PolarRenderer
-from tomokit_bessel.ragged import RadialSum
+from tomokit_bessel.ragged import SPARE_ROWS, RadialSum
 from tomokit_bessel.tables import Basis, build_tables
 
 TABLE_VERSION = 1  # Part of the cache's key: raise it with any change to what the tables hold.
@@ -50,7 +51,9 @@ class BesselRepresentation(Representation):
         key = f"{self.name}-{TABLE_VERSION}-{size}-{self.basis.band_limit!r}-{self.basis.radius!r}"
         arrays = cached(key, ("orders", "frequencies", "profiles", "rings"), lambda: build_tables(self.basis))
         tables = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        self.profiles, self._rings = tables["profiles"].to(self.device), tables["rings"].to(self.device)
+        self.profiles, self._rings = (
+            pad(tables[name], (0, 0, 0, SPARE_ROWS)).contiguous().to(self.device) for name in ("profiles", "rings")
+        )
 
         row_orders = tables["orders"].long()
         rows = torch.cat([torch.arange(len(row_orders)), row_orders.nonzero()[:, 0]])

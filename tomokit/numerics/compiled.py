@@ -20,6 +20,7 @@ FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-f
 # Apple's compiler has neither OpenMP nor, on some processors, -march.
 DIALECTS = (("-march=native", "-fopenmp"), ("-march=native", "-fopenmp-simd"), ("-fopenmp-simd",))
 COMPILING_SECONDS = 60
+HEADER = Path(__file__).with_name("vectors.h")
 
 _building = threading.Lock()
 
@@ -46,7 +47,8 @@ class CompiledKernels:
     def _library(self) -> ctypes.CDLL | None:
         compiler = shlex.split(os.environ.get("CC", "cc"))
         # Machines that share a home folder may differ in their instructions.
-        key = hashlib.sha256(repr((self.source.read_bytes(), compiler, FLAGS, _processor())).encode()).hexdigest()
+        recipe = self.source.read_bytes(), HEADER.read_bytes(), compiler, FLAGS, _processor()
+        key = hashlib.sha256(repr(recipe).encode()).hexdigest()
         folder = Path(os.environ.get("TOMOKIT_CACHE") or platformdirs.user_cache_dir("tomokit"))
         path = folder.absolute() / f"{self.source.stem}-{key[:16]}.so"
         with _building:
@@ -63,7 +65,7 @@ class CompiledKernels:
         with tempfile.TemporaryDirectory(dir=path.parent if os.access(path.parent, os.W_OK) else None) as scratch:
             draft = Path(scratch) / path.name
             for dialect in DIALECTS:
-                command = [*compiler, *FLAGS, *dialect, str(self.source), "-o", str(draft), "-lm"]
+                command = [*compiler, *FLAGS, *dialect, f"-I{HEADER.parent}", str(self.source), "-o", str(draft), "-lm"]
                 if subprocess.run(command, capture_output=True, timeout=COMPILING_SECONDS).returncode == 0:
                     library = ctypes.CDLL(str(draft))
                     with suppress(OSError):

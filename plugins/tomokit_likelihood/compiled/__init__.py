@@ -4,4 +4,6 @@ from pathlib import Path
 
 from tomokit.numerics import CompiledKernels
 
-MIXTURE, EDGES, LBFGS = (CompiledKernels(Path(__file__).with_name(f"{name}.c")) for name in ("mixture", "edges", "lbfgs"))
+EDGES, JOINT, LBFGS, MIXTURE = (
+    CompiledKernels(Path(__file__).with_name(f"{name}.c")) for name in ("edges", "joint", "lbfgs", "mixture")
+)

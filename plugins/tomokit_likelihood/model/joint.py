@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from tomokit.numerics import cubic_taps, histogram
+from tomokit_likelihood.compiled import JOINT
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.marginal import Poses
@@ -18,6 +20,7 @@ from tomokit_likelihood.model.warps import soft_directions, warp_waves
 
 SAMPLES = 6  # Bins for each period in angle, so that cubic interpolation is as good as exact.
 SCANNED_ROWS = 256
+ROWS_PER_THREAD = 1000
 
 
 def speed_of(table: Tensor) -> Tensor:
@@ -48,6 +51,17 @@ class Joint:
             return residuals
         return residuals - poses.shifts[0, :, None] * self.at(self.model.whitening.derivative(table), poses.angles[0])
 
+    def misfit(self, coordinates: Tensor, poses: Poses) -> Tensor:
+        """Half the sum of the squared residuals, differentiably."""
+        if not JOINT.serves(self.rows):
+            return self.residuals(coordinates, poses).square().sum(1).sum(dtype=torch.float64) / 2
+        table = self.table(coordinates)
+        places = poses.angles * (len(table) / (2 * math.pi))
+        if poses.shifts is None:
+            return _CompiledMisfit.apply(table[None], places, self.rows)
+        tables = torch.stack([table, self.model.whitening.derivative(table)])
+        return _CompiledMisfit.apply(tables, torch.cat([places, poses.shifts]), self.rows)
+
     def fit(
         self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior, held: bool = False
     ) -> tuple[Tensor, Poses, Tensor]:
@@ -75,7 +89,7 @@ class Joint:
         def objective(point: Tensor) -> tuple[Tensor, Tensor]:
             point = point.detach().requires_grad_()
             image, placed = unpack(point)
-            cost = self.residuals(image, placed).square().sum(1).sum(dtype=torch.float64) / 2 + prior(image)
+            cost = self.misfit(image, placed) + prior(image)
             return cost.detach(), torch.autograd.grad(cost, point)[0]
 
         point, cost = minimise(objective, origin.new_zeros(1, len(scale) + len(soft)), evaluations)
@@ -128,3 +142,19 @@ class Joint:
     def _information(self, derivative: Tensor, poses: Poses) -> Tensor:
         information = self.at(derivative, poses.angles[0]).square().sum(1)
         return information + 0.05 * information.mean() + 1
+
+
+class _CompiledMisfit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tables: Tensor, poses: Tensor, rows: Tensor) -> Tensor:
+        assert (len(tables), *rows.shape) == (*poses.shape, tables.shape[2]) and poses.dtype == rows.dtype
+        lanes = min(torch.get_num_threads(), 1 + len(rows) // ROWS_PER_THREAD)
+        costs, by_poses, by_tables = rows.new_empty(len(rows)), rows.new_empty(poses.shape), rows.new_zeros(lanes, *tables.shape)
+        given = (each.contiguous() for each in (tables, poses, rows))
+        JOINT.call("misfit", *given, costs, by_poses, by_tables, *by_tables.shape, len(rows))
+        ctx.gradients = by_tables.sum(0), by_poses
+        return costs.sum(dtype=torch.float64)
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        return *(weight * gradient for gradient in ctx.gradients), None

@@ -72,10 +72,10 @@ class Observations:
         return max(self.problem.sigma**2, temperature * self.spread)
 
     def first(self, count: int) -> Self:
-        return replace(self, order=self.order[:count])
+        return self if count >= len(self) else replace(self, order=self.order[:count])
 
     def parts(self, length: int) -> list[Self]:
-        return [replace(self, order=order) for order in self.order.split(length)]
+        return [self] if length >= len(self) else [replace(self, order=order) for order in self.order.split(length)]
 
     def halves(self) -> list[Self]:
         return self.parts((len(self) + 1) // 2)
@@ -90,7 +90,7 @@ class Observations:
     def layers(self, rows: slice = slice(None)) -> Tensor:
         """(rows, C, width), in `order`."""
         chosen = self.order[rows]
-        layers = self.problem.layers[chosen]
+        layers = self.problem.layers.index_select(0, chosen)
         return layers if self.centring is None else shift(layers, -self.centring[chosen, None])
 
     def blocks(self, transform: Callable[[Tensor], Tensor]) -> Blocks:
