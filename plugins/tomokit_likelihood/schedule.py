@@ -21,6 +21,7 @@ class Stage:
 # Below 7 cycles most objects look mirror-symmetric, and every start folds.
 SEARCH = (Stage(7, 0.05, 30), Stage(10, 0.01, 30), Stage(14, 0.003, 30))
 FINAL_ROUND = Stage(20, 0.001, 30)
+FINAL_SURVIVORS = 3  # So many go on to its second half.
 STARTS, SURVIVORS = 36, (8, 5, 4)  # On a CT slice as few as one random start in ten finds the object.
 HOPS, HOP_SURVIVORS = 24, (4, 2, 1)
 HOPPING_ROUNDS = 3

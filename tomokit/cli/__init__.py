@@ -5,12 +5,15 @@ Each command is the `command` of its own module, and imports the library only on
 
 import gc
 import os
+import sys
 from importlib import import_module
 from typing import Any
 
 import click
 
 from tomokit import __version__
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 COMMANDS = {
     "run": "Find the angles and the image.",
@@ -29,6 +32,7 @@ class _Commands(click.Group):
         gc.set_threshold(*gc.get_threshold()[:2], 200)
         # NumPy's idle threads would otherwise spin on the cores that torch's need.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+        _keep_freed_memory()
         try:
             return self.main(*arguments, **keywords)
         finally:
@@ -61,6 +65,16 @@ class _Commands(click.Group):
             from tomokit.cli.failures import failure
 
             raise failure(error) from None
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each large temporary back to the system, and then pays a page fault for every 4 kB of the next."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+            tune(M_MMAP_THRESHOLD, 2**25)
+            tune(M_TRIM_THRESHOLD, 2**27)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -9,19 +9,19 @@ from torch import Tensor
 def conjugate_gradients(
     matrix: Callable[[Tensor], Tensor],
     target: Tensor,
-    start: Tensor,
+    start: Tensor | None,
     iterations: int,
     preconditioner: Callable[[Tensor], Tensor] = lambda residual: residual,
 ) -> Tensor:
     """Solve matrix(x) = target for a symmetric positive `matrix`, one system for each row of (..., N).
 
-    It runs a fixed number of steps, so that it never waits for the device.
+    It runs a fixed number of steps, so that it never waits for the device. A `start` of None is zero.
     """
 
     def ratio(above: Tensor, below: Tensor) -> Tensor:
         return torch.where(below > 0, above / below, 0)
 
-    solution, residual = start, target - matrix(start)
+    solution, residual = (torch.zeros_like(target), target) if start is None else (start, target - matrix(start))
     direction = preconditioner(residual)
     energy = (residual * direction).sum(-1, keepdim=True)
     for _ in range(iterations):

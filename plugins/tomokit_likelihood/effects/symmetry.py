@@ -62,11 +62,10 @@ class Symmetry(Effect):
 
 
 def _sample(data: Observations, off_axis: bool) -> Observations:
-    """The first rows, centred if need be. Centring all of them would be wasted on most objects."""
-    if not off_axis:
-        return data
-    layers = data.problem.layers[data.order[:SURVEYED]]
-    return centred(Observations(replace(data.problem, layers=layers), torch.arange(len(layers), device=layers.device)))
+    """Rows enough to see a hidden asymmetry several times over, centred if need be."""
+    needed = data.problem.layers[0].numel() / 2 * (3 * data.problem.sigma**2 / (HIDDEN * data.spread)) ** 2
+    sample = data.first(min(SURVEYED, max(ROWS // 2, math.ceil(needed))))
+    return centred(sample.alone()) if off_axis else sample
 
 
 def _plausible_orders(data: Observations) -> list[int]:

@@ -18,6 +18,9 @@ from tomokit_likelihood.model.spectrum import data_curvature, interpolate
 from tomokit_likelihood.model.turn import FullTurn, HalfTurn
 from tomokit_likelihood.model.whitening import Whitening
 
+MATRIX_VALUES = 2**20
+CALL = 16  # Beside its arithmetic, a call costs about as much as so many more images.
+
 
 class ForwardModel:
     """One stage's band, whitening and grid of poses, put together, with the Gaussian prior that goes with them."""
@@ -45,6 +48,8 @@ class ForwardModel:
         moved = [whitening.basis] if offsets is None else [shift(whitening.basis.T, -each).T for each in offsets]
         self._sampler = torch.cat(moved, dim=1)
         self._project = self.problem.project(self.turn.angles, self.band.limit)
+        self._matrix: Tensor | None = None
+        self._spent = 0
 
     def mixture(self, data: Observations) -> Mixture:
         """The E-step for these rows."""
@@ -52,6 +57,8 @@ class ForwardModel:
 
     def templates(self, coordinates: Tensor) -> Tensor:
         """(S, C, n) → (S, V, D), over the turn's views and, within each, over the offsets. It is differentiable."""
+        if (matrix := self._matrix_if_it_pays(len(coordinates))) is not None:
+            return (coordinates.flatten(1) @ matrix).unflatten(1, (-1, len(self.whitening.gains)))
         return self._vectors(self.problem.instrument.expected(self._views(coordinates)))
 
     def jacobian(self, coordinates: Tensor) -> Operator:
@@ -77,9 +84,19 @@ class ForwardModel:
     def varied(self, instrument: Instrument) -> Self:
         """With the templates that a slightly different `instrument` would give, for the same whitened data."""
         model = copy.copy(self)
-        model.problem = replace(self.problem, instrument=instrument)
+        model.problem, model._matrix, model._spent = replace(self.problem, instrument=instrument), None, 0
         model._project = model.problem.project(self.turn.angles, self.band.limit)
         return model
+
+    def _matrix_if_it_pays(self, batch: int) -> Tensor | None:
+        """(C·n, V·D): a small linear model as one matrix, once its calls have cost as much as making that would."""
+        centre, self._spent = self.prior.centre, self._spent + batch + CALL
+        values = centre.numel() * len(self.turn.angles) * self.whitening.layers * self._sampler.shape[1]
+        small = self.problem.instrument.is_linear and values <= MATRIX_VALUES
+        if self._matrix is None and small and self._spent > centre.numel():
+            units = torch.eye(centre.numel(), device=centre.device).view(-1, *centre.shape)
+            self._matrix = torch.cat([self._vectors(self._views(some)).flatten(1) for some in units.split(64)])
+        return self._matrix
 
     def _views(self, coordinates: Tensor) -> Tensor:
         """(S, C, n) → (S, C, views, width)."""

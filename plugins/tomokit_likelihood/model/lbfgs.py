@@ -13,16 +13,20 @@ Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 MEMORY = 24
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACK = 0.3
+ROUND = 5  # Steps between comparisons.
 
 
-def minimise(objective: Objective, point: Tensor, evaluations: int) -> tuple[Tensor, Tensor]:
+def minimise(objective: Objective, point: Tensor, evaluations: int, tolerance: float = 0.0) -> tuple[Tensor, Tensor]:
     """The best points and values after so many evaluations. Scale the variables to a curvature near 1.
 
     There is no inner line search: a problem whose step fails tries a shorter one while the others move
     on. So the batch stays in step, and nothing waits for the device.
+
+    With a `tolerance` the problems are rivals, and every few steps they are compared. The fit ends once each has
+    either gained less than that, or falls too slowly to catch up with the best.
     """
     value, gradient = objective(point)
-    batch = len(point)
+    batch, earlier = len(point), value
     steps, changes = point.new_zeros(2, batch, MEMORY, point.shape[1])
     length, scale = point.new_ones(2, batch, 1)
     for iteration in range(evaluations):
@@ -40,6 +44,13 @@ def minimise(objective: Objective, point: Tensor, evaluations: int) -> tuple[Ten
         point = torch.where(accepted, trial, point)
         gradient = torch.where(accepted, trial_gradient, gradient)
         value = torch.where(accepted[:, 0], trial_value, value)
+        if tolerance and (iteration + 1) % ROUND == 0:
+            gains, rounds_left = earlier - value, (evaluations - iteration) / ROUND
+            # One that has only backtracked has not begun.
+            settled = (gains < tolerance) & ((gains > 0) | (iteration > ROUND))
+            if (settled | (gains * rounds_left < value - value.min())).all():
+                break
+            earlier = value
     return point, value
 
 

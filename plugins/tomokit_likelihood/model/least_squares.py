@@ -45,7 +45,7 @@ def solve_normal(
         return (jacobian.T(counts[..., None] * projection(jacobian(change))) + change / prior.variance).flatten(1)
 
     flat = target.flatten(1)
-    return conjugate_gradients(normal, flat, torch.zeros_like(flat), steps, lambda r: r / curvature).view_as(target)
+    return conjugate_gradients(normal, flat, None, steps, lambda r: r / curvature).view_as(target)
 
 
 def descend(model: ForwardModel, start: Tensor, sums: Tensor, counts: Tensor, prior: Prior, steps: int) -> Tensor:

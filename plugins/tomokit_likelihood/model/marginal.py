@@ -16,6 +16,8 @@ from tomokit_likelihood.model.mixture import Expectation
 from tomokit_likelihood.model.observations import Observations
 from tomokit_likelihood.model.priors import Prior
 
+TOLERANCE = 0.5  # Nats: as much as one parameter gains from noise.
+
 
 @dataclass(frozen=True)
 class Poses:
@@ -71,7 +73,7 @@ class Marginal:
             return costs.sum(1, dtype=torch.float64) + priors.detach(), torch.autograd.grad(surrogate, point)[0]
 
         start = torch.cat([coordinates.flatten(1), parameters], dim=1) / scale
-        point, costs = minimise(objective, start.view(len(start) // self.members, -1), evaluations)
+        point, costs = minimise(objective, start.view(len(start) // self.members, -1), evaluations, TOLERANCE)
         coordinates, parameters = unpack(point)
         return distribution.candidates(model.band.spectra(coordinates), parameters), costs
 

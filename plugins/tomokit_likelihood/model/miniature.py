@@ -19,7 +19,7 @@ def miniature(data: Observations, cycles: float) -> Observations:
     width = min(data.width, 8 * math.ceil(PIXELS_PER_CYCLE * cycles * data.width / data.diameter / 8))
     projector = problem.projector_for(problem.registry.get(Representation, "disk"), width)
     if projector is None:
-        return Observations(replace(problem, layers=data.layers()), torch.arange(len(data), device=problem.device))
+        return data.alone()
     ratio, sampling = width / data.width, problem.instrument.sampling
     left, right = (math.ceil(ratio * columns) for columns in sampling.unseen)
     sampling = replace(sampling, step=sampling.step / ratio, scale=ratio * sampling.scale, unseen=(left, right))

@@ -70,4 +70,4 @@ def round_image(projector: Projector, profile: Tensor, noise: float) -> Tensor:
         return back(project(representation.from_spectral(spectra))) + 1e-3 * spectra
 
     target = back(profile[:, None].expand(-1, views, -1).contiguous())
-    return conjugate_gradients(normal, target, torch.zeros_like(target), ROUND_STEPS, lambda residual: residual * ramp)
+    return conjugate_gradients(normal, target, None, ROUND_STEPS, lambda residual: residual * ramp)

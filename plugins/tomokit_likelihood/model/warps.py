@@ -7,7 +7,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.least_squares import solve_normal
 
 HARMONICS = 5
-FOLLOWING_STEPS = 10
+FOLLOWING_STEPS = 5
 
 
 def warp_waves(angles: Tensor, harmonics: int = HARMONICS) -> Tensor:

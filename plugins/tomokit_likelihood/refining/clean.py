@@ -7,7 +7,7 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from tomokit.numerics import align_angles
+from tomokit.numerics import align_angles, wrap
 from tomokit_likelihood import schedule
 from tomokit_likelihood.model.candidates import Candidates, Report
 from tomokit_likelihood.model.forward import ForwardModel
@@ -29,6 +29,7 @@ from tomokit_likelihood.searching.starts import NEIGHBOURS, from_angles, graph_a
 COARSE_ROWS = 3000
 FINE_ROWS = 30_000
 SLIGHT_WARP = math.radians(0.05)
+ALIKE, ALIKE_SHARE = math.radians(3), 0.99
 SPARSE_STEPS = 3  # Times the usual number: uneven views make the image slow to converge.
 STRANDED = 0.6  # A row jumps to another angle only if its misfit falls to this share. Less may be the band's fault.
 
@@ -65,6 +66,7 @@ def refine_clean(
         fits = [replace(fits[0], angles=angles, held=True)]
     else:
         fits += [_Fit(data, *found, variance) for found in _unfolded(some, marginal.model, fits[0].angles)]
+        fits = [fit for k, fit in enumerate(fits) if not any(_alike(fit, other) for other in fits[:k])]
 
     for index, stage in enumerate(schedule.JOINT):
         model = _model(data, stage, fits[0].variance)
@@ -117,6 +119,11 @@ def _fitted_jointly(
     misses = joint.residuals(coordinates, Poses(elsewhere[None])).square().sum(1)
     angles = torch.where(misses < STRANDED * residuals.square().sum(1), elsewhere, poses.angles[0])
     return _Fit(data, candidates, angles, joint.variance(residuals), float(cost))
+
+
+def _alike(fit: _Fit, other: _Fit) -> bool:
+    """Whether all but a few rows lie at about the same angles. Those few would be moved as stranded."""
+    return bool(wrap(fit.angles - other.angles).abs().quantile(ALIKE_SHARE) < ALIKE)
 
 
 def _extended(fit: _Fit, model: ForwardModel, count: int) -> _Fit:

@@ -6,6 +6,7 @@ image, so Newton's method is cheap, and it undoes the smooth warp that leaves gr
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 from operator import attrgetter
 
@@ -81,23 +82,36 @@ def _moments(data: Observations) -> Tensor:
     return (degrees[:, None] * positions.clamp(-1, 1).acos()).cos().double() @ rows.double().T
 
 
+def _terms(device: torch.device) -> Tensor:
+    """(2, terms): for each term of the polynomials, its moment and its place among the cosines and then the sines."""
+    pairs = product(range(DEGREE), (0, DEGREE + 1))
+    terms = [(k, first + order) for k, first in pairs for order in range(k + 1, 0 if first else -1, -2)]
+    return torch.tensor(terms, device=device).T
+
+
 class _Fit:
     """The best polynomials for `moments` (DEGREE, rows), and Gauss-Newton steps that let them follow the angles."""
 
     def __init__(self, moments: Tensor, angles: Tensor) -> None:
         orders = torch.arange(DEGREE + 1, device=angles.device)
-        allowed = ((orders <= orders[1:, None]) & ((orders + orders[1:, None]) % 2 == 0)).repeat(1, 2)[:, None]
-        cos, sin = (angles[:, None] * orders).cos(), (angles[:, None] * orders).sin()
-        design = torch.cat([cos, sin], dim=1) * allowed
-        gram = design.mT @ design + 1e-6 * torch.eye(2 * len(orders), device=angles.device)
-        polynomials = torch.linalg.solve(gram, design.mT @ moments[..., None])
-        residuals = moments - (design @ polynomials)[..., 0]
-        slopes = (torch.cat([-orders * sin, orders * cos], dim=1) @ polynomials)[..., 0]
+        phases = orders[:, None] * angles
+        self.waves, terms = torch.cat([phases.cos(), phases.sin()]), _terms(angles.device)
+        self.degrees, self.places = terms
+        self.gram = (self.waves @ self.waves.T)[self.places][:, self.places] * (self.degrees[:, None] == self.degrees)
+        self.gram.diagonal().add_(1e-6)
+        solution = torch.linalg.solve(self.gram, (moments @ self.waves.T)[*terms])
+        self.polynomials = moments.new_zeros(DEGREE, len(self.waves)).index_put_(tuple(terms), solution)
+        residuals = moments - self.polynomials @ self.waves
+        cosines, sines = self.polynomials.chunk(2, dim=1)
+        self.slopes = torch.cat([orders * sines, -orders * cosines], dim=1) @ self.waves
 
-        self.moments, self.polynomials = moments, polynomials
-        self.angles, self.cost = angles, float(residuals.square().sum())
-        self.descent, self.curvature = (slopes * residuals).sum(0), slopes.square().sum(0) + 1e-12
-        self.coupling, self.gram = (slopes[..., None] * design).transpose(0, 1).flatten(1), torch.block_diag(*gram)
+        self.moments, self.angles, self.cost = moments, angles, float(residuals.square().sum())
+        self.descent, self.curvature = (self.slopes * residuals).sum(0), self.slopes.square().sum(0) + 1e-12
+
+    @cached_property
+    def coupling(self) -> Tensor:
+        """(rows, terms): the cost's mixed derivatives by each angle and each term of the polynomials."""
+        return (self.slopes[self.degrees] * self.waves[self.places]).T
 
     def settled(self, warping_steps: int = WARPING_STEPS) -> "_Fit":
         fit = self
@@ -119,7 +133,7 @@ class _Fit:
         """(rows,): the angles, anywhere on the turn, at which the polynomials come nearest to `moments`."""
         grid = torch.arange(PLACES, device=moments.device, dtype=moments.dtype) * (2 * math.pi / PLACES)
         phases = grid[:, None] * torch.arange(DEGREE + 1, device=moments.device)
-        curve = torch.cat([phases.cos(), phases.sin()], dim=1) @ self.polynomials[..., 0].T
+        curve = torch.cat([phases.cos(), phases.sin()], dim=1) @ self.polynomials.T
         return grid[torch.cdist(moments.T, curve).argmin(1)]
 
     def step_within(self, basis: Tensor, damping: float) -> Tensor:

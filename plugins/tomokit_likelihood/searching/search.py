@@ -61,11 +61,11 @@ class Search:
         finalists, costs = self.finalists()
         report(0.5, finalists)
         best, *others = last.poses(finalists).angles
-        confirmed = any(agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True))
+        agreeing = [agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True)]
 
-        leader, least, patience = finalists[:1], costs[0], 1 if confirmed else 2
+        leader, least, patience = finalists[:1], costs[0], 1 if any(agreeing) else 2
         hopped: list[Candidates] = []
-        for attempt in range(schedule.HOPPING_ROUNDS):
+        for attempt in range(0 if agreeing and all(agreeing) else schedule.HOPPING_ROUNDS):
             starts = hops(
                 self.sample, first.model, first.poses(leader).angles[0], math.ceil(schedule.HOPS * self.effort)
             )
@@ -77,11 +77,15 @@ class Search:
             report(0.9 - 0.2 / (attempt + 1), leader)
 
         entrants = Candidates.joined([finalists, *hopped, self._fine_hops(leader)])
-        candidates, costs = self.final.fit(entrants, schedule.FINAL_ROUND.steps(self.effort))
+        steps = schedule.FINAL_ROUND.steps(self.effort)
+        entrants, costs = self.final.fit(entrants, math.ceil(steps / 2))
         # A hop is no independent witness. It may win, by a margin, but is never a rival.
-        costs[len(finalists) :] += GAIN
-        winner, *others = costs.argsort().tolist()
-        candidates = candidates[[winner, *(index for index in others if index < len(finalists))]]
+        handicaps = GAIN * (torch.arange(len(entrants), device=costs.device) >= len(finalists))
+        leading = (costs + handicaps).argsort()[: math.ceil(schedule.FINAL_SURVIVORS * max(1, self.effort))]
+        leaders, final_costs = self.final.fit(entrants[leading], math.ceil(steps / 2))
+        place = int((final_costs + handicaps[leading]).argmin())
+        rivals = [index for index in costs.argsort().tolist() if index < len(finalists) and index != leading[place]]
+        candidates = Candidates.joined([leaders[[place]], entrants[rivals]])
         report(1.0, candidates)
         return Found(candidates, self.final.poses(candidates).angles)
 
