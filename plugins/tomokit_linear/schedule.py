@@ -16,6 +16,9 @@ FREE_SHARE = 0.25
 CONFLICT = 1.5
 """Constraints that multiply the misfit by more than this are contradicted by the data. True ones barely raise it."""
 
+NEAR = 1.1
+"""A misfit within this multiple of the stated noise is as good as the noise."""
+
 ROUND = 5
 """The steps between two looks at the progress, each of which waits for the device."""
 
@@ -64,9 +67,10 @@ class Fit:
         slices = iterate.feasible.numel() // len(admm.basis)
         change = (iterate.feasible - self.iterate.feasible).norm() / (steps * admm.basis.size * slices**0.5)
         fit = replace(self, iterate=iterate, steps=self.steps + steps)
-        if steps < remaining and change > options.tolerance * admm.noise(iterate.residual):
-            return fit
-        return fit._next_stage(admm, options)
+        settled = change <= options.tolerance * admm.noise(iterate.residual) and fit.steps > ROUND
+        # No fit can usefully come nearer to the data than their noise, which is all that the free stage has to learn.
+        explained = options.tolerance and self.stage == Stage.FREE and admm.misfit(iterate.residual) < NEAR * admm.sigma
+        return fit._next_stage(admm, options) if steps == remaining or settled or explained else fit
 
     def fraction(self, options: TvOptions) -> float:
         """The share of the work that is done. It never falls, as it counts on no release."""

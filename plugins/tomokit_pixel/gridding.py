@@ -23,19 +23,19 @@ class Gridding:
 
     def __init__(self, size: int, down: Tensor, across: Tensor) -> None:
         self.size = size
-        self.length = length = _fast_length(OVERSAMPLING * max(size, TAPS))
+        self.length = length = grid_length(size)
         # The grid starts a little below u = 0, so that every tap falls inside it.
         margin = TAPS // 2
         self.columns = length // 2 + TAPS + 1
 
         position = torch.arange(size, dtype=torch.float64, device=down.device)
-        taper = _kernel_transform((position - size // 2) / length)
+        taper = kernel_transform((position - size // 2) / length)
         self.weighting = (_turns(margin * position / length) / (taper[:, None] * taper)).to(torch.complex64)
         cell = torch.arange(length, dtype=torch.float64, device=down.device)
         self.centring = _turns((cell[: self.columns, None] - margin + cell) * (size // 2 / length)).to(torch.complex64)
 
-        rows, row_weights = _taps(down * length)
-        columns, column_weights = _taps(across * length + margin)
+        rows, row_weights = kernel_taps(down * length)
+        columns, column_weights = kernel_taps(across * length + margin)
         self.cells = (columns[:, :, None] * length + rows[:, None] % length).flatten(1)
         self.weights = (column_weights[:, :, None] * row_weights[:, None]).flatten(1)
 
@@ -68,7 +68,7 @@ def _weighted_sums(values: Tensor, indices: Tensor, starts: Tensor | None, weigh
     return torch.view_as_complex(sums.unflatten(1, (-1, 2))).T
 
 
-def _taps(positions: Tensor) -> tuple[Tensor, Tensor]:
+def kernel_taps(positions: Tensor) -> tuple[Tensor, Tensor]:
     """(M,) → the (M, TAPS) cells nearest each position, and the kernel's value there."""
     first = (positions - TAPS / 2).floor() + 1
     steps = torch.arange(TAPS, dtype=torch.int32, device=positions.device)
@@ -76,7 +76,7 @@ def _taps(positions: Tensor) -> tuple[Tensor, Tensor]:
     return first.int()[:, None] + steps, torch.special.i0(SHAPE * (1 - distances**2).clamp_min(0).sqrt())
 
 
-def _kernel_transform(frequencies: Tensor) -> Tensor:
+def kernel_transform(frequencies: Tensor) -> Tensor:
     root = (SHAPE**2 - (math.pi * TAPS * frequencies) ** 2).sqrt()
     return TAPS * root.sinh() / root
 
@@ -85,6 +85,7 @@ def _turns(fractions: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * fractions)
 
 
-def _fast_length(least: int) -> int:
-    """The first length from `least` on that is a power of two times a small odd number."""
+def grid_length(size: int) -> int:
+    """The first length that oversamples enough and is a power of two times a small odd number."""
+    least = OVERSAMPLING * max(size, TAPS)
     return min(odd << max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 7, 9, 15))

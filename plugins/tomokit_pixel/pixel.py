@@ -1,12 +1,12 @@
 """The representation `pixel`."""
 
-import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from tomokit import Options, Representation
+from tomokit import Operator, Options, Representation
+from tomokit_pixel.cosines import CosineTransform
 
 
 class PixelOptions(Options):
@@ -39,10 +39,10 @@ class Pixel(Representation):
         return image.flatten(-2)
 
     def to_spectral(self, coefficients: Tensor) -> Tensor:
-        return self.analyze(self._cosines @ self.synthesize(coefficients) @ self._cosines.T)
+        return self._transform(coefficients)
 
     def from_spectral(self, spectrum: Tensor) -> Tensor:
-        return self.analyze(self._cosines.T @ self.synthesize(spectrum) @ self._cosines)
+        return self._transform.T(spectrum)
 
     def constrain(self, coefficients: Tensor) -> Tensor:
         if self.options.nonnegative:
@@ -50,11 +50,12 @@ class Pixel(Representation):
         return coefficients * self._disk if self.options.mask else coefficients
 
     @cached_property
-    def _cosines(self) -> Tensor:
-        """(frequency, position): the orthogonal matrix of the DCT-II."""
-        index = torch.arange(self.size, dtype=torch.float64, device=self.device)
-        waves = torch.cos(index[:, None] * (index + 0.5) * (math.pi / self.size))
-        return (waves / waves.norm(dim=1, keepdim=True)).float()
+    def _transform(self) -> Operator:
+        cosines = CosineTransform(self.size, self.device)
+        return Operator(
+            lambda values: self.analyze(cosines.forward(self.synthesize(values))),
+            lambda values: self.analyze(cosines.inverse(self.synthesize(values))),
+        )
 
     @cached_property
     def _disk(self) -> Tensor:

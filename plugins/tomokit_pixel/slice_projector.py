@@ -8,10 +8,11 @@ from torch import Tensor
 from tomokit import Operator
 from tomokit_pixel.gridding import Gridding
 from tomokit_pixel.image_projector import ImageProjector
+from tomokit_pixel.rays import KERNELS, CompiledRadon
 
 
 class SliceProjector(ImageProjector):
-    """Projects any representation's image by the Fourier slice theorem, in torch alone.
+    """Projects any representation's image by the Fourier slice theorem.
 
     Pixels are samples of a band-limited image. The detector is periodic, so whatever lies outside the
     inscribed disk and misses one end of it comes in at the other.
@@ -22,6 +23,9 @@ class SliceProjector(ImageProjector):
 
     def radon(self, angles: Tensor) -> Operator:
         size = self.representation.size
+        if KERNELS.serves(angles.float()):
+            compiled = CompiledRadon(size, angles)
+            return Operator(compiled.forward, compiled.adjoint)
         period = size | 1  # An odd period has no Nyquist term, which could not be centred between two samples.
         radii = torch.arange(period // 2 + 1, dtype=torch.float64, device=angles.device) / period
         across, down = angles.double().cos()[:, None] * radii, -angles.double().sin()[:, None] * radii

@@ -5,10 +5,12 @@ import torch
 from tomokit_pixel import Pixel
 
 
-def test_spectral_coordinates_are_the_orthonormal_cosine_transform():
-    image = torch.randn(9, 9, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize("size", [9, 162])
+def test_spectral_coordinates_are_the_orthonormal_cosine_transform(size):
+    image = torch.randn(size, size, generator=torch.Generator().manual_seed(0))
     wanted = torch.tensor(scipy.fft.dctn(image.numpy(), norm="ortho"))
-    torch.testing.assert_close(Pixel(9).to_spectral(image.flatten()), wanted.flatten())
+    torch.testing.assert_close(Pixel(size).to_spectral(image.flatten()), wanted.flatten())
+    torch.testing.assert_close(Pixel(size).from_spectral(wanted.view(1, -1)), image.view(1, -1))
 
 
 @pytest.mark.parametrize("mask", [True, False])

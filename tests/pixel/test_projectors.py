@@ -92,3 +92,16 @@ with pytest.raises(tomokit.InputError, match="Use --projector torch"):
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize("size", [2, 7, 16, 45])
+def test_the_compiled_projector_matches_its_torch_form(both_forms, size):
+    generator = torch.Generator().manual_seed(size)
+    angles = torch.cat([torch.arange(8) * (torch.pi / 4), 20 * torch.randn(9, generator=generator)])
+    images, views = torch.randn(2, size**2, generator=generator), torch.randn(2, 17, size, generator=generator)
+
+    def both_ways():
+        project = SliceProjector(Pixel(size)).at(angles)
+        return project(images), project.T(views)
+
+    torch.testing.assert_close(*both_forms(both_ways), rtol=0, atol=4e-3 * size**0.5)

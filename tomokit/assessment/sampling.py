@@ -46,7 +46,7 @@ def _unexplained(problem: Problem, residuals: Tensor, angles: Tensor, weights: T
     change = conjugate_gradients(
         lambda x: project.T(weights.square() * project(x)),
         target,
-        torch.zeros_like(target),
+        None,
         FITTING_STEPS,
         lambda residual: basis.from_spectral(basis.to_spectral(residual) * ramp),
     )

@@ -1,8 +1,10 @@
 """Images at the output's size, from the whole projections and the angles found: a slab of rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -18,12 +20,13 @@ from tomokit.numerics import resample, shift
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Choice, Settings
 from tomokit.solving.journal import Relay
+from tomokit.solving.lanes import in_lanes
 from tomokit.solving.posing import assemble, unit_scale
 from tomokit.solving.shifts import EDGE, overhangs
 from tomokit.storage.slices import Slices
 from tomokit.workers import Workers
 
-SLAB_VALUES, SLAB_ROWS = 2**23, 16
+SLAB_VALUES, SLAB_ROWS = 2**23, 8
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
 
 SPARE = 1.1
@@ -43,7 +46,18 @@ def fill_slices(
     def read(wanted: range) -> NDArray[np.float32]:
         return np.asarray(prepared.line_integrals[:, wanted.start : wanted.stop], np.float32)[method.known]
 
-    return gather(slices, rows, height, read, method, monitor, workers)
+    if workers.in_process:
+        return gather(slices, rows, height, read, method, monitor, partial(_on_copies, device=method.settings.device))
+    return gather(slices, rows, height, read, method, monitor, workers.map)
+
+
+def _on_copies(method: "SlabSolver", slabs: Iterable[NDArray[np.float32]], device: torch.device) -> Iterator[Solved]:
+    """Each slab gets its own finisher, as on a cluster, in case that keeps anything in its attributes."""
+
+    def solved(slab: NDArray[np.float32]) -> Solved:
+        return replace(method, settings=replace(method.settings, finisher=copy(method.settings.finisher)))(slab)
+
+    return in_lanes(solved, slabs, device)
 
 
 def gather(
@@ -53,7 +67,7 @@ def gather(
     read: Callable[[range], Item],
     method: Callable[..., Solved],
     monitor: Monitor,
-    workers: Workers,
+    mapping: Callable[..., Iterator[Solved]],
 ) -> tuple[Finding, ...]:
     """Fill `slices` up to `rows`, `height` at a time. `method` is given what `read` returns for each slab's slices."""
     slices.done -= slices.done % height if slices.done < rows else 0
@@ -64,7 +78,7 @@ def gather(
         solved = (method(slab, Relay(monitor, "final image")) for slab in slabs)
     else:
         monitor.progress(slices.done / rows, "volume")
-        solved = workers.map(method, slabs)
+        solved = mapping(method, slabs)
     for images, found in solved:
         slices.append(images)
         findings |= dict.fromkeys(found)

@@ -59,7 +59,7 @@ def fill_volume(
         frames = np.asarray(prepared.line_integrals[:, seeing.start : seeing.stop], np.float32)
         return wanted, seeing, frames if flat.known.all() else frames[flat.known]
 
-    return gather(slices, rows, height, read, method, monitor, workers)
+    return gather(slices, rows, height, read, method, monitor, workers.map)
 
 
 @dataclass(frozen=True, kw_only=True)

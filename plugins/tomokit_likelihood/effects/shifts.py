@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-from tomokit_likelihood.effects.effect import Effect
+from tomokit_likelihood.effects.effect import Effect, settled
 from tomokit_likelihood.model.centring import about_the_axis, centred
 from tomokit_likelihood.model.observations import SURVEYED
 from tomokit_likelihood.model.residuals import NEGLIGIBLE_SHIFT, Residuals
 from tomokit_likelihood.model.solution import Solution
 from tomokit_likelihood.searching.first_solution import refitted
 
+BETTER = 0.98  # A clearly smaller misfit is at most this share of another.
 LOCATABLE = 0.03  # Of the width. Where a shift is less certain than this, centring would only line up the noise.
 
 
@@ -27,8 +28,12 @@ class Jitter(Effect):
             moved = centred(data)
             if _jitters(replace(before, data=moved.first(SURVEYED))):
                 other = self.search(moved)
+                # The first search may merely have missed the image that the second one found.
+                unmoved = settled(refitted(other, data, other.residuals.poses.angles))
+                solution = unmoved if unmoved.residuals.typical < BETTER * before.typical else solution
                 # Centring fits away one mode's worth of noise even where nothing has moved.
-                gains = other.residuals.typical + 1.5 * noise / before.freedom < 0.98 * before.typical
+                least = min(before.typical, unmoved.residuals.typical)
+                gains = other.residuals.typical + 1.5 * noise / before.freedom < BETTER * least
                 solution = other if gains and _jitters(other.residuals) else solution
         if solution.data.centring is None:
             return solution
