@@ -79,6 +79,12 @@ def test_vertical_movement_is_undone(angles, prepared, rng):
     np.testing.assert_array_equal(result.line_integrals[3:50:4, 17:19], result.line_integrals[:][3:50:4, 17:19])
 
 
+def test_an_object_that_is_the_same_at_every_height_shows_no_vertical_movement(angles, prepared, rng):
+    stack = balls(angles[:100])[:, [20] * 40]
+    result = prepared(stack + 0.05 * stack.std() * rng.normal(size=stack.shape))
+    assert result.line_integrals.heights is None
+
+
 @pytest.mark.parametrize(("text", "rows"), [("10:20", slice(10, 20)), ("-25:", slice(15, 40)), (19, slice(19, 20))])
 def test_rows_are_picked(text, rows, angles, prepared):
     stack = balls(angles[:50])

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 import tomokit
 from tomokit.cli import main
+from tomokit_filament.simulation import simulate_filament
 
 # x, y and width as shares of the image's width, and height.
 BLOBS = [(0.2, 0.05, 0.06, 1.0), (-0.15, 0.18, 0.08, 0.7), (-0.05, -0.2, 0.05, 0.9), (0.0, 0.0, 0.12, 0.5)]
@@ -121,3 +122,24 @@ def cli(home):
 def contents():
     """Every file under a folder, with its bytes."""
     return lambda folder: {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="session", params=["instrument", "stack", "classes", "filament"])
+def kind_of_scan(request, tmp_path_factory, seed):
+    """A tiny input that takes one of the longer ways through a run, and options that keep it brief."""
+    folder, small = tmp_path_factory.mktemp(request.param), {"size": 24, "count": 200, "snr": 100, "seed": seed}
+    options = {"effort": 0.1, "seed": seed, "symmetry": 1, "classes": 1}
+    if request.param == "filament":
+        filament = simulate_filament(box=56, pixel_size=5.0, crossover=600.0, count=6, seed=seed)
+        return filament.save(folder), options | {"workflow": "filament", "effort": 0.05}
+    if request.param == "instrument":
+        frames = tomokit.simulate({"object": "demo", "fan_degrees": 12, "hardening": 0.5, **small}).scan.frames[:]
+        options |= {"beam": "fan", "fan_degrees": 12, "noise": "coloured"}
+    elif request.param == "stack":
+        recipe = small | {"object": "ellipsoids", "size": 20, "count": 40, "wobble_degrees": 2}
+        frames, options = tomokit.simulate(recipe).scan.frames[:], options | {"beam": "parallel"}
+    else:
+        frames = np.concatenate([tomokit.simulate(name, **small).scan.frames[:] for name in ("demo", "molecule")])
+        options |= {"classes": 2, "assess": False, "drift": "off", "outliers": "off"}
+    np.save(folder / "scan.npy", frames)
+    return folder / "scan.npy", options

@@ -13,7 +13,9 @@ import numpy as np
 import psutil
 import pytest
 
-from tomokit import InputError, Monitor, Workers, load_result, reconstruct
+from tomokit import InputError, Monitor, Workers, configure, load_result, reconstruct
+from tomokit.batch import run_batch
+from tomokit.storage.folder import RunFolder
 from tomokit.workers import rank_on_host
 
 distributed = pytest.importorskip("distributed")
@@ -67,6 +69,22 @@ def test_a_batch_on_a_cluster_equals_the_local_one(cli, cluster, blobs):
     assert "missing.npy" in cli(f"{line} -o remote --scheduler {cluster[0]}", status=2).stderr
     for name in ("scan", "other"):
         np.testing.assert_allclose(load_result(f"remote/{name}").image, load_result(f"local/{name}").image, atol=1e-5)
+
+
+def test_each_kind_of_scan_runs_on_a_cluster(kind_of_scan, cluster, tmp_path):
+    """A workflow as one input of a batch, and any other with its restarts and slabs shared out."""
+    source, options = kind_of_scan
+    with Workers(scheduler=cluster[0]) as workers:
+        if "workflow" in options:
+            ((_, folder, _),) = run_batch([str(source)], configure(options), RunFolder(tmp_path), workers)
+            assert load_result(folder).crossover > 0
+            return
+        result = reconstruct(source, options=options | {"restarts": 2, "assess": False}, workers=workers)
+    frames = np.load(source)
+    assert (result.volume is not None, result.images is not None) == (frames.shape[1] > 1, options["classes"] > 1)
+    assert result.fan_angle == pytest.approx(np.radians(options.get("fan_degrees", 0)), abs=1e-3)
+    masses = frames[:, frames.shape[1] // 2].sum(1)
+    assert 0.7 * masses.min() < result.image.sum() < 2 * masses.max()
 
 
 def test_a_worker_killed_midway_loses_no_slab(cluster, blobs, monkeypatch):

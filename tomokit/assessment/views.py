@@ -59,8 +59,11 @@ def centred_chunks(problem: Problem, estimate: Estimate) -> Iterator[tuple[Tenso
 
 def residuals(problem: Problem, estimate: Estimate, views: Views) -> Tensor:
     """(L,): each projection's root-mean-square misfit; NaN for one left out."""
-    chunks = centred_chunks(problem, estimate)
-    return torch.cat([(rows - views.at(angles)).square().mean(1).sqrt() + 0 * angles for rows, angles in chunks])
+    # Made beforehand, since small results between the large temporaries would keep their memory from being reused.
+    misfits = problem.layers.new_empty(len(problem.layers))
+    for part, (rows, angles) in zip(misfits.split(CHUNK), centred_chunks(problem, estimate), strict=True):
+        part.copy_((rows - views.at(angles)).square().mean(1).sqrt() + 0 * angles)
+    return misfits
 
 
 def least_misfit(problem: Problem, estimate: Estimate) -> float:
@@ -101,9 +104,9 @@ class Posteriors:
         templates = (views.table[:: VIEWS // POSTERIOR_BINS] - mean) / noise
         bias = rebin_pmf(estimate.pmf, POSTERIOR_BINS).clamp_min(1e-9).log() - templates.square().sum(1) / 2
         centres = torch.arange(POSTERIOR_BINS, device=problem.device) * bin_width
-        local, parts = noise / views.speed.clamp_min(1e-12), []
+        local, both = noise / views.speed.clamp_min(1e-12), centres.new_empty(2, len(problem.layers))
         generator = torch.Generator(problem.device).manual_seed(problem.generator.initial_seed())
-        for rows, angles in centred_chunks(problem, estimate):
+        for part, (rows, angles) in zip(both.split(CHUNK, 1), centred_chunks(problem, estimate), strict=True):
             scores = torch.addmm(bias, (rows - mean) / noise, templates.T)
             posterior = (scores - scores.amax(1, keepdim=True)).clamp_min_(-40).softmax(1)
             distances = wrap(order * (centres - angles[:, None])).abs_()
@@ -112,8 +115,6 @@ class Posteriors:
             drawn = (posterior.cumsum_(1) < chances).sum(1) * bin_width
             # The bins cannot resolve a narrower peak than themselves; its curvature can.
             narrow = local[(angles.nan_to_num() * (VIEWS / (2 * math.pi))).long() % VIEWS]
-            parts.append(
-                torch.where(narrow < bin_width / 2, torch.stack([narrow, angles]), torch.stack([broad, drawn]))
-            )
-            parts[-1] += 0 * angles
-        return cls(*torch.cat(parts, dim=1))
+            chosen = torch.where(narrow < bin_width / 2, torch.stack([narrow, angles]), torch.stack([broad, drawn]))
+            part.copy_(chosen + 0 * angles)
+        return cls(*both)

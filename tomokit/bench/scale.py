@@ -37,7 +37,7 @@ SHAPES = {
     "cone": Shape(720, 512, 512),
 }
 
-LIMITS = {"wide": (180, 4), "million": (180, 2), "cone": (600, 4)}
+LIMITS = {"wide": (180, 4), "million": (90, 2), "cone": (600, 4)}
 """The most seconds and gigabytes that a cell may take."""
 
 MOST_GROWTH = 11

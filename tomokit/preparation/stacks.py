@@ -34,20 +34,27 @@ def steady_rows(scan: LineIntegrals, options: PrepareOptions) -> tuple[LineInteg
         return scan, "Vertical movement: not looked for (vertical=on|off)."
     masses = scan.map(lambda block: block.mean(2, dtype=np.float64))
     masses /= np.abs(masses).max() or 1
-    heights, misfits = np.zeros(len(masses)), []
+    heights, places = np.zeros(len(masses)), np.arange(scan.shape[1])
     for _ in range(12):  # Gauss-Newton, with each frame's level and gain free.
-        aligned = rows_at(masses[..., None], np.arange(scan.shape[1]) + heights[:, None])[..., 0]
+        aligned = rows_at(masses[..., None], places + heights[:, None])[..., 0]
         mean = aligned.mean(0)
         design = np.column_stack([np.ones_like(mean), mean, np.gradient(mean)])
-        misfits.append(np.linalg.lstsq(design[:, :2], aligned.T)[1].sum())
         heights -= np.linalg.lstsq(design, aligned.T, rcond=1e-6)[0][2].clip(-scan.shape[1] / 8, scan.shape[1] / 8)
         heights -= np.median(heights)
-    # One free number for each frame would explain 1/rows of mere noise.
-    plain = heights.std() > LEAST_MOVEMENT and misfits[-1] < misfits[0] * min(0.8, 1 - 6 / scan.shape[1])
+    # The profile is moved and not the frames, whose noise that would smooth. One free number explains 1/rows of it.
+    moved = rows_at(np.broadcast_to(mean[:, None], (*masses.shape, 1)), places - heights[:, None])[..., 0]
+    gains = _misfit(masses, moved) < _misfit(masses, masses.mean(0)) * min(0.8, 1 - 6 / scan.shape[1])
+    plain = heights.std() > LEAST_MOVEMENT and gains
     if options.vertical == "auto" and not plain:
         return scan, "Vertical movement: none found (vertical=on)."
     decision = f"Vertical movement: undone, from {heights.min():+.2f} to {heights.max():+.2f} rows (vertical=off)."
     return replace(scan, heights=heights), decision
+
+
+def _misfit(masses: NDArray[np.floating], profiles: NDArray[np.floating]) -> float:
+    """The squares that `profiles` leave unexplained, with each frame's level and gain free."""
+    masses, profiles = (each - each.mean(-1, keepdims=True) for each in (masses, profiles))
+    return float((masses**2).sum() - ((masses * profiles).sum(-1) ** 2 / ((profiles**2).sum(-1) + 1e-30)).sum())
 
 
 def rows_at(block: NDArray[np.floating], places: NDArray[np.float64]) -> Block:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -61,8 +62,8 @@ class Mixture:
     def _totals(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """The costs (S, L), and the arranged rows summed by their weights, in the shape of `model`."""
         if MIXTURE.serves(model):
-            parts = [self._compiled(model, *block) for block in self._blocks()]
-            return torch.cat([costs for costs, _ in parts], dim=1), torch.stack([sums for _, sums in parts]).sum(0)
+            all_costs, all_sums = zip(*(self._compiled(model, *block) for block in self._blocks()), strict=True)
+            return torch.cat(all_costs, dim=1), reduce(torch.add, all_sums)
         # Transposed, since the product is nearly twice as fast with its long side last.
         totals, costs = model.new_zeros(len(model), model.shape[3], model.shape[1] * model.shape[2]), []
         for rows, weights, floor in self._chunks(model):

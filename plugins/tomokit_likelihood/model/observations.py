@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Self
 
 import torch
@@ -15,7 +16,8 @@ from tomokit_likelihood.model.mixture import Blocks
 from tomokit_likelihood.model.spectrum import prior_variance, round_image
 
 SURVEYED = 20_000  # Rows enough for any statistic of the whole.
-BLOCK_VALUES = 2**23  # Data beyond this many values are transformed block by block, not kept twice.
+# Data beyond so many values are not kept twice, but transformed in blocks that stay in the cache.
+KEPT_VALUES, BLOCK_VALUES = 2**23, 2**20
 EDGE_LEVEL = 0.03  # Of the mean projection's peak: below this lies empty field.
 
 
@@ -101,8 +103,8 @@ class Observations:
         def block(rows: slice) -> Tensor:
             return transform(self.layers(rows))
 
-        length = max(1, BLOCK_VALUES // self.problem.layers[0].numel())
-        return [partial(block, slice(first, first + length)) for first in range(0, len(self), length)]
+        kept, length = (max(1, values // self.problem.layers[0].numel()) for values in (KEPT_VALUES, BLOCK_VALUES))
+        return [partial(block, slice(*ends)) for ends in pairwise([0, *range(kept, len(self), length), len(self)])]
 
     def scatter(self, values: Tensor) -> Tensor:
         """(..., rows in `order`) → (..., L) in the problem's order, NaN for the others."""
