@@ -34,6 +34,11 @@ def from_angles(projections, angles, **arguments):
         ("defocusing", "time-focus"),
         ("distortion", "column-place"),
         ("rings", "stripes"),
+        ("fringes", "halo"),
+        ("ghost", "ghost"),
+        ("shaking", "shaking"),
+        ("starvation", "intensity"),
+        ("scatter", "scatter"),
     ],
 )
 def test_a_fault_that_the_model_lacks_is_named_and_shown(kind, name, seed):
@@ -73,8 +78,8 @@ def test_a_pattern_s_energy_is_that_of_the_image_that_has_such_projections(make_
     problem, known = make_problem(clean * (1 + 0.1 * signs)), torch.tensor(angles, dtype=torch.float32)
     ones = torch.ones(SIZE // 2 + 1)
     spectra = Spectra(torch.arange(len(ones)) / SIZE, ones, 0 * ones, ones)
-    pattern = telling(sample_of(problem, tomokit.Estimate(image=torch.from_numpy(image)), known).patterns(spectra))
-    assert pattern.name == "time-gain"
+    pattern = telling(sample_of(problem, tomokit.Estimate(image=torch.from_numpy(image)), known).patterns(spectra), 0)
+    assert pattern.name == "time-shape"
     assert pattern.energy == pytest.approx(0.01 * (image**2).sum(), rel=0.25)
 
 

@@ -10,7 +10,10 @@ def test_the_compiled_sums_match_their_torch_forms(both_forms, registry, name, s
     kind, generator = registry.get(Representation, name), torch.Generator().manual_seed(0)
     basis = kind(size)
     project = registry.projector_for(kind)(basis).at(torch.rand(size, generator=generator) * 6, band_limit)
-    coefficients, pictures = torch.randn(3, len(basis), generator=generator), torch.randn(3, size, size, generator=generator)
+    coefficients, pictures = (
+        torch.randn(3, len(basis), generator=generator),
+        torch.randn(3, size, size, generator=generator),
+    )
 
     def everything():
         return project(coefficients), project.T(pictures), basis.synthesize(coefficients), basis.analyze(pictures)

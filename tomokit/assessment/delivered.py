@@ -46,14 +46,11 @@ def with_delivered(
     if not alone or assessment.exhibits:
         return judged
 
-    worst = []
     for place, image in enumerate(images):
         row = replace(problem, layers=problem.layers[:, [place]])
         sample = sample_of(row, Estimate(image=image, symmetry=problem.symmetry or 1), problem.angles)
-        pattern = findings.telling(sample.patterns(spectra))
-        worst.append((pattern.harm, place, pattern, sample))
-    _, place, pattern, sample = max(worst)
-    where = f" in row {rows[place]}" if len(rows) > 1 else " at full size"
-    if not (found := list(findings.on_pattern(pattern, spectra.least_error / len(rows), where))):
-        return judged
-    return replace(judged, findings=worst_first([*assessment.findings, *found]), exhibits=(sample.exhibit(pattern),))
+        if pattern := findings.telling(sample.patterns(spectra), spectra.least_error / len(rows)):
+            found = findings.on_pattern(pattern, f" in row {rows[place]}" if len(rows) > 1 else " at full size")
+            exhibits = (sample.exhibit(pattern),)
+            return replace(judged, findings=worst_first([*assessment.findings, found]), exhibits=exhibits)
+    return judged

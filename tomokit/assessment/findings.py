@@ -32,6 +32,7 @@ LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
 
 TELLING_SHARE = 0.3
+CURVE_ERROR = 0.02  # Responses that bend alike differ in their first slope by this times the bend's square.
 
 IN_PARTS = "If the projections are in time order, run an early part and a late part alone, and compare their images."
 PATTERNS = {
@@ -39,6 +40,20 @@ PATTERNS = {
         "stripes run through the sinogram, and make rings in the image",
         "Check the flats, or try --set stripes=on.",
     ),
+    "halo": (
+        "the values just outside the object lie below the background",
+        "Look for phase fringes, and retrieve the phase first. Sharpening does the same.",
+    ),
+    "shaking": (
+        "some projections are more blurred than others",
+        "Look for vibration, and leave out the blurred frames.",
+    ),
+    "scatter": (
+        "thin parts leak into the shadows of thick ones",
+        "Look for scatter or glare. Collimate the beam, or move the detector further away.",
+    ),
+    "ghost": ("each projection holds a displaced copy of itself", "Look for a reflection in the detector's optics."),
+    "time-place": ("the axis drifts with time", "Try --set shifts=each."),
     "afterglow": (
         "each projection holds some of the one before it",
         "Look for afterglow, and pause between exposures.",
@@ -112,18 +127,31 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
         yield Finding("doubtful", reason, "The input may show more than one object.")
 
 
-def telling(patterns: list[Pattern]) -> Pattern:
-    """The most specific pattern that holds a fair share of the greatest one's energy. The others are its shadows."""
-    greatest = max(pattern.energy for pattern in patterns)
-    return next(pattern for pattern in patterns if pattern.energy >= TELLING_SHARE * greatest)
+def telling(patterns: list[Pattern], least_error: float) -> Pattern | None:
+    """The one that names the fault, if any does harm. With enough data every real scan has a pattern that does none.
+
+    It is the most specific that holds a fair share of the greatest one's energy. The others are its shadows.
+    """
+    harmful = [pattern for pattern in patterns if pattern.harm > least_error]
+    greatest = max((pattern.energy for pattern in harmful), default=0.0)
+    return next((pattern for pattern in harmful if pattern.energy >= TELLING_SHARE * greatest), None)
 
 
-def on_pattern(pattern: Pattern, least_error: float, where: str = "") -> Iterator[Finding]:
-    """With enough data every real scan has a pattern, so it is judged by its harm and not by its significance."""
-    if pattern.harm > least_error:
-        sign, advice = PATTERNS[pattern.name]
-        reason = f"The projections{where} show a fault that may harm the image more than the noise does: {sign}."
-        yield Finding("doubtful", reason, advice)
+def on_pattern(pattern: Pattern, where: str = "") -> Finding:
+    sign, advice = PATTERNS[pattern.name]
+    reason = f"The projections{where} show a fault that may harm the image more than the noise does: {sign}."
+    return Finding("doubtful", reason, advice)
+
+
+def on_hardening(bend: float, share: float) -> Iterator[Finding]:
+    """`bend` is k·t for the thickest path, and `share` the error that noise leaves, against the image's energy."""
+    if (error := CURVE_ERROR * bend**2) ** 2 > share:
+        yield Finding(
+            "doubtful",
+            f"The response is so far from linear that the image's values may be {min(error, 1):.0%} out, as the data "
+            "fix only the middle of its curve. Saturation and rays that hardly pass look like this too.",
+            "Filter the beam, or raise its energy. Edges and angles are less affected than values.",
+        )
 
 
 def on_halves(disagreement: float, warp: float, confirmed: bool) -> Iterator[Finding]:

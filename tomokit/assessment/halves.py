@@ -38,7 +38,7 @@ class Halves:
     def of(cls, problem: Problem, estimate: Estimate, blind: bool) -> Self:
         """Each half refines the estimate on its own. If `blind`, the second one starts from nothing instead."""
         assert estimate.image is not None and estimate.angles is not None
-        problem = _in_plain_parts(problem)
+        problem = in_plain_parts(problem)
         placed = estimate.angles.isfinite().nonzero()[:, 0]
         placed = placed[torch.randperm(len(placed), generator=problem.generator, device=problem.device)[:MOST_ROWS]]
         halves = _solved(problem, estimate, placed[::2], False), _solved(problem, estimate, placed[1::2], blind)
@@ -91,7 +91,7 @@ def parallel_views(problem: Problem, image: Tensor) -> Views:
     return Views.of(replace(problem, projector=projector, instrument=Instrument()), image)
 
 
-def _in_plain_parts(problem: Problem) -> Problem:
+def in_plain_parts(problem: Problem) -> Problem:
     """The same parts for every solver, where they give the same projections, so that verdicts can be compared.
 
     The generator is left as it was."""

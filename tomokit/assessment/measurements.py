@@ -97,6 +97,16 @@ def shared_angle_error(halves: Halves, patterns: list[Pattern], views: Views) ->
     return math.sqrt(float(halves.warps.square().mean()) + unexplained)
 
 
+def bend(problem: Problem, estimate: Estimate) -> float:
+    """The hardening times about the thickest path."""
+    instrument = problem.instrument
+    if not instrument.hardening or instrument.sampling.mixed:
+        return 0.0
+    assert estimate.image is not None
+    thickest = max(float(estimate.image.sum(axis).max()) for axis in range(2))
+    return thickest * instrument.hardening / instrument.sampling.scale
+
+
 def radius_of_detail(image: Tensor) -> float:
     """The root-mean-square distance of the image's edges from its centre, in pixels."""
     edges, axis = (

@@ -15,17 +15,22 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from tomokit.assessment.spectra import Spectra
+from tomokit.assessment.suspects import blurred
 from tomokit.interfaces import Exhibit
 from tomokit.numerics import cosine_basis
 
 ROWS_PER_SECTOR, MOST_SECTORS = 8, 96
-LEVELS, PERIODS, ZONES = 10, 4, 8  # Of the intensity, the time and the detector.
+PERIODS = 4
+SPECIFIC = 4  # So many of the patterns each point to one fault.
 DEVIATIONS = 4  # So much of what noise could give is taken off each pattern.
 SHOWN_ROWS = 240
 ROUGHNESS = (1, -3, 2, 2, -3, 1)  # It passes neither a smooth profile nor the ringing of a sampled edge.
+OUTLINE, HALO = 0.007, 1 / 12  # The share of the peak at which an object begins, and of the width that is near it.
+SIGNED = 0.02  # Projections with more of their energy than this below zero show no absorber.
+BLURS = (0.8, 2.0)  # Pixels.
 
-# How many times more harm a fault does than its residuals show. An image takes up nearly all of a steady one.
-STEADY, BY_ANGLE, CHANGING = 150.0, 15.0, 5.0
+# How many times more harm a fault does than is measured of it. An image takes up nearly all of a steady one.
+STEADY, BY_ANGLE, CHANGING, AROUND = 12.0, 15.0, 5.0, 80.0
 
 
 class Probe(NamedTuple):
@@ -60,8 +65,9 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Sample:
-    """Some projections (L, n) in the input's order, as the image's own at the same angles and what is left over."""
+    """Some projections (L, n) in the input's order, the image's own at the same angles, and what no image explains."""
 
+    measured: Tensor
     templates: Tensor
     residuals: Tensor
 
@@ -71,14 +77,17 @@ class Sample:
     previous: Tensor
     """The template of the projection that was measured before each."""
 
+    cells: Tensor
+    """(L,): where each lies among the cells of attribution.py."""
+
+    mixed: bool
+    """Whether they are a mixture of a stack's rows, which may have either sign."""
+
     def patterns(self, spectra: Spectra) -> list[Pattern]:
         """From the most specific to the most general."""
-        width = self.templates.shape[1]
-        frequencies = torch.arange(width, device=self.angles.device) / (2 * width)
-        ring = (frequencies / spectra.frequencies[1]).round().long().clamp_max(len(spectra.frequencies) - 1)
-        # By the slice theorem, weighting by the frequency turns a projection's energy into the image's.
-        weights = math.pi * frequencies * spectra.transfer[ring].float().square()
-        return [self._stripes(weights), *(self._fitted(probe, weights) for probe in self._probes())]
+        weights = spectra.image_weights(self.templates.shape[1])
+        specific = self._stripes(weights), self._halo(weights), self._shaking(weights)
+        return [*specific, *(self._fitted(probe, weights) for probe in self._probes())]
 
     def exhibit(self, pattern: Pattern) -> Exhibit:
         """The residuals as they are, and the pattern that was found in them."""
@@ -94,36 +103,24 @@ class Sample:
         (count, width), templates = self.templates.shape, self.templates
         column, one = torch.arange(width, device=templates.device), templates.new_ones(())
         period = torch.arange(count, device=templates.device)[:, None] * PERIODS // count
-        slope = torch.gradient(templates, dim=1)[0]
-        curvature = torch.gradient(slope, dim=1)[0]
-        level = (
-            ((templates - templates.min()) / (templates.max() - templates.min() + 1e-30) * LEVELS)
-            .long()
-            .clamp_max(LEVELS - 1)
-        )
 
         def sector(rows_in_each: int) -> Tensor:
             return self.angles.argsort().argsort()[:, None] * max(1, min(MOST_SECTORS, count // rows_in_each)) // count
 
         yield Probe("afterglow", 0 * column, self.previous - templates.mean(0), CHANGING)
-        yield Probe("time-gain", period, templates, CHANGING)
-        yield Probe("time-size", period, templates + (column - (width - 1) / 2) * slope, CHANGING)
-        yield Probe("time-focus", period, curvature, CHANGING)
-        yield Probe("intensity", level, one, STEADY)
-        yield Probe("neighbours", level, curvature, STEADY)
-        yield Probe("column-place", column * ZONES // width, slope, STEADY)
-        yield Probe("column-gain", column * ZONES // width, templates, STEADY)
         yield Probe("column-level", column, one, STEADY)
         yield Probe("column-gain", column, templates, STEADY)
         yield Probe("angle", sector(ROWS_PER_SECTOR) * width + column, one, BY_ANGLE)
-        yield Probe("time-shape", (sector(ROWS_PER_SECTOR * PERIODS) * PERIODS + period) * width + column, one, 1.0)
+        yield Probe(
+            "time-shape", (sector(ROWS_PER_SECTOR * PERIODS) * PERIODS + period) * width + column, one, CHANGING
+        )
 
     def _stripes(self, weights: Tensor) -> Pattern:
         """An image takes up stripes as rings, so they are sought in the projections, as roughness that all views share.
 
         Medians over the columns pass over the few edges that a round object has in every view.
         """
-        measured, level = self.templates + self.residuals, self.templates.mean(0).abs()
+        measured, level = self.measured, self.templates.mean(0).abs()
         kernel, by_direction = measured.new_tensor(ROUGHNESS), (self.angles % math.pi).argsort()
         means = torch.stack([measured[part].mean(0) for part in by_direction.tensor_split(2)])
         first, second = means.unfold(1, len(kernel), 1) @ kernel / kernel.norm()
@@ -133,6 +130,36 @@ class Sample:
         variance = max(0.0, same - DEVIATIONS * other) * float(inside.float().mean())
         values = pad((first + second) / 2, (2, 3)).expand_as(measured)
         return Pattern("stripes", variance * float(weights.sum()), CHANGING, 0.0, values)
+
+    def _halo(self, weights: Tensor) -> Pattern:
+        """Values below the background just outside the object. Some image has such projections, but no absorber does."""
+        if self.mixed or self.templates.clamp_max(0).square().sum() > SIGNED * self.templates.square().sum():
+            return Pattern("halo", 0.0, AROUND, 0.0, self.residuals)
+        inside, reach = self.templates > OUTLINE * self.templates.max(), max(4, round(HALO * self.templates.shape[1]))
+        before, after = ((each.cumsum(1) == 0).flip(1).cumsum(1).flip(1) for each in (inside, inside.flip(1)))
+        distances = (before + after.flip(1)).clamp_max(reach + 1)
+        counts, sums = (
+            self.measured.new_zeros(reach + 2).index_add_(0, distances.flatten(), terms.flatten())
+            for terms in (torch.ones_like(self.measured), self.measured)
+        )
+        means, errors = sums / counts.clamp_min(1), (self._variances.max() / counts.clamp_min(1e-9)).sqrt()
+        depths = (means - means[-1].clamp_max(0) + DEVIATIONS * errors).clamp_max(0)
+        values = pad(depths[1:-1], (1, 1))[distances]
+        return Pattern("halo", float((values @ self._basis).square().mean(0) @ weights), AROUND, 0.0, values)
+
+    def _shaking(self, weights: Tensor) -> Pattern:
+        """A blur that differs from one projection to the next, beyond what noise would seem to give."""
+        found = []
+        for deviation in BLURS:
+            blur = blurred(self.templates, deviation) - self.templates
+            modes, norms = (blur @ self._basis).square(), blur.square().sum(1) + 1e-30
+            amounts = (blur * self.residuals).sum(1) / norms
+            # Each mode's noise is taken as that of the median row, which the blurred rows do not raise.
+            chance = (modes @ (self.residuals @ self._basis).square().median(0).values / 0.455 / norms**2).mean()
+            excess = amounts.square().mean() - chance * (1.1 + DEVIATIONS * math.sqrt(2 / len(amounts)))
+            energy = max(0.0, float(excess * (modes.mean(0) @ weights)))
+            found.append(Pattern("shaking", energy, 1.0, 0.0, amounts[:, None] * blur))
+        return max(found, key=lambda pattern: pattern.energy)
 
     def _fitted(self, probe: Probe, weights: Tensor) -> Pattern:
         cells, carrier = (each.expand_as(self.templates) for each in (probe.cells, probe.carrier))

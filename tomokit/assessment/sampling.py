@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from tomokit.assessment.attribution import cells_of
 from tomokit.assessment.patterns import Sample, halves_of
 from tomokit.interfaces import Estimate, Problem
 from tomokit.numerics import conjugate_gradients, shift
@@ -36,7 +37,13 @@ def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
         residuals -= tangents * ((residuals * tangents).sum(1) / (tangents.square().sum(1) + 1e-30))[:, None]
     for half in halves == 0, halves == 1:
         residuals[half] = _unexplained(problem, residuals[half], chosen[half], weights[half])
-    return Sample(templates[:, seen], residuals[:, seen], folded, instrument.expected(before)[:, seen])
+    empty = instrument.expected(0 * views[:1])
+    shown = [
+        (each - empty)[:, seen] for each in (instrument.stabilise(measured), templates, instrument.expected(before))
+    ]
+    return Sample(
+        shown[0], shown[1], residuals[:, seen], folded, shown[2], cells_of(angles)[rows], instrument.sampling.mixed
+    )
 
 
 def _unexplained(problem: Problem, residuals: Tensor, angles: Tensor, weights: Tensor) -> Tensor:

@@ -52,6 +52,13 @@ class Spectra:
         """The energy of the error that even a faultless instrument and the right angles would leave."""
         return float((self.transfer * self.noise).sum()) + self.unseen + INVISIBLE * float(self.signal.sum())
 
+    def image_weights(self, width: int) -> Tensor:
+        """(width,): from the mean squares of projections' cosine modes to the energy that they put into the image."""
+        frequencies = torch.arange(width, device=self.frc.device) / (2 * width)
+        ring = (frequencies / self.frequencies[1]).round().long().clamp_max(len(self.frequencies) - 1)
+        # By the slice theorem, the weight is the frequency.
+        return math.pi * frequencies * self.transfer[ring].float().square()
+
     def resolution(self, image: Tensor, displacement: float) -> float:
         """The period in pixels at which an image with these energies (rings,) would correlate at a half with the truth.
 

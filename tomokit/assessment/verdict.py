@@ -10,17 +10,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomokit.assessment import findings
+from tomokit.assessment.attribution import Cells, attribute
 from tomokit.assessment.evidence import Assessment, worst_first
-from tomokit.assessment.halves import Halves, parallel_views
+from tomokit.assessment.halves import Halves, in_plain_parts, parallel_views
 from tomokit.assessment.measurements import (
     Variation,
     agreement,
     asymmetries,
+    bend,
     moment_determinant,
     radius_of_detail,
     shared_angle_error,
     widest_gap,
 )
+from tomokit.assessment.patterns import SPECIFIC
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.views import Posteriors, Views, least_misfit, residuals
 from tomokit.errors import InputError
@@ -57,7 +60,8 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     whitened, known = views.whitened(problem.instrument), problem.angles is not None
     misfits = residuals(problem, estimate, whitened)
     misfit = float(misfits.nanmedian())
-    posteriors = Posteriors.of(problem, estimate, whitened, max(problem.sigma, misfit, 1e-6))
+    noise = max(problem.sigma, misfit, 1e-6)
+    posteriors = Posteriors.of(problem, estimate, whitened, noise)
 
     def assessment(found: Iterable[Finding]) -> Assessment:
         """Without what only the halves can tell."""
@@ -86,26 +90,36 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
         found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()), problem.rough_angles is not None)
     found += _on_halves(halves, estimate, known, confirmed)
-    gap = 2 * widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1]
-    found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], gap)
+    found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], _gap(estimate))
 
-    spectra, sample = (
-        halves.spectra,
-        sample_of(problem, estimate, estimate.angles if known else posteriors.draws),
-    )
+    spectra, angles = halves.spectra, estimate.angles if known else posteriors.draws
+    sample, plain = sample_of(problem, estimate, angles), in_plain_parts(problem)
     patterns = sample.patterns(spectra)
-    faults = list(findings.on_pattern(findings.telling(patterns), spectra.least_error))
+    if attribution := attribute(plain, estimate, Cells.of(problem, estimate, angles, whitened), noise):
+        patterns.insert(SPECIFIC, attribution.pattern(sample, spectra))
+    faults = [fault] if (fault := findings.telling(patterns, spectra.least_error)) else []
+    found += map(findings.on_pattern, faults)
+    if "hardening" in problem.instrument.unknown:
+        found += findings.on_hardening(
+            bend(problem, estimate), spectra.least_error / float(spectra.signal.sum() + 1e-30)
+        )
     shared = 0.0 if known else shared_angle_error(halves, patterns, views)
     displacement = shared * radius_of_detail(estimate.image)
     return replace(
-        assessment([*found, *faults]),
+        assessment(found),
         angle_uncertainty=_array((posteriors.deviations.square() + shared**2).sqrt()),
         frc_frequencies=_array(spectra.frequencies),
         frc=_array(spectra.frc),
         resolution=spectra.resolution(halves.whole.rings, displacement),
         displacement=displacement,
-        exhibits=(sample.exhibit(findings.telling(patterns)),) * len(faults),
+        exhibits=tuple(map(sample.exhibit, faults)),
     )
+
+
+def _gap(estimate: Estimate) -> float:
+    """The widest range of the full turn that has no views."""
+    assert estimate.angles is not None
+    return 2 * widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1]
 
 
 def _with_witnesses(estimate: Estimate, problem: Problem) -> Estimate:

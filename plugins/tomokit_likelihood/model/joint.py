@@ -149,7 +149,11 @@ class _CompiledMisfit(torch.autograd.Function):
     def forward(ctx: Any, tables: Tensor, poses: Tensor, rows: Tensor) -> Tensor:
         assert (len(tables), *rows.shape) == (*poses.shape, tables.shape[2]) and poses.dtype == rows.dtype
         lanes = min(torch.get_num_threads(), 1 + len(rows) // ROWS_PER_THREAD)
-        costs, by_poses, by_tables = rows.new_empty(len(rows)), rows.new_empty(poses.shape), rows.new_zeros(lanes, *tables.shape)
+        costs, by_poses, by_tables = (
+            rows.new_empty(len(rows)),
+            rows.new_empty(poses.shape),
+            rows.new_zeros(lanes, *tables.shape),
+        )
         given = (each.contiguous() for each in (tables, poses, rows))
         JOINT.call("misfit", *given, costs, by_poses, by_tables, *by_tables.shape, len(rows))
         ctx.gradients = by_tables.sum(0), by_poses

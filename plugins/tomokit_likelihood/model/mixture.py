@@ -82,7 +82,9 @@ class Mixture:
         chunk = math.ceil(count / chunks)
         costs, totals = model.new_empty(batch, count), model.new_empty(math.ceil(count / chunk), *model.shape)
         arrays = model, rows, energies, costs, totals, model.new_empty(torch.get_num_threads(), room)
-        MIXTURE.call("expect", *arrays, room, *model.shape, count, chunk, float(self._tolerance or 0), LEAST_LOG2_WEIGHT)
+        MIXTURE.call(
+            "expect", *arrays, room, *model.shape, count, chunk, float(self._tolerance or 0), LEAST_LOG2_WEIGHT
+        )
         return costs, totals.sum(0)
 
     def _weigh(self, evidence: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:

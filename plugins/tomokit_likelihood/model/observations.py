@@ -78,7 +78,9 @@ class Observations:
 
     def alone(self) -> Self:
         """The rows in use as a problem of their own, with their shifts undone."""
-        return type(self)(replace(self.problem, layers=self.layers()), torch.arange(len(self), device=self.order.device))
+        return type(self)(
+            replace(self.problem, layers=self.layers()), torch.arange(len(self), device=self.order.device)
+        )
 
     def parts(self, length: int) -> list[Self]:
         return [self] if length >= len(self) else [replace(self, order=order) for order in self.order.split(length)]
