@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import tomokit
-from tomokit.assessment.findings import PATTERNS, telling
+from tomokit.assessment.findings import PATTERNS
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.spectra import Spectra
 from tomokit.bench.faults import FAULTS, Exposure
@@ -78,7 +78,7 @@ def test_a_pattern_s_energy_is_that_of_the_image_that_has_such_projections(make_
     problem, known = make_problem(clean * (1 + 0.1 * signs)), torch.tensor(angles, dtype=torch.float32)
     ones = torch.ones(SIZE // 2 + 1)
     spectra = Spectra(torch.arange(len(ones)) / SIZE, ones, 0 * ones, ones)
-    pattern = telling(sample_of(problem, tomokit.Estimate(image=torch.from_numpy(image)), known).patterns(spectra), 0)
+    pattern = sample_of(problem, tomokit.Estimate(image=torch.from_numpy(image)), known).patterns(spectra)[-1]
     assert pattern.name == "time-shape"
     assert pattern.energy == pytest.approx(0.01 * (image**2).sum(), rel=0.25)
 

@@ -20,6 +20,7 @@ from tomokit.interfaces import Estimate, Problem
 from tomokit.numerics import conjugate_gradients, cosine_basis
 
 MODES, BINS, PERIODS = 32, 120, 6  # Of the detector, the turn and the time. Smooth faults need no more.
+FINEST = 0.7  # Of the detector's band. Beyond it, aliasing contradicts any image.
 FITTING_STEPS = 16
 SIGNIFICANT, MOST_SUSPECTS = 3.7, 4  # Standard errors; and how many may be combined.
 STEADY, CHANGING = 4.0, 2.0  # A fault is seldom just a suspect, and does so many times the harm that this one would.
@@ -98,7 +99,8 @@ def attribute(problem: Problem, estimate: Estimate, cells: Cells, noise: float) 
     shapes = torch.stack([shape for _, shape in named])
     shapes = shapes / ((cells.counts * shapes.square()).sum((1, 2, 3), keepdim=True) + 1e-30).sqrt()
 
-    slopes, modes = instrument.slope(views), cosine_basis(cells.residuals.shape[-1], problem.device)[:, :MODES]
+    slopes, columns = instrument.slope(views), cells.residuals.shape[-1]
+    modes = cosine_basis(columns, problem.device)[:, : min(MODES, math.ceil(FINEST * columns))]
     readout = instrument.whiten(torch.eye(width, device=problem.device)) @ modes
     seen = torch.cat([(cells.residuals @ modes / noise)[None], (shapes * slopes[:, None]) @ readout])
     moves = [(each * slopes) @ readout for each in poses]
@@ -127,7 +129,7 @@ def _pursued(gram: Tensor, scores: Tensor, given: int) -> tuple[list[int], Tenso
 def _unexplained(
     problem: Problem, values: Tensor, counts: Tensor, moves: list[Tensor], slopes: Tensor, readout: Tensor
 ) -> Tensor:
-    """`values` (K, BINS, PERIODS, modes), less what an image and the `moves` (BINS, modes) of each cell could explain."""
+    """`values` (K, BINS, PERIODS, modes), less what an image and each cell's `moves` (BINS, modes) explain."""
     basis, totals = problem.representation, counts.sum(1)
     limit = (readout.shape[1] + 4) / (2 * (basis.size - sum(problem.instrument.sampling.unseen)))
     project = problem.project(torch.arange(BINS, device=problem.device) * (2 * math.pi / BINS), limit)

@@ -16,7 +16,7 @@ MOST_LEFT_OUT = 0.15
 
 CONFIRMING_SHARE = 0.8
 DOUBTFUL_DISAGREEMENT, FAILED_DISAGREEMENT = 0.25, 0.7
-UNCONFIRMED_DISAGREEMENT, UNCONFIRMED_WARP = 0.03, math.radians(10)
+UNCONFIRMED_DISAGREEMENT, UNCONFIRMED_WARP = 0.06, math.radians(10)
 MOST_SHORTFALL, UNCONFIRMED_SHORTFALL = 3.0, 1.2
 MOST_UNCERTAINTY = math.radians(25)
 
@@ -32,7 +32,7 @@ LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
 
 TELLING_SHARE = 0.3
-CURVE_ERROR = 0.02  # Responses that bend alike differ in their first slope by this times the bend's square.
+CURVE_ERROR = 0.075  # Responses that bend alike differ in their first slope by up to this times the bend's square.
 
 IN_PARTS = "If the projections are in time order, run an early part and a late part alone, and compare their images."
 PATTERNS = {
@@ -65,10 +65,6 @@ PATTERNS = {
     "intensity": (
         "the readings are not in proportion to the thickness",
         "Look for scatter, saturation, or rays that hardly pass. Check the darks and the flats.",
-    ),
-    "neighbours": (
-        "edges are sharper or softer than the image's, depending on their brightness",
-        "Look for phase fringes, and retrieve the phase first.",
     ),
     "column-level": ("some detector columns read too high or too low", "Check the flats, or try --set stripes=on."),
     "column-gain": ("the detector's gain varies from column to column", "Check the flats, or try --set stripes=on."),

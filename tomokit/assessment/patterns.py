@@ -21,7 +21,6 @@ from tomokit.numerics import cosine_basis
 
 ROWS_PER_SECTOR, MOST_SECTORS = 8, 96
 PERIODS = 4
-SPECIFIC = 4  # So many of the patterns each point to one fault.
 DEVIATIONS = 4  # So much of what noise could give is taken off each pattern.
 SHOWN_ROWS = 240
 ROUGHNESS = (1, -3, 2, 2, -3, 1)  # It passes neither a smooth profile nor the ringing of a sampled edge.
@@ -83,11 +82,11 @@ class Sample:
     mixed: bool
     """Whether they are a mixture of a stack's rows, which may have either sign."""
 
-    def patterns(self, spectra: Spectra) -> list[Pattern]:
-        """From the most specific to the most general."""
+    def patterns(self, spectra: Spectra, *attributed: Pattern) -> list[Pattern]:
+        """With any that were `attributed` to a suspect, from the most specific to the most general."""
         weights = spectra.image_weights(self.templates.shape[1])
-        specific = self._stripes(weights), self._halo(weights), self._shaking(weights)
-        return [*specific, *(self._fitted(probe, weights) for probe in self._probes())]
+        afterglow, *general = (self._fitted(probe, weights) for probe in self._probes())
+        return [self._stripes(weights), self._halo(weights), afterglow, *attributed, self._shaking(weights), *general]
 
     def exhibit(self, pattern: Pattern) -> Exhibit:
         """The residuals as they are, and the pattern that was found in them."""
@@ -132,7 +131,7 @@ class Sample:
         return Pattern("stripes", variance * float(weights.sum()), CHANGING, 0.0, values)
 
     def _halo(self, weights: Tensor) -> Pattern:
-        """Values below the background just outside the object. Some image has such projections, but no absorber does."""
+        """Values below the background, just outside the object. No absorber has such projections."""
         if self.mixed or self.templates.clamp_max(0).square().sum() > SIGNED * self.templates.square().sum():
             return Pattern("halo", 0.0, AROUND, 0.0, self.residuals)
         inside, reach = self.templates > OUTLINE * self.templates.max(), max(4, round(HALO * self.templates.shape[1]))

@@ -12,6 +12,7 @@ from tomokit.numerics.rings import Rings, period
 # As multiples of the frequency at which a half's noise equals its signal: where the truth's power is read, and between
 # which the resolution lies.
 ANCHOR, LEAST_REACH, MOST_REACH = 0.7, 1.3, 2.6
+USUAL_REACH, OWN_WEIGHT = 2.1, 0.4  # One image's spectrum is noisy, so the reach is drawn towards the usual one.
 INVISIBLE = 1e-4  # Of an image's energy: an error of 1%.
 CORNERS = 0.1  # Of the frequencies, beyond the highest ring, weighted by how much weaker they usually are.
 
@@ -72,8 +73,8 @@ class Spectra:
         ratios, whitened = self.frequencies / crossing, image * self.frequencies.square()
         resolved = whitened[(ratios - ANCHOR).abs().argsort()[: max(1, len(ratios) // 8)]].mean()
         shares = torch.where(ratios < LEAST_REACH, 1, (whitened / resolved).clamp_min(1e-9).log().abs().neg().exp())
-        shares = shares * (ratios < MOST_REACH) * (2 * self.frequencies * displacement < 1)
-        return period(self.frequencies, shares, 1 / 4)
+        own = period(self.frequencies, shares * (ratios < MOST_REACH), 1 / 4)
+        return max(2.0, 2 * displacement, own**OWN_WEIGHT / (USUAL_REACH * crossing) ** (1 - OWN_WEIGHT))
 
     def _crossing(self) -> float:
         """Where a half's signal equals its noise, from a fit of 1/(1 + (f/f₀)^p) to the FRC, which is itself noisy."""

@@ -1,4 +1,4 @@
-"""The shapes that common faults add to projections, to first order. A fault that is not here resembles some that are."""
+"""The shapes that common faults add to projections, to first order. Most others resemble some of these."""
 
 from collections.abc import Iterator
 
@@ -21,7 +21,6 @@ def steady(views: Tensor) -> Iterator[tuple[str, Tensor]]:
     yield from (("intensity", (depth - knee).clamp_min(0)) for knee in KNEES)
     beam = (-ATTENUATION * depth).exp()
     yield from (("scatter", blurred(beam, reach * width) / beam - 1) for reach in REACHES)
-    yield "neighbours", depth * slope_of(slope)
     yield from (("column-gain", views * x**power) for power in range(1, 5))
     yield from (("column-level", x.expand_as(views) ** power) for power in range(3))
     yield from (("column-place", slope * x**power) for power in (0, 2, 3))

@@ -23,7 +23,6 @@ from tomokit.assessment.measurements import (
     shared_angle_error,
     widest_gap,
 )
-from tomokit.assessment.patterns import SPECIFIC
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.views import Posteriors, Views, least_misfit, residuals
 from tomokit.errors import InputError
@@ -94,9 +93,8 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
 
     spectra, angles = halves.spectra, estimate.angles if known else posteriors.draws
     sample, plain = sample_of(problem, estimate, angles), in_plain_parts(problem)
-    patterns = sample.patterns(spectra)
-    if attribution := attribute(plain, estimate, Cells.of(problem, estimate, angles, whitened), noise):
-        patterns.insert(SPECIFIC, attribution.pattern(sample, spectra))
+    attribution = attribute(plain, estimate, Cells.of(problem, estimate, angles, whitened), noise)
+    patterns = sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
     faults = [fault] if (fault := findings.telling(patterns, spectra.least_error)) else []
     found += map(findings.on_pattern, faults)
     if "hardening" in problem.instrument.unknown:

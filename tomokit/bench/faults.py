@@ -151,12 +151,71 @@ def shaking(scan: Exposure) -> Array:
     return np.where(scan.rng.random((len(blurred), 1)) < 0.6 * scan.strength, blurred, scan.clean)
 
 
+def bubbling(scan: Exposure) -> Array:
+    """A void opens inside the object, and grows."""
+    region = scan.spot(0.4 * scan.strength**0.5)
+    return scan.changing(lambda time: scan.image * (1 - (time + 1) / 2 * region**2))
+
+
+def jumping(scan: Exposure) -> Array:
+    """A loose part slips, late in the scan."""
+    region, (down, across) = scan.spot(0.4), 0.25 * scan.strength * scan.rng.normal(size=2)
+    return np.where(scan.times > 0.3, project(scan.warped(down * region, across * region), scan.angles), scan.clean)
+
+
+def pile_up(scan: Exposure) -> Array:
+    """A counting detector misses photons where the beam is bright."""
+    return scan.in_intensity(lambda beam: beam * np.exp(0.5 * scan.strength * (1 - beam)))
+
+
+def shallow_focus(scan: Exposure) -> Array:
+    """The side of the object that is further from the lens is blurred."""
+    far = _along_the_rays(scan, lambda turned, depth: turned * depth.clip(0))
+    return scan.clean + ndimage.gaussian_filter1d(far, 4 * scan.strength**0.5) - far
+
+
+def self_absorption(scan: Exposure) -> Array:
+    """The object glows, and absorbs some of its own light on the way out."""
+    rate = 0.6 * scan.strength / scan.clean.max()
+    return scan.clean - _along_the_rays(scan, lambda turned, _: -turned * np.expm1(-rate * turned.cumsum(0)))
+
+
+def metal(scan: Exposure) -> Array:
+    """Rays through one grain are hardened far more than the rest."""
+    through = project(scan.spot(0.12), scan.angles)
+    return scan.clean * (1 - 0.35 * scan.strength * through / through.max())
+
+
+def dust(scan: Exposure) -> Array:
+    """A speck creeps across the detector."""
+    place = scan.rng.uniform(-0.5, 0.5) + 0.1 * scan.times
+    return scan.clean + 0.25 * scan.strength * scan.clean.max() * np.exp(-(((scan.positions - place) / 0.06) ** 2))
+
+
+def breathing(scan: Exposure) -> Array:
+    """The object swells and shrinks along one direction, many times."""
+    x, rate = scan.positions, 0.15 * scan.strength
+    phase = np.sin(40 * scan.times)
+    larger, smaller = (project(scan.warped(sign * rate * x[:, None], 0 * x), scan.angles) for sign in (-1, 1))
+    return scan.clean + np.abs(phase) * (np.where(phase > 0, larger, smaller) - scan.clean)
+
+
+def _along_the_rays(scan: Exposure, weighted: Callable[[Array, Array], Array]) -> Array:
+    """The sums down the columns of `weighted(image as seen from above, depth from −1 to 1)`, for each angle."""
+    depth, degrees = scan.positions[:, None], np.arange(0, 361, 3)
+    table = [weighted(ndimage.rotate(scan.image, -turn, reshape=False), depth).sum(0) for turn in degrees]
+    return np.stack([np.interp(np.degrees(scan.angles) % 360, degrees, column) for column in np.transpose(table)], 1)
+
+
 Fault = Callable[[Exposure], Array]
 
-STUDIED: tuple[Fault, ...] = (shrinking, distortion, afterglow, rings, scatter, defocusing)
-"""The verdict's limits were set on these."""
+STUDIED: tuple[Fault, ...] = (
+    *(shrinking, distortion, afterglow, rings, scatter, defocusing, deforming),
+    *(fringes, starvation, bleaching, ghost, vignetting, seam, shaking),
+)
+"""The verdict was designed, and its limits were set, on these."""
 
-UNSEEN: tuple[Fault, ...] = (deforming, fringes, starvation, bleaching, ghost, vignetting, seam, shaking)
-"""No limit was set on these, so they show what to expect of a new fault."""
+UNSEEN: tuple[Fault, ...] = (bubbling, jumping, pile_up, shallow_focus, self_absorption, metal, dust, breathing)
+"""They played no part in that, so they show what to expect of a new fault."""
 
 FAULTS = {fault.__name__: fault for fault in (*STUDIED, *UNSEEN)}

@@ -82,8 +82,8 @@ FAMILIES = {
     ),
     "mixtures": Family(20, snrs=CLEAR, counts=FEW[1:], faults=[{"second": share} for share in (0.02, 0.1, 0.5)]),
     "filaments": Family(16, ("filament",), snrs=(10.0, 3.0, 1.0), counts=(6, 12, 24), sizes=(64,)),
-    "studied-faults": _unmodelled(126, STUDIED),
-    "unseen-faults": _unmodelled(208, UNSEEN),
+    "studied-faults": _unmodelled(142, STUDIED),
+    "unseen-faults": _unmodelled(192, UNSEEN),
 }
 UNMODELLED = ("studied-faults", "unseen-faults")
 

@@ -14,6 +14,9 @@ SIDE_GAIN = 8  # Lets the odds swing within a few degrees, as they do at the end
 HALF_TURN = 1.5
 SCALE, DEVIATION = 0.15, 0.7  # Of the priors on the angle model's parameters, and on the others.
 FREEDOM = 6
+# For each row, so many more are imagined at even angles. In deep noise a nearly symmetric object would else gain a
+# little by folding all its views to one side, and leaving the other empty.
+IMAGINED = 0.008
 PROBE = 0.01
 SIDE_STEPS = 40
 
@@ -33,8 +36,8 @@ class Distribution:
     Unless `sided`, each candidate's odds are held. A start that could shape them would fit them to its own faults.
     """
 
-    def __init__(self, model: AngleModel, forward: ForwardModel, sided: bool) -> None:
-        bins = forward.turn.bins
+    def __init__(self, model: AngleModel, forward: ForwardModel, sided: bool, count: float = 0) -> None:
+        bins, self.imagined = forward.turn.bins, IMAGINED * count
         self.model = model.over(bins // 2, half_turn=True)
         self.offsets = 1 if forward.offsets is None else len(forward.offsets)
         self.waves, self.sided = _side_waves(forward.turn.grid[: bins // 2]), sided
@@ -72,8 +75,9 @@ class Distribution:
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """Student's t: it holds a PMF smooth where noise would warp it, yet gives way to real peaks."""
-        standard = torch.cat(self._split(parameters), dim=1) / self.scales
-        return (FREEDOM + 1) / 2 * (standard.square() / FREEDOM).log1p().sum(1)
+        parts = self._split(parameters)
+        roughness = (FREEDOM + 1) / 2 * ((torch.cat(parts, dim=1) / self.scales).square() / FREEDOM).log1p().sum(1)
+        return roughness - self.imagined * self.model.log_pmf(parts[0]).mean(1)
 
     def _split(self, parameters: Tensor) -> list[Tensor]:
         own, sides, offsets = parameters.tensor_split([-SIDE_TERMS - self.offsets, -self.offsets], dim=1)

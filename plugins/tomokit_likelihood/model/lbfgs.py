@@ -55,7 +55,7 @@ def minimise(objective: Objective, point: Tensor, evaluations: int, tolerance: f
 
 
 def _inverse_hessian_times(gradient: Tensor, steps: Tensor, changes: Tensor, scale: Tensor, filled: int) -> Tensor:
-    """The two-loop recursion, after so many slots of the ring were `filled`. In torch, each loop is a triangular solve."""
+    """The two-loop recursion, with so many slots of the ring `filled`. In torch, each loop is a triangular solve."""
     if LBFGS.serves(gradient) and steps.dtype == gradient.dtype:
         direction = gradient.clone(memory_format=torch.contiguous_format)
         LBFGS.call("inverse_hessian_times", direction, steps, changes, scale, *steps.shape, filled)

@@ -39,7 +39,7 @@ class Marginal:
     def __init__(self, data: Observations, model: ForwardModel, angle_model: AngleModel, sided: bool = True) -> None:
         self.model, self.count = model, len(data)
         self.mixture = model.mixture(data)
-        self.distribution = Distribution(angle_model, model, sided)
+        self.distribution = Distribution(angle_model, model, sided, len(data))
 
     def fit(self, candidates: Candidates, evaluations: int, prior: Prior | None = None) -> tuple[Candidates, Tensor]:
         """The improved candidates and their costs (S,), by L-BFGS on images and distributions together."""
