@@ -4,12 +4,19 @@ Autograd needs a second backward pass for the gradient penalty, and on a network
 bookkeeping costs more than the arithmetic.
 """
 
+import math
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
+
+from tomokit.numerics import CompiledKernels
+
+KERNELS = CompiledKernels(Path(__file__).with_suffix(".c"))
+WIDEST_COMPILED, COMPILED_BLOCK = 128, 32  # The weights of a wider network do not stay in the cache.
 
 Layer = tuple[Tensor, Tensor]
 """Weights (S, inputs, outputs) and biases (S, 1, outputs)."""
@@ -49,6 +56,10 @@ class Critic:
 
     def judge(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """(S, B, inputs) → the scores D(x), (S, B), and their gradients ∇D(x), (S, B, inputs)."""
+        if self._is_compiled(samples):
+            scores, slopes = samples.new_empty(samples.shape[:2]), samples.new_empty(samples.shape)
+            self._call("judge", samples.contiguous(), scores, slopes)
+            return scores, slopes
         layers = self._normalised()[0] if self.spectral_norm else self._stored
         activations = _forward(layers, samples)
         slopes = _backward(layers, activations, layers[-1][0].mT)[0].bmm(layers[0][0].mT)
@@ -59,10 +70,16 @@ class Critic:
 
         Samples are (S, any, inputs), and `counts` is (S, fakes). `between` may be empty.
         """
+        samples, batch = torch.cat([real, fake, between], dim=1), real.shape[1]
+        if self._is_compiled(samples):
+            gradients = samples.new_empty(len(samples), self._lanes(samples), self.parameters.shape[1])
+            penalties = float(bounds.slope), 1e-12 if bounds.two_sided else 1.0, float(bounds.score)
+            weights = counts.float().expand(fake.shape[:2]).contiguous()
+            self._call("gradient", samples.contiguous(), weights, gradients, batch, fake.shape[1], *penalties)
+            return gradients.sum(1)
         layers, singular = self._normalised() if self.spectral_norm else (self._stored, [])
-        batch = real.shape[1]
         scored = batch + fake.shape[1]
-        activations = _forward(layers, torch.cat([real, fake, between], dim=1))
+        activations = _forward(layers, samples)
         signs = real.new_ones(*activations[0].shape[:2], 1)
         signs[:, :batch] = -1
         signs[:, batch:scored, 0] = counts
@@ -87,6 +104,22 @@ class Critic:
             by.addcmul_(direction, (by * weights).sum((1, 2), keepdim=True), value=-1).div_(value)
         by_biases = [delta[:, :scored].sum(1) for delta in deltas]
         return torch.cat([by.flatten(1) for pair in zip(by_weights, by_biases, strict=True) for by in pair], dim=1)
+
+    def _is_compiled(self, samples: Tensor) -> bool:
+        plain = not (self.spectral_norm or samples.requires_grad or self.parameters.requires_grad)
+        return plain and self.shapes[0][1] <= WIDEST_COMPILED and KERNELS.serves(samples)
+
+    def _lanes(self, samples: Tensor) -> int:
+        """Among how many threads each start's samples are shared."""
+        return max(1, min(torch.get_num_threads() // len(samples), samples.shape[1] // (4 * COMPILED_BLOCK)))
+
+    def _call(self, name: str, samples: Tensor, *arguments: Tensor | float) -> None:
+        assert samples.shape[::2] == (len(self.parameters), self.shapes[0][0])
+        sizes = [8 * math.ceil(inputs / 8) for inputs, _ in self.shapes]
+        room = sum(3 * rows * columns for rows, columns in pairwise(sizes)) + 3 * (COMPILED_BLOCK + 2) * sum(sizes)
+        scratch = samples.new_empty(torch.get_num_threads(), room), room, self._lanes(samples)
+        shape = *self.parameters.shape, self.shapes[0][1], *samples.shape[1:]
+        KERNELS.call(name, self.parameters, samples, *arguments, *scratch, *shape)
 
     def _normalised(self) -> tuple[list[Layer], list[tuple[Tensor, Tensor]]]:
         """One power iteration. Gives the layers W/σ, and for each ∂σ/∂W = uvᵀ and σ (Miyato and others, 2018)."""

@@ -1,5 +1,6 @@
 """A training step beside its bare matrix products, for `tomokit bench speed`."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
@@ -26,13 +27,15 @@ PRODUCTS = {
 
 
 def step_and_products(game: Game) -> tuple[Work, Work]:
-    """One step of `game`, and a replay of nothing but the products that a step was seen to make.
+    """One step of `game`, and a replay of nothing but the products that its torch form was seen to make.
 
     Some work is done only every few steps, so both go round the same cycle of steps.
     """
+    from unittest.mock import patch
+
     step = partial(game.step, 1.0, game.options.critic_steps)
     recorded = []
-    with _Recorder() as recorder:
+    with patch.dict(os.environ, TOMOKIT_KERNELS="torch"), _Recorder() as recorder:
         for _ in range(game.period):
             step()
             recorded.append(recorder.take())

@@ -69,3 +69,18 @@ def test_spectral_normalisation_bounds_the_slope(generator):
     critic.parameters.mul_(100)
     slopes = critic.judge(torch.randn(STARTS, 500, INPUTS, generator=generator))[1].norm(dim=-1)
     assert 0.01 < slopes.max() <= 1.001
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize(("starts", "inputs", "width", "between"), [(1, 49, 128, 70), (3, 5, 4, 0), (2, 15, 50, 3)])
+def test_the_compiled_passes_match_their_torch_forms(both_forms, starts, inputs, width, between, two_sided):
+    generator, critic = torch.Generator().manual_seed(0), Critic(starts, inputs, width, False, torch.device("cpu"))
+    critic.parameters.normal_(0, 0.3, generator=generator)
+    real, fake, points = torch.randn(starts, 310 + between, inputs, generator=generator).tensor_split([201, 310], dim=1)
+    counts = torch.rand(starts, 109, generator=generator)
+
+    def both_passes():
+        return *critic.judge(fake), critic.gradient(real, fake, counts, points, Bounds(0.7, two_sided, 0.2))
+
+    for ours, plain in zip(*both_forms(both_passes), strict=True):
+        assert (ours - plain).norm() <= 2e-3 * plain.norm()

@@ -1,6 +1,6 @@
 /* Eight floats at a time, for the compiled kernels. GCC and Clang map these to whatever the processor has. */
 
-enum { LANES = 8 };
+enum { LANES = 8, TILE = 4 };
 
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int ivec __attribute__((vector_size(4 * LANES)));
@@ -29,4 +29,27 @@ INLINE float total(vec a) {
     a += swap4(a);
     a += swap2(a);
     return (a + swap1(a))[0];
+}
+
+/* TILE rows and `width` vectors of c += a b, kept in registers. a[i, j] lies at i * down + j * across. */
+INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, long depth, long vectors, int width, int add) {
+    vec sums[TILE][3] = {0};
+    for (long j = 0; j < depth; j++)
+        for (int i = 0; i < TILE; i++)
+            for (int v = 0; v < width; v++) sums[i][v] += a[i * down + j * across] * b[j * vectors + v];
+    for (int i = 0; i < TILE; i++)
+        for (int v = 0; v < width; v++) c[i * vectors + v] = add ? c[i * vectors + v] + sums[i][v] : sums[i][v];
+}
+
+/* c (height, vectors) = a (height, depth) b (depth, vectors), or += if `add`. The height is rounded up to whole tiles. */
+INLINE void product(vec *c, const float *a, long down, long across, const vec *b, long height, long depth, long vectors, int add) {
+    for (long v = 0, width; v < vectors; v += width) {
+        width = vectors - v == 4 ? 2 : vectors - v < 3 ? vectors - v : 3;
+        for (long i = 0; i < height; i += TILE) {
+            vec *out = c + i * vectors + v;
+            if (width == 3) tile(out, a + i * down, down, across, b + v, depth, vectors, 3, add);
+            else if (width == 2) tile(out, a + i * down, down, across, b + v, depth, vectors, 2, add);
+            else tile(out, a + i * down, down, across, b + v, depth, vectors, 1, add);
+        }
+    }
 }

@@ -5,35 +5,13 @@
 
 #include "vectors.h"
 
-enum { TILE = 4, BLOCK = 32 };
+enum { BLOCK = 32 };
 
 /* 2^x for -126 < x <= 0. Adding 1.5 * 2^23 rounds x, and leaves it in the low bits. The rest is Taylor's series. */
 INLINE vec power_of_two(vec x) {
     vec rounded = x + 12582912.0f, f = x - (rounded - 12582912.0f);
     vec series = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * (0.00961813f + f * (0.00133336f + f * 0.00015404f)))));
     return series * (vec)(((ivec)rounded + 127) << 23);
-}
-
-/* TILE rows and `width` vectors of c += a b, kept in registers. a[i, j] lies at i * down + j * across. */
-INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, long depth, long vectors, int width, int add) {
-    vec sums[TILE][3] = {0};
-    for (long j = 0; j < depth; j++)
-        for (int i = 0; i < TILE; i++)
-            for (int v = 0; v < width; v++) sums[i][v] += a[i * down + j * across] * b[j * vectors + v];
-    for (int i = 0; i < TILE; i++)
-        for (int v = 0; v < width; v++) c[i * vectors + v] = add ? c[i * vectors + v] + sums[i][v] : sums[i][v];
-}
-
-INLINE void product(vec *c, const float *a, long down, long across, const vec *b, long height, long depth, long vectors, int add) {
-    for (long v = 0, width; v < vectors; v += width) {
-        width = vectors - v == 4 ? 2 : vectors - v < 3 ? vectors - v : 3;
-        for (long i = 0; i < height; i += TILE) {
-            vec *out = c + i * vectors + v;
-            if (width == 3) tile(out, a + i * down, down, across, b + v, depth, vectors, 3, add);
-            else if (width == 2) tile(out, a + i * down, down, across, b + v, depth, vectors, 2, add);
-            else tile(out, a + i * down, down, across, b + v, depth, vectors, 1, add);
-        }
-    }
 }
 
 /* From the scores (parts, BLOCK, vectors) of so many rows to their posteriors, scaled to peak at 1.
