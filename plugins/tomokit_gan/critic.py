@@ -54,6 +54,19 @@ class Critic:
         for weights, _ in self._stored:
             weights.normal_(0, spread or weights.shape[1] ** -0.5, generator=generator)
 
+    def revive(self, samples: Tensor) -> None:
+        """Let each unit that is off for all `samples` (S, B, inputs) be on for some, with no change to the scores.
+
+        The penalty on the scores is cheapest to meet by switching units off, and no gradient switches one on again.
+        """
+        for (weights, biases), (onward, _) in pairwise(self._stored):
+            sums = torch.baddbmm(biases, samples, weights)
+            dead = sums.amax(1, keepdim=True) <= 0
+            raised = dead * -sums.mean(1, keepdim=True)
+            biases += raised
+            onward *= ~dead.mT
+            samples = (sums + raised).relu_()
+
     def judge(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """(S, B, inputs) → the scores D(x), (S, B), and their gradients ∇D(x), (S, B, inputs)."""
         if self._is_compiled(samples):

@@ -19,6 +19,7 @@ PMF_GRADIENT_NORM = 0.1
 PENALISED_SHARE = 4  # One real projection in this many gives a point for the gradient penalty.
 # A smooth log-PMF moves 1/h² as fast in its h-th harmonic. Up to this one, the scores make up for that.
 PROMPT_HARMONICS = 3
+REVIVAL_INTERVAL = 16
 HEAD_START = 50  # Steps in which the generator's rate rises from zero, while a new critic learns.
 
 
@@ -53,7 +54,7 @@ class Game:
         self._scores = torch.zeros_like(self.pmf)
         self._penalty_gradient = torch.zeros_like(self.spectrum)
         self.count = 0
-        self.period = math.lcm(options.pmf_interval, options.penalty_interval)
+        self.period = math.lcm(options.pmf_interval, options.penalty_interval, REVIVAL_INTERVAL)
         """Steps after which the pattern of work repeats."""
 
     def step(self, factor: float, critic_steps: int) -> None:
@@ -61,6 +62,8 @@ class Game:
         self.count += 1
         templates, adjoint = self.templates(self.spectrum)
         templates -= self._offset
+        if self.stage.bounds.score and self.count % REVIVAL_INTERVAL == 0:
+            self.critic.revive(self.real.draw(self.stage.batch, self.generator).expand(len(templates), -1, -1))
         for _ in range(critic_steps):
             # While the generator settles, a critic that slowed down too would lose sight of what is still wrong.
             self._update_critic(self._noisy(templates), factor if self.options.schedule == "steps" else 1.0)

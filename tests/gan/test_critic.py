@@ -84,3 +84,14 @@ def test_the_compiled_passes_match_their_torch_forms(both_forms, starts, inputs,
 
     for ours, plain in zip(*both_forms(both_passes), strict=True):
         assert (ours - plain).norm() <= 2e-3 * plain.norm()
+
+
+def test_dead_units_are_revived_and_the_scores_stay(generator):
+    critic, samples = make_critic(False, generator), torch.randn(STARTS, 200, INPUTS, generator=generator)
+    critic.parameters[0, -2 * (WIDTH // 4) - 1 : -(WIDTH // 4) - 1] = -1e3  # The last hidden layer's biases.
+    before, slopes = critic.judge(samples)
+    assert not slopes[0].any()
+    critic.revive(samples)
+    torch.testing.assert_close(critic.judge(samples)[0], before)
+    gradient = critic.gradient(samples, samples[:, :0], torch.zeros(STARTS, 0), samples[:, :0], Bounds(0, False, 0))
+    assert gradient[0, -(WIDTH // 4) - 1 : -1].all()
