@@ -1,17 +1,36 @@
 """The sum over the radial index, which has fewer terms at each higher order."""
 
+import math
 from functools import cached_property
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomokit.numerics import CompiledKernels
 
 KERNELS = CompiledKernels(Path(__file__).with_suffix(".c"))
 SPARE_ROWS = 12  # Of zeros, at the end of a table, into which the compiled kernel may read.
+CACHED_TABLE = 2**22  # Values. A larger table comes from memory, so its size sets the speed.
 SMALL_TABLE = 2**18  # Values. Below this, padding costs less than another call.
 STEPS = 4  # The adjoint covers a larger triangle with so many rectangles.
+
+
+class Table:
+    """One row for each radial function."""
+
+    def __init__(self, values: Tensor, device: torch.device) -> None:
+        self.values = pad(values, (0, 0, 0, SPARE_ROWS)).contiguous().to(device)
+
+    @cached_property
+    def packed(self) -> tuple[Tensor, Tensor, bool]:
+        """What the compiled kernel reads. A large table is packed into 16-bit multiples of a unit for each row."""
+        if self.values.numel() <= CACHED_TABLE:
+            return self.values, self.values[:0], False
+        units = torch.linalg.vector_norm(self.values, math.inf, dim=1).clamp_min(1e-30) / 32767
+        blocks = zip(self.values.split(4096), units[:, None].split(4096), strict=True)
+        return torch.cat([(rows / unit).round_().short() for rows, unit in blocks]), units, True
 
 
 class RadialSum:
@@ -21,14 +40,14 @@ class RadialSum:
     several times faster than a batch of matrix products with two columns each.
     """
 
-    def __init__(self, table: Tensor, rows: Tensor, bags: Tensor, bag_count: int) -> None:
+    def __init__(self, table: Table, rows: Tensor, bags: Tensor, bag_count: int) -> None:
         """Coefficient i weighs `table[rows[i]]` and is added to the sum `bags[i]`.
 
         `bags` is ascending, and each bag's rows are consecutive. An odd bag has the rows of the one before, or none.
         """
-        self.table, self.rows, self.bags, self.bag_count = table, rows, bags, bag_count
+        self._table, self.table, self.rows, self.bags, self.bag_count = table, table.values, rows, bags, bag_count
         self.lengths = bags.bincount(minlength=bag_count)
-        self._sum = _Bags(table, rows, self.lengths)
+        self._sum = _Bags(self.table, rows, self.lengths)
         firsts = (self.lengths.cumsum(0) - self.lengths)[::2].clamp_max(len(rows) - 1)
         self._layout = torch.stack([rows[firsts], firsts, *self.lengths.view(-1, 2).T], dim=1)
 
@@ -53,7 +72,7 @@ class RadialSum:
     def _compiled(self, name: str, coefficients: Tensor, sums: Tensor) -> None:
         sizes = len(sums), len(self.rows), self.bag_count // 2, self.table.shape[1]
         assert (*coefficients.shape, sums.shape[1] // 2, sums.shape[2]) == sizes and self.table.is_cpu
-        KERNELS.call(name, self.table, self._layout, coefficients, sums, *sizes)
+        KERNELS.call(name, *self._table.packed, self._layout, coefficients, sums, *sizes)
 
     @cached_property
     def _transposed(self) -> tuple[list[tuple[Tensor, "_Bags"]], Tensor]:

@@ -6,13 +6,12 @@ from typing import Any, ClassVar, Literal
 import torch
 from pydantic import Field
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tomokit import InputError, Operator, Options, Representation
 from tomokit.numerics import conjugate_gradients
 from tomokit_bessel.cache import cached
 from tomokit_bessel.polar import PolarRenderer
-from tomokit_bessel.ragged import SPARE_ROWS, RadialSum
+from tomokit_bessel.ragged import RadialSum, Table
 from tomokit_bessel.tables import Basis, build_tables
 
 TABLE_VERSION = 1  # Part of the cache's key: raise it with any change to what the tables hold.
@@ -51,9 +50,7 @@ class BesselRepresentation(Representation):
         key = f"{self.name}-{TABLE_VERSION}-{size}-{self.basis.band_limit!r}-{self.basis.radius!r}"
         arrays = cached(key, ("orders", "frequencies", "profiles", "rings"), lambda: build_tables(self.basis))
         tables = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        self.profiles, self._rings = (
-            pad(tables[name], (0, 0, 0, SPARE_ROWS)).contiguous().to(self.device) for name in ("profiles", "rings")
-        )
+        self.profiles, self._rings = Table(tables["profiles"], self.device), Table(tables["rings"], self.device)
 
         row_orders = tables["orders"].long()
         rows = torch.cat([torch.arange(len(row_orders)), row_orders.nonzero()[:, 0]])
@@ -79,7 +76,7 @@ class BesselRepresentation(Representation):
     def symmetric(self, order: int) -> Tensor:
         return (self.orders % order == 0).to(self.device)
 
-    def radial_sum(self, table: Tensor, chosen: Tensor | slice = slice(None)) -> tuple[RadialSum, Tensor]:
+    def radial_sum(self, table: Table, chosen: Tensor | slice = slice(None)) -> tuple[RadialSum, Tensor]:
         """The sum over q of the `chosen` coefficients, and the signed order k of each of its results.
 
         The orders are (2, K): even ones, then odd ones. A slot with no coefficients sums to zero.
@@ -93,7 +90,7 @@ class BesselRepresentation(Representation):
     @cached_property
     def _synthesis(self) -> Operator:
         radial, signed = self.radial_sum(self._rings)
-        pairs, rings = signed.shape[1] // 2, self._rings.shape[1]
+        pairs, rings = signed.shape[1] // 2, self._rings.values.shape[1]
         renderer = PolarRenderer(self.size, self.basis.reach, 2 * pairs, rings, self.device)
 
         def forward(coefficients: Tensor) -> Tensor:

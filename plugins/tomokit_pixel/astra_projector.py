@@ -49,6 +49,14 @@ class AstraProjector(ImageProjector):
             lambda projections: handle.apply(astra.projector.direct_BP, projections, (size, size)),
         )
 
+    @staticmethod
+    def _own_back_projection(sinogram: Tensor, angles: Tensor) -> None:
+        """ASTRA's filtered back-projection on the CPU, for `tomokit bench speed` to time."""
+        astra, size = _load_astra(), sinogram.shape[1]
+        geometry = astra.create_proj_geom("parallel", 1.0, size, angles.double().numpy())
+        handle = _Handle(astra.create_projector("linear", geometry, astra.create_vol_geom(size, size)))
+        astra.data2d.delete(astra.create_reconstruction("FBP", handle.identifier, sinogram.numpy())[0])
+
 
 def _load_astra() -> ModuleType:
     """The library, which may be installed and still fail to load, for want of the CUDA runtime for one."""

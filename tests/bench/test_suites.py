@@ -136,6 +136,12 @@ def test_speed_times_the_projector_and_the_solvers_steps(tmp_path, device):
     assert torch.get_num_threads() == before
 
 
+def test_speed_times_a_volume_beside_astra(tmp_path):
+    pytest.importorskip("astra")
+    (row,) = benchmark("speed", tmp_path, quick=True, only=["volume/tv"])
+    assert row["beside"] == "ASTRA CPU FBP" and row["peer_seconds"] > 0
+
+
 @pytest.mark.parametrize(
     ("psnr", "peer_psnr", "peer_seconds", "met", "words"),
     [

@@ -106,19 +106,19 @@ def test_adjoints_are_exact(kind, size, band_limit, angles):
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:900], lambda data: data[:900] + data[:899:-1]])
 def test_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch, damage):
     monkeypatch.setenv("TOMOKIT_CACHE", str(tmp_path))
-    expected = Disk(16).profiles
+    expected = Disk(16).profiles.values
     (stored,) = tmp_path.iterdir()
     whole = stored.read_bytes()
     stored.write_bytes(damage(whole))
-    assert torch.equal(Disk(16).profiles, expected)
+    assert torch.equal(Disk(16).profiles.values, expected)
     assert stored.stat().st_size == len(whole)
 
 
 def test_an_unwritable_cache_is_done_without(tmp_path, monkeypatch):
-    expected = Disk(16).profiles
+    expected = Disk(16).profiles.values
     (tmp_path / "file").touch()
     monkeypatch.setenv("TOMOKIT_CACHE", str(tmp_path / "file" / "cache"))
-    assert torch.equal(Disk(16).profiles, expected)
+    assert torch.equal(Disk(16).profiles.values, expected)
 
 
 @pytest.mark.parametrize(("size", "options"), [(2000, {}), (32, {"radius": 1}), (32, {"band_limit": 0.7})])

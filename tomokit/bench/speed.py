@@ -1,4 +1,4 @@
-"""The suite `speed`: each inner loop beside a peer that is timed in the same run."""
+"""The suite `speed`: each inner loop and whole run beside a peer that is timed in the same run."""
 
 import math
 import shutil
@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from tomokit.bench import whole_runs
 from tomokit.bench.peers import VIEWS, CentralSlices, projector_pair
 from tomokit.bench.study import Cell, Outcome, Row, Study
 from tomokit.bench.tables import markdown
@@ -35,7 +36,7 @@ QUICK_WIDTHS, QUICK_COUNT, QUICK_ROUNDS, QUICK_CAP = (32,), 1000, 3, 3.0
 RACE_GOAL, RACE_RATIO = 23.0, 1.1
 
 # Each target is the most that our time may be, as a multiple of the peer's.
-FINUFFT_TARGETS = {101: 1 / 2, 256: 1.0}
+FINUFFT_TARGETS = {101: 1 / 2, 256: 1 / 1.5, 512: 1 / 1.5}
 ASTRA_TARGET, RACE_TARGET, START_TARGET = 1 / 50, 1 / 100, 3.0
 KERNEL_TARGETS = {"march": 1.2, "gan": 2.0}
 
@@ -53,7 +54,7 @@ COLUMNS = {
 
 
 def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
-    """The race is run on the picture named lung, else on the first picture, else on the chest phantom."""
+    """Whole runs are of the picture named lung, else of the first picture, else of the chest phantom."""
     widths = QUICK_WIDTHS if study.quick else WIDTHS
     made = []
     for peer, measure in (("finufft", _beside_finufft), ("astra", _beside_astra)):
@@ -65,6 +66,7 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
     made += [Cell(f"start/{flag}", {}, partial(_start_up, study, f"--{flag}")) for flag in ("help", "version")]
 
     name = "lung" if "lung" in pictures else next(iter(pictures), "chest")
+    made += whole_runs.cells(study, name, pictures.get(name, name))
     cap = study.cap or (QUICK_CAP if study.quick else CAP)
     race = partial(_race, study, pictures.get(name, name), widths[0], cap)
     # Only a cap that is asked for makes it another race, so that a later command with none does not repeat it.

@@ -14,7 +14,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.marginal import Poses
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.priors import Penalty
 from tomokit_likelihood.model.spectrum import smooth
 from tomokit_likelihood.model.warps import soft_directions, warp_waves
 
@@ -63,7 +63,7 @@ class Joint:
         return _CompiledMisfit.apply(tables, torch.cat([places, poses.shifts]), self.rows)
 
     def fit(
-        self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Prior, held: bool = False
+        self, coordinates: Tensor, poses: Poses, evaluations: int, prior: Penalty, held: bool = False
     ) -> tuple[Tensor, Poses, Tensor]:
         """Better coordinates (1, C, n) and, unless `held`, poses, and their cost, by L-BFGS on all together."""
         table, count = self.table(coordinates), len(self.rows)

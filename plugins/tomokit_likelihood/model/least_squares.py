@@ -9,7 +9,7 @@ from tomokit import Operator
 from tomokit.numerics import conjugate_gradients
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.priors import GaussianPrior, Prior
+from tomokit_likelihood.model.priors import GaussianPrior, Penalty
 
 STEPS = 20
 
@@ -48,7 +48,7 @@ def solve_normal(
     return conjugate_gradients(normal, flat, None, steps, lambda r: r / curvature).view_as(target)
 
 
-def descend(model: ForwardModel, start: Tensor, sums: Tensor, counts: Tensor, prior: Prior, steps: int) -> Tensor:
+def descend(model: ForwardModel, start: Tensor, sums: Tensor, counts: Tensor, prior: Penalty, steps: int) -> Tensor:
     """(S, C, n) under any `prior`, by L-BFGS, for `sums` (V, D) of `counts` (V,) rows each."""
     scale = prior.curvature(float(counts.sum())).rsqrt()
 

@@ -14,7 +14,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.lbfgs import minimise
 from tomokit_likelihood.model.mixture import Expectation
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.priors import Penalty
 
 TOLERANCE = 0.5  # Nats: as much as one parameter gains from noise.
 
@@ -41,7 +41,7 @@ class Marginal:
         self.mixture = model.mixture(data)
         self.distribution = Distribution(angle_model, model, sided, len(data))
 
-    def fit(self, candidates: Candidates, evaluations: int, prior: Prior | None = None) -> tuple[Candidates, Tensor]:
+    def fit(self, candidates: Candidates, evaluations: int, prior: Penalty | None = None) -> tuple[Candidates, Tensor]:
         """The improved candidates and their costs (S,), by L-BFGS on images and distributions together."""
         model, distribution = self.model, self.distribution
         penalty = prior or model.prior

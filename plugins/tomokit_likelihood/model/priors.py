@@ -6,7 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 
-class Prior(Protocol):
+class Penalty(Protocol):
     def __call__(self, coordinates: Tensor) -> Tensor:
         """(S, C, n) → the negative log of their prior (S,), differentiably."""
 

@@ -14,7 +14,7 @@ from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.joint import SAMPLES, Joint
 from tomokit_likelihood.model.marginal import Marginal, Poses
 from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.priors import Penalty
 from tomokit_likelihood.model.residuals import NEGLIGIBLE_SHIFT
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
@@ -84,7 +84,7 @@ def refine_clean(
 def _finished(fit: _Fit, model: ForwardModel, shifting: bool, options: MarchOptions) -> _Fit:
     """With all the rows that have angles, and the given prior or else the one that they favour."""
     count = len(fit.angles)
-    prior: Prior | GivenPrior | None = given_prior(model, fit.candidates.spectra, count, options)
+    prior: Penalty | GivenPrior | None = given_prior(model, fit.candidates.spectra, count, options)
     if prior is None and options.edges:
         statistics = Joint(fit.data.first(count), model).statistics(fit.candidates.spectra, Poses(fit.angles[None]))
         prior = validated_prior(model, fit.candidates.spectra, *statistics)
@@ -99,7 +99,7 @@ def _finished(fit: _Fit, model: ForwardModel, shifting: bool, options: MarchOpti
 
 
 def _fitted_jointly(
-    fit: _Fit, model: ForwardModel, shifting: bool, steps: int, prior: Prior | GivenPrior | None = None
+    fit: _Fit, model: ForwardModel, shifting: bool, steps: int, prior: Penalty | GivenPrior | None = None
 ) -> _Fit:
     """Image and poses fitted together, and then each stranded row moved."""
     data, rows, shifting = fit.data, fit.data.first(len(fit.angles)), shifting and not fit.held

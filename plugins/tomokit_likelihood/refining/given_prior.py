@@ -10,7 +10,7 @@ import tomokit
 from tomokit_likelihood.model.edge_prior import VISIBLE_NOISE, is_positive, negative_penalty
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.least_squares import descend
-from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.priors import Penalty
 from tomokit_likelihood.options import MarchOptions
 
 # A denoiser's penalty is quadratic, so a few steps reach its minimum. It is the renewals that take it further.
@@ -46,20 +46,20 @@ def stack_notes(problem: tomokit.Problem) -> tuple[tomokit.Finding, ...]:
     return (tomokit.Finding("reliable", reason),)
 
 
-def rounds(prior: Prior | GivenPrior, steps: int) -> list[int]:
+def rounds(prior: Penalty | GivenPrior, steps: int) -> list[int]:
     """The steps of each round of a fit. Before each one, the prior is taken anew `near` the image."""
     if isinstance(prior, GivenPrior) and prior.part.is_denoiser:
         return [ROUND] * max(LEAST_ROUNDS, math.ceil(steps / ROUND))
     return [steps]
 
 
-def near(prior: Prior | GivenPrior, coordinates: Tensor) -> Prior:
+def near(prior: Penalty | GivenPrior, coordinates: Tensor) -> Penalty:
     """What to minimise in a round that starts at `coordinates` (1, 1, n)."""
     return _LocalPrior(prior, coordinates) if isinstance(prior, GivenPrior) else prior
 
 
 def descend_in_rounds(
-    model: ForwardModel, coordinates: Tensor, sums: Tensor, counts: Tensor, prior: Prior | GivenPrior, steps: int
+    model: ForwardModel, coordinates: Tensor, sums: Tensor, counts: Tensor, prior: Penalty | GivenPrior, steps: int
 ) -> Tensor:
     for some in rounds(prior, steps):
         coordinates = descend(model, coordinates, sums, counts, near(prior, coordinates), some)

@@ -12,7 +12,7 @@ from tomokit_likelihood.model.edge_prior import ImagePrior
 from tomokit_likelihood.model.forward import ForwardModel
 from tomokit_likelihood.model.marginal import Marginal
 from tomokit_likelihood.model.observations import SURVEYED, Observations
-from tomokit_likelihood.model.priors import Prior
+from tomokit_likelihood.model.priors import Penalty
 from tomokit_likelihood.model.residuals import Residuals
 from tomokit_likelihood.model.solution import Refined
 from tomokit_likelihood.options import MarchOptions
@@ -54,7 +54,7 @@ def refine_noisy(
         return Marginal(rows, model, problem.angle_model)
 
     def march(
-        marginal: Marginal, stage: Stage, candidates: Candidates, done: float, prior: Prior | GivenPrior | None = None
+        marginal: Marginal, stage: Stage, candidates: Candidates, done: float, prior: Penalty | GivenPrior | None = None
     ) -> Candidates:
         prior = prior or marginal.model.prior
         for steps in rounds(prior, stage.steps(options.effort)):
