@@ -40,6 +40,8 @@ class Game:
         self._noise = problem.sigma * self.real.gains if problem.sigma else None
         # Noisy copies of each template: enough to match the batch, in pairs whose noise cancels.
         self._draws = max(1, stage.batch // stage.bins // 2 * 2) if problem.sigma else 1
+        if self._noise is not None and self._draws > 1:
+            self._noise = torch.stack([self._noise, -self._noise])[:, None, None]
         self._score_filter = None if stage.harmonics is None else _score_filter(stage, problem.device)
 
         self.model = model = _stage_model(problem.angle_model, stage.bins, options)
@@ -112,10 +114,8 @@ class Game:
             return templates
         # Starts never meet, so one draw serves them all.
         shape = (-(-self._draws // 2), *templates.shape[1:])
-        noise = torch.randn(shape, generator=self.generator, device=templates.device).mul_(self._noise)
-        if self._draws > 1:
-            noise = torch.cat([noise, -noise])
-        return (templates[:, None] + noise).flatten(1, 2)
+        noise = torch.randn(shape, generator=self.generator, device=templates.device)
+        return torch.addcmul(templates[:, None, None], noise, self._noise).flatten(1, 3)
 
     def _update_critic(self, fake: Tensor, factor: float) -> None:
         batch, bounds = self.stage.batch, self.stage.bounds

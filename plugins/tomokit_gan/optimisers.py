@@ -1,5 +1,6 @@
 """Descent steps on a batch of parameter vectors (S, P), in place."""
 
+import torch
 from torch import Tensor
 
 MEMORY = 0.99  # Adam's β₂. Its β₁ is 0: momentum makes the two players circle each other.
@@ -13,13 +14,13 @@ class Adam:
 
     def __init__(self, parameters: Tensor, rate: float, scales: Tensor | None = None, pooled: bool = False) -> None:
         self.parameters, self.rate, self.scales = parameters, rate, scales
-        self.pooled = pooled
+        self.pooled, self._least = pooled, parameters.new_tensor(1e-16)
         self.memory = parameters.new_zeros(len(parameters), 1 if pooled else parameters.shape[1])
 
     def step(self, gradient: Tensor, factor: float, count: int) -> None:
         """Take the `count`-th step, from 1, at `factor` times the rate. Overwrites `gradient`."""
-        power = gradient.square().sum(1, keepdim=True) if self.pooled else gradient.square()
-        self.memory.lerp_(power.add_(1e-16), (1 - MEMORY) / (1 - MEMORY**count))
+        power = torch.addcmul(self._least, gradient, gradient)
+        self.memory.lerp_(power.sum(1, keepdim=True) if self.pooled else power, (1 - MEMORY) / (1 - MEMORY**count))
         scaled = gradient if self.scales is None else gradient.mul_(self.scales)
         self.parameters.addcmul_(scaled, self.memory.rsqrt(), value=-self.rate * factor)
 

@@ -5,7 +5,7 @@
 
 #include "vectors.h"
 
-enum { BLOCK = 32 };
+enum { BLOCK = 64, NEGLIGIBLE = 22 }; /* A pose that is so many powers of two less likely than the best is left out. */
 
 /* 2^x for -126 < x <= 0. Adding 1.5 * 2^23 rounds x, and leaves it in the low bits. The rest is Taylor's series. */
 INLINE vec power_of_two(vec x) {
@@ -14,29 +14,60 @@ INLINE vec power_of_two(vec x) {
     return series * (vec)(((ivec)rounded + 127) << 23);
 }
 
-/* From the scores (parts, BLOCK, vectors) of so many rows to their posteriors, scaled to peak at 1.
-   With two parts, a pose's score is their sum or their difference, and the weights go back the same way. */
-INLINE void exponentiate(vec *scores, int folded, long rows, long vectors, float least, float *peaks, float *evidence) {
+/* Some rows' scores (parts, BLOCK, vectors), and for each vector of poses the rows that give it any weight. */
+typedef struct {
+    vec *scores, evidence[BLOCK];
+    unsigned char *rows, *counts;
+    long vectors;
+    float peaks[BLOCK], factors[BLOCK];
+} Block;
+
+/* Turns the scores that matter into posteriors, scaled to peak at 1. With two parts, a pose's score is their sum or
+   their difference, and the weights go back the same way. */
+INLINE void exponentiate(Block *b, int folded, long rows, float least) {
+    const long vectors = b->vectors;
+    float best[vectors];
+    memset(b->counts, 0, vectors);
     for (long row = 0; row < rows; row++) {
-        vec *even = scores + row * vectors, *odd = even + BLOCK * vectors, peak = splat(-INFINITY);
-        for (long v = 0; v < vectors; v++)
-            peak = larger(folded ? even[v] + (vec)((ivec)odd[v] & 0x7fffffff) : even[v], peak);
-        peaks[row] = largest(peak);
-    }
-    for (long row = 0; row < rows; row++) {
-        vec *even = scores + row * vectors, *odd = even + BLOCK * vectors, sum = {0};
+        const vec *even = b->scores + row * vectors, *odd = even + BLOCK * vectors;
+        float peak = -INFINITY;
         for (long v = 0; v < vectors; v++) {
-            vec score = even[v] - peaks[row], side = folded ? odd[v] : splat(0);
-            even[v] = power_of_two(larger(score + side, splat(least)));
-            if (folded) {
-                vec mirrored = power_of_two(larger(score - side, splat(least)));
-                odd[v] = even[v] - mirrored;
-                even[v] += mirrored;
-            }
-            sum += even[v];
+            best[v] = largest(folded ? even[v] + (vec)((ivec)odd[v] & 0x7fffffff) : even[v]);
+            peak = best[v] > peak ? best[v] : peak;
         }
-        evidence[row] = total(sum);
+        for (long v = 0; v < vectors; v++) {
+            const int count = b->counts[v];
+            b->rows[v * BLOCK + count] = row;
+            b->counts[v] = count + !(best[v] < peak - NEGLIGIBLE);
+        }
+        b->peaks[row] = peak, b->evidence[row] = splat(0);
     }
+    for (long v = 0; v < vectors; v++)
+        for (long i = 0, count = b->counts[v]; i < count; i++) {
+            const long row = b->rows[v * BLOCK + i];
+            vec *even = b->scores + row * vectors + v, *odd = even + BLOCK * vectors;
+            const vec score = *even - b->peaks[row], side = folded ? *odd : splat(0);
+            vec weight = power_of_two(larger(score + side, splat(least)));
+            if (folded) {
+                const vec mirrored = power_of_two(larger(score - side, splat(least)));
+                *odd = weight - mirrored, weight += mirrored;
+            }
+            *even = weight, b->evidence[row] += weight;
+        }
+}
+
+/* sums (dims, vectors) += the rows (BLOCK, dims) by their weights. It reads and writes up to the next multiple of 8. */
+static void add_weighted(vec *sums, const float *rows, long dims, const vec *weights, const Block *b) {
+    for (long v = 0; v < b->vectors; v++)
+        for (long k = 0, count = b->counts[v]; count && k < dims; k += LANES) {
+            vec terms[LANES] = {0};
+            for (long i = 0; i < count; i++) {
+                const long row = b->rows[v * BLOCK + i];
+                const vec weight = b->factors[row] * weights[row * b->vectors + v];
+                for (int j = 0; j < LANES; j++) terms[j] += rows[row * dims + k + j] * weight;
+            }
+            for (int j = 0; j < LANES; j++) sums[(k + j) * b->vectors + v] += terms[j];
+        }
 }
 
 /* model (parts, candidates, views, dims) holds templates in base 2, with their bias last.
@@ -46,7 +77,7 @@ INLINE void exponentiate(vec *scores, int folded, long rows, long vectors, float
 void expect(const float *model, const float *rows, const float *energies, float *costs, float *totals, float *scratch,
             long room, long parts, long candidates, long views, long dims, long count, long chunk, float tolerance,
             float least, long threads) {
-    const long vectors = (views + LANES - 1) / LANES, padded = (dims + TILE - 1) / TILE * TILE;
+    const long vectors = (views + LANES - 1) / LANES, padded = (dims + LANES - 1) / LANES * LANES;
     const long tasks = (count + chunk - 1) / chunk * candidates;
 #pragma omp parallel for num_threads(threads)
     for (long thread = 0; thread < threads; thread++)
@@ -55,7 +86,9 @@ void expect(const float *model, const float *rows, const float *energies, float 
             const long end = begin + chunk < count ? begin + chunk : count, plane = padded * vectors;
             vec *templates = (vec *)(scratch + thread * room), *sums = templates + parts * plane;
             vec *scores = sums + parts * plane;
-            float *block = (float *)(scores + parts * BLOCK * vectors), peaks[BLOCK], evidence[BLOCK];
+            float *block = (float *)(scores + parts * BLOCK * vectors);
+            unsigned char listed[vectors * BLOCK], counts[vectors];
+            Block b = {.scores = scores, .rows = listed, .counts = counts, .vectors = vectors};
             memset(templates, 0, room * sizeof(float));
             for (long part = 0; part < parts; part++)
                 for (long v = 0; v < views; v++)
@@ -71,23 +104,20 @@ void expect(const float *model, const float *rows, const float *energies, float 
                     memcpy(own, rows + (part * count + first) * dims, some * dims * sizeof(float));
                     product(scores + part * BLOCK * vectors, own, dims, 1, templates + part * plane, some, dims, vectors, 0);
                 }
-                if (parts == 2) exponentiate(scores, 1, some, vectors, least, peaks, evidence);
-                else exponentiate(scores, 0, some, vectors, least, peaks, evidence);
+                if (parts == 2) exponentiate(&b, 1, some, least);
+                else exponentiate(&b, 0, some, least);
                 for (long row = 0; row < some; row++) {
-                    float cost = energies[first + row] - peaks[row] * 0.69314718f - logf(evidence[row]);
-                    float factor = 1 / evidence[row];
+                    const float evidence = total(b.evidence[row]);
+                    float cost = energies[first + row] - b.peaks[row] * 0.69314718f - logf(evidence), factor = 1 / evidence;
                     if (tolerance > 0) {
                         float excess = (cost < 0 ? 0 : cost) / tolerance;
                         cost = tolerance * log1pf(excess);
                         factor /= 1 + excess;
                     }
-                    costs[candidate * count + first + row] = cost;
-                    for (long part = 0; part < parts; part++)
-                        for (long v = 0; v < vectors; v++) scores[(part * BLOCK + row) * vectors + v] *= factor;
+                    costs[candidate * count + first + row] = cost, b.factors[row] = factor;
                 }
                 for (long part = 0; part < parts; part++)
-                    product(sums + part * plane, block + part * BLOCK * padded, 1, dims, scores + part * BLOCK * vectors,
-                            dims, some, vectors, 1);
+                    add_weighted(sums + part * plane, block + part * BLOCK * padded, dims, scores + part * BLOCK * vectors, &b);
             }
 
             for (long part = 0; part < parts; part++)

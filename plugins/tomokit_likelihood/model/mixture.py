@@ -13,7 +13,7 @@ from tomokit_likelihood.compiled import MIXTURE
 
 CACHED_SCORES = 2**18  # Scores in one chunk on a CPU: they stay in the core's own cache.
 DEVICE_SCORES = 2**26
-COMPILED_ROWS, COMPILED_BLOCK = 1024, 32  # In each of the compiled kernel's tasks, and in its cache.
+COMPILED_ROWS, COMPILED_BLOCK = 1024, 64  # In each of the compiled kernel's tasks, and in its cache.
 LEAST_LOG2_WEIGHT = -60.0  # Far above the denormal numbers, which would slow the product tenfold.
 
 Blocks = Sequence[Callable[[], Tensor]]

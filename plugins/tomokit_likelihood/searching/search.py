@@ -57,11 +57,10 @@ class Search:
 
     def run(self, report: Report) -> Found:
         """Independent starts, and then hops from the best: more of them while it improves or stands alone."""
-        first, last = self.marginals[0], self.marginals[-1]
+        first = self.marginals[0]
         finalists, costs = self.finalists()
         report(0.5, finalists)
-        best, *others = last.poses(finalists).angles
-        agreeing = [agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True)]
+        agreeing = self._agreeing(finalists, costs)
 
         leader, least, patience = finalists[:1], costs[0], 1 if any(agreeing) else 2
         hopped: list[Candidates] = []
@@ -90,9 +89,28 @@ class Search:
         return Found(candidates, self.final.poses(candidates).angles)
 
     def finalists(self) -> tuple[Candidates, Tensor]:
-        """The best of the independent starts, and their costs."""
+        """The best of the independent starts, and their costs.
+
+        In noise a graph does no better than random starts that all agree, so there it is made only if they do not.
+        """
         starts = random_starts(self.data, self.marginals[0].model, math.ceil(schedule.STARTS * self.effort))
-        return self._race(starts, self._informed_starts(self.marginals[1].model), schedule.SURVIVORS)
+        clear = rows_needed(self.data) <= LEAST_ROWS
+        found = self._race(
+            starts, [*self._steady_starts(), *(self._graph_starts() if clear else [])], schedule.SURVIVORS
+        )
+        if clear or all(self._agreeing(*found) or [False]) or not (graphs := self._graph_starts()):
+            return found
+        middle, last = self.marginals[1:]
+        graph, _ = middle.fit(graphs[0], schedule.SEARCH[1].steps(self.effort))
+        graph, costs = last.fit(graph, schedule.SEARCH[2].steps(self.effort))
+        costs = torch.cat([found[1], costs])
+        best = costs.argsort()[: len(found[1])]
+        return Candidates.joined([found[0], graph])[best], costs[best]
+
+    def _agreeing(self, finalists: Candidates, costs: Tensor) -> list[bool]:
+        """Whether each of the others agrees with the first."""
+        best, *others = self.marginals[-1].poses(finalists).angles
+        return [agree(best, other, float(gap)) for other, gap in zip(others, costs[1:] - costs[0], strict=True)]
 
     def _fine_hops(self, leader: Candidates) -> Candidates:
         """Hops that are never annealed, for optima that only fine detail or the two halves of the turn tell apart."""
@@ -112,15 +130,16 @@ class Search:
 
         return race(candidates, fit, [math.ceil(count * max(1, self.effort)) for count in survivors])
 
-    def _informed_starts(self, model: ForwardModel) -> list[Candidates]:
-        starts = [graph_starts(self.data, model)]
-        if self.data.problem.ordered:
-            starts.append(
-                steady_starts(self.data, model, torch.tensor(schedule.TURNS, device=self.data.problem.device))
-            )
-        bins = self.marginals[0].model.turn.bins // 2
+    def _graph_starts(self) -> list[Candidates]:
+        starts = graph_starts(self.data, self.marginals[1].model)
+        return [] if starts is None else [starts.rebinned(self.marginals[0].model.turn.bins // 2)]
+
+    def _steady_starts(self) -> list[Candidates]:
+        if not self.data.problem.ordered:
+            return []
+        turns = torch.tensor(schedule.TURNS, device=self.data.problem.device)
         return [
-            Candidates.of(start.spectra, start.pmf.expand(-1, bins) / bins) for start in starts if start is not None
+            steady_starts(self.data, self.marginals[1].model, turns).rebinned(self.marginals[0].model.turn.bins // 2)
         ]
 
 
