@@ -59,7 +59,7 @@ def test_a_disguised_scan_keeps_each_frame_with_its_angle_and_hides_the_angles(s
 
 
 def test_scale_judges_limits_and_growth():
-    costs = {"wide": (10, 5), "million": (90, 1), "rows/few": (2, 1), "rows/many": (30, 1), "projections/many": (9, 1)}
+    costs = {"wide": (10, 5), "million": (80, 1), "rows/few": (2, 1), "rows/many": (30, 1), "projections/many": (9, 1)}
     outcomes = [Outcome({"cell": name, "seconds": time, "peak_gb": memory}) for name, (time, memory) in costs.items()]
     assert [row.get("met") for row in scale.tabulate(outcomes, 6)[0]] == ["no", "yes", None, "no", None]
 

@@ -144,7 +144,8 @@ def test_divergence_is_an_error_that_names_the_cure(blobs, make_problem):
         Gan(steps=30, starts=2, critic_rate=1e30, image_rate=1e30).solve(make_problem(blobs()[0]))
 
 
-def test_the_bare_products_are_all_of_a_steps_dense_arithmetic(blobs, make_problem):
+def test_the_bare_products_are_all_of_a_steps_dense_arithmetic(blobs, make_problem, monkeypatch):
+    monkeypatch.setenv("TOMOKIT_KERNELS", "torch")
     kernels = Gan(critic_width=16).kernels(make_problem(blobs(sigma=1.0)[0], 1.0, "hb"))
     counts = []
     for work in kernels["step"]:

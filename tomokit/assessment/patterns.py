@@ -79,8 +79,8 @@ class Sample:
     cells: Tensor
     """(L,): where each lies among the cells of attribution.py."""
 
-    mixed: bool
-    """Whether they are a mixture of a stack's rows, which may have either sign."""
+    plain: bool
+    """Whether they are as measured. A mixture of a stack's rows may have either sign, and binned edges ring."""
 
     def patterns(self, spectra: Spectra, *attributed: Pattern) -> list[Pattern]:
         """With any that were `attributed` to a suspect, from the most specific to the most general."""
@@ -132,7 +132,7 @@ class Sample:
 
     def _halo(self, weights: Tensor) -> Pattern:
         """Values below the background, just outside the object. No absorber has such projections."""
-        if self.mixed or self.templates.clamp_max(0).square().sum() > SIGNED * self.templates.square().sum():
+        if not self.plain or self.templates.clamp_max(0).square().sum() > SIGNED * self.templates.square().sum():
             return Pattern("halo", 0.0, AROUND, 0.0, self.residuals)
         inside, reach = self.templates > OUTLINE * self.templates.max(), max(4, round(HALO * self.templates.shape[1]))
         before, after = ((each.cumsum(1) == 0).flip(1).cumsum(1).flip(1) for each in (inside, inside.flip(1)))

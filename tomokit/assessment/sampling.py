@@ -12,6 +12,7 @@ from tomokit.numerics import conjugate_gradients, shift
 
 SAMPLED_VALUES = 2**18
 FITTING_STEPS = 12
+BINNED = 1.02  # Detector pixels in a column.
 NUDGE = 2e-3  # Radians.
 
 
@@ -37,12 +38,13 @@ def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
         residuals -= tangents * ((residuals * tangents).sum(1) / (tangents.square().sum(1) + 1e-30))[:, None]
     for half in halves == 0, halves == 1:
         residuals[half] = _unexplained(problem, residuals[half], chosen[half], weights[half])
+    plain = not instrument.sampling.mixed and instrument.sampling.step < BINNED
     empty = instrument.expected(0 * views[:1])
     shown = [
         (each - empty)[:, seen] for each in (instrument.stabilise(measured), templates, instrument.expected(before))
     ]
     return Sample(
-        shown[0], shown[1], residuals[:, seen], folded, shown[2], cells_of(angles)[rows], instrument.sampling.mixed
+        shown[0], shown[1], residuals[:, seen], folded, shown[2], cells_of(angles)[rows], plain
     )
 
 
