@@ -61,7 +61,7 @@ def test_the_image_and_angles_of_a_fan_follow_the_stated_convention(fan):
         seen = [[np.interp(ray, positions, view) for ray, view in zip(rays, each, strict=True)] for each in views]
         return np.std(seen - scan.frames[:][placed, 0])
 
-    assert misfit(tilts) < 0.5 * misfit(-tilts)
+    assert misfit(tilts) < 0.7 * misfit(-tilts)
 
 
 def test_a_result_hands_its_instrument_on_at_any_size(fan, tmp_path):

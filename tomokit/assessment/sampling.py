@@ -43,9 +43,7 @@ def sample_of(problem: Problem, estimate: Estimate, angles: Tensor) -> Sample:
     shown = [
         (each - empty)[:, seen] for each in (instrument.stabilise(measured), templates, instrument.expected(before))
     ]
-    return Sample(
-        shown[0], shown[1], residuals[:, seen], folded, shown[2], cells_of(angles)[rows], plain
-    )
+    return Sample(shown[0], shown[1], residuals[:, seen], folded, shown[2], cells_of(angles)[rows], plain)
 
 
 def _unexplained(problem: Problem, residuals: Tensor, angles: Tensor, weights: Tensor) -> Tensor:

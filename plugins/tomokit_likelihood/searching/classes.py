@@ -96,7 +96,7 @@ def divided(solutions: list[Solution], insist: bool, search: Callable[[Observati
         if preferred and _shares_out_the_turn(solution, trial):
             return in_pieces
         # If even the best of them leaves much, then the classes only share out a fault that the model lacks.
-        parts *= preferred and any(map(_is_explained, parts))
+        parts *= preferred and any(map(is_explained, parts))
     return sorted(parts, key=lambda each: -len(each.data)) or solutions
 
 
@@ -231,7 +231,7 @@ def _excess(solution: Solution, data: Observations, division: Division) -> float
     return max(0.0, float(torch.stack(variances).amin(0).mean()) - NOISE_SLACK * data.problem.sigma**2)
 
 
-def _is_explained(solution: Solution) -> bool:
+def is_explained(solution: Solution) -> bool:
     residuals = solution.residuals
     excess = (residuals.typical - NOISE_SLACK * solution.problem.sigma**2) * residuals.freedom
     return excess < MOST_MISFIT * solution.data.spread
