@@ -18,6 +18,7 @@ from tomokit_likelihood.searching.race import race
 from tomokit_likelihood.searching.starts import graph_starts, hops, random_starts, steady_starts
 
 LEAST_ROWS = 600
+CLEAR_ROWS = 1500  # In noise that calls for fewer rows, a graph keeps apart the sides that random starts all fold.
 EVIDENCE = 50_000  # Rows × spread / σ² that a search needs to tell the optima apart.
 AGREEMENT = math.radians(6)  # Two starts agree if nine in ten of their angles, modulo π, are this close.
 TIE, GAIN = 8.0, 3.0  # Differences of log-likelihood: too small to choose by, and enough to move for.
@@ -75,26 +76,35 @@ class Search:
                 break
             report(0.9 - 0.2 / (attempt + 1), leader)
 
-        entrants = Candidates.joined([finalists, *hopped, self._fine_hops(leader)])
-        steps = schedule.FINAL_ROUND.steps(self.effort)
-        entrants, costs = self.final.fit(entrants, math.ceil(steps / 2))
-        # A hop is no independent witness. It may win, by a margin, but is never a rival.
-        handicaps = GAIN * (torch.arange(len(entrants), device=costs.device) >= len(finalists))
-        leading = (costs + handicaps).argsort()[: math.ceil(schedule.FINAL_SURVIVORS * max(1, self.effort))]
-        leaders, final_costs = self.final.fit(entrants[leading], math.ceil(steps / 2))
-        place = int((final_costs + handicaps[leading]).argmin())
-        rivals = [index for index in costs.argsort().tolist() if index < len(finalists) and index != leading[place]]
-        candidates = Candidates.joined([leaders[[place]], entrants[rivals]])
+        winner, rivals, has_hopped = self._final(finalists, [*hopped, self._fine_hops(leader)])
+        # A winning hop shows that there are other optima nearby.
+        for _ in range(schedule.HOPPING_ROUNDS):
+            if has_hopped:
+                winner, _, has_hopped = self._final(winner, [self._fine_hops(winner)])
+        candidates = Candidates.joined([winner, rivals])
         report(1.0, candidates)
         return Found(candidates, self.final.poses(candidates).angles)
+
+    def _final(self, finalists: Candidates, hopped: list[Candidates]) -> tuple[Candidates, Candidates, bool]:
+        """The winner, the other `finalists`, and whether a hop has won. That takes a margin, as it is no witness."""
+        entrants = Candidates.joined([each.rebinned(self.final.model.turn.bins // 2) for each in (finalists, *hopped)])
+        steps = math.ceil(schedule.FINAL_ROUND.steps(self.effort) / 2)
+        entrants, costs = self.final.fit(entrants, steps)
+        handicaps = GAIN * (torch.arange(len(entrants), device=costs.device) >= len(finalists))
+        leading = (costs + handicaps).argsort()[: math.ceil(schedule.FINAL_SURVIVORS * max(1, self.effort))]
+        leaders, final_costs = self.final.fit(entrants[leading], steps)
+        place = int((final_costs + handicaps[leading]).argmin())
+        winner = int(leading[place])
+        rivals = [index for index in costs.argsort().tolist() if index < len(finalists) and index != winner]
+        return leaders[[place]], entrants[rivals], winner >= len(finalists)
 
     def finalists(self) -> tuple[Candidates, Tensor]:
         """The best of the independent starts, and their costs.
 
-        In noise a graph does no better than random starts that all agree, so there it is made only if they do not.
+        In more noise a graph does no better than random starts that all agree, so there it is made only if they do not.
         """
         starts = random_starts(self.data, self.marginals[0].model, math.ceil(schedule.STARTS * self.effort))
-        clear = rows_needed(self.data) <= LEAST_ROWS
+        clear = rows_needed(self.data) <= CLEAR_ROWS
         found = self._race(
             starts, [*self._steady_starts(), *(self._graph_starts() if clear else [])], schedule.SURVIVORS
         )
