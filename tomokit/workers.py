@@ -4,7 +4,7 @@ import logging
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
@@ -52,7 +52,7 @@ class Workers:
         self._client = None
         self._cleanup.close()
 
-    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> Generator[Answer, None, None]:
         """Yield `function(item)` for each item, in order, holding only a few items at a time.
 
         The work of a worker that dies is done again by another, so `function` must be safe to repeat.

@@ -4,7 +4,9 @@
 
 enum { TAPS = 6 };
 
-typedef struct { int pixel, spoke, ring; } Place;
+typedef struct {
+    int pixel, spoke, ring;
+} Place;
 
 /* grids (batch, spokes, rings) -> images (batch, area), at `count` places. `along` is padded with zeros. */
 void forward(const Place *places, const float *around, const vec *along, const float *grids, float *images, long count,
@@ -14,7 +16,8 @@ void forward(const Place *places, const float *around, const vec *along, const f
         for (long i = 0; i < count; i++) {
             vec sum = {0};
             for (long tap = 0, spoke = places[i].spoke; tap < TAPS; tap++, spoke = spoke + 1 < spokes ? spoke + 1 : 0)
-                sum += around[i * TAPS + tap] * *(const vec *)(grids + (member * spokes + spoke) * rings + places[i].ring);
+                sum +=
+                    around[i * TAPS + tap] * *(const vec *)(grids + (member * spokes + spoke) * rings + places[i].ring);
             images[member * area + places[i].pixel] = total(sum * along[i]);
         }
 }

@@ -8,11 +8,14 @@ enum { ROWS = 4 };
 
 /* Each pair of bags has four numbers: its first row, its first coefficient, and the lengths of its two bags.
    The second length is the first, or zero. Reads run on past a block's end, so the table ends in spare rows. */
-typedef struct { long row, coefficient, length, second; } Pair;
+typedef struct {
+    long row, coefficient, length, second;
+} Pair;
 
 /* Eight values from a table of floats or, if it has each row's `units`, of whole numbers. */
 INLINE vec values_at(const void *table, const float *units, long place, long ahead) {
-    if (!units) return __builtin_prefetch((const float *)table + place + ahead), *(const vec *)((const float *)table + place);
+    if (!units)
+        return __builtin_prefetch((const float *)table + place + ahead), *(const vec *)((const float *)table + place);
     const short *v = (const short *)table + place;
     __builtin_prefetch(v + ahead);
     return __builtin_convertvector((ivec){v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]}, vec);
@@ -64,8 +67,8 @@ INLINE void weigh_pair(const void *table, const float *units, Pair p, float *wei
 }
 
 /* coefficients (batch, count) -> sums (batch, pairs, 2, columns). `units` are read only if the table is `packed`. */
-void forward(const void *table, const float *units, long packed, const Pair *layout, const float *coefficients, float *sums,
-             long batch, long count, long pairs, long columns, long threads) {
+void forward(const void *table, const float *units, long packed, const Pair *layout, const float *coefficients,
+             float *sums, long batch, long count, long pairs, long columns, long threads) {
 #pragma omp parallel for num_threads(threads) schedule(dynamic, 4)
     for (long pair = 0; pair < pairs; pair++)
         for (long member = 0; member < batch; member++) {
@@ -77,8 +80,8 @@ void forward(const void *table, const float *units, long packed, const Pair *lay
 }
 
 /* sums -> coefficients. It goes through the table backwards, since a forward sum has just left the end in the cache. */
-void adjoint(const void *table, const float *units, long packed, const Pair *layout, float *coefficients, const float *sums,
-             long batch, long count, long pairs, long columns, long threads) {
+void adjoint(const void *table, const float *units, long packed, const Pair *layout, float *coefficients,
+             const float *sums, long batch, long count, long pairs, long columns, long threads) {
 #pragma omp parallel for num_threads(threads) schedule(dynamic, 4)
     for (long pair = pairs - 1; pair >= 0; pair--)
         for (long member = 0; member < batch; member++) {

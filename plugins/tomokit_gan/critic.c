@@ -32,7 +32,8 @@ static Network unpacked(const float *parameters, long inputs, long width, float 
         n.biases[l] = take(&free, out), n.by_biases[l] = take(&free, out);
         for (long i = 0; i <= n.size[l]; i++, parameters += n.size[l + 1]) {
             memcpy(i < n.size[l] ? n.weights[l] + i * out : n.biases[l], parameters, n.size[l + 1] * sizeof(float));
-            for (long j = 0; j < n.size[l + 1] && i < n.size[l]; j++) ((float *)(n.transposed[l] + j * in))[i] = parameters[j];
+            for (long j = 0; j < n.size[l + 1] && i < n.size[l]; j++)
+                ((float *)(n.transposed[l] + j * in))[i] = parameters[j];
         }
     }
     n.last = take(&free, n.vectors[HIDDEN]), n.by_last = take(&free, n.vectors[HIDDEN]), n.spare = free;
@@ -59,7 +60,8 @@ static void forward(Network *n, const float *samples, long rows, float *scores) 
     }
     for (long row = 0; row < rows; row++) {
         vec sum = {0};
-        for (long v = 0; v < n->vectors[HIDDEN]; v++) sum += n->activations[HIDDEN][row * n->vectors[HIDDEN] + v] * n->last[v];
+        for (long v = 0; v < n->vectors[HIDDEN]; v++)
+            sum += n->activations[HIDDEN][row * n->vectors[HIDDEN] + v] * n->last[v];
         scores[row] = total(sum) + n->last_bias;
     }
 }
@@ -67,10 +69,12 @@ static void forward(Network *n, const float *samples, long rows, float *scores) 
 /* The gradients of signs * scores, down to the layer `lowest`. At layer 0 they are the slopes. */
 static void backward(Network *n, const float *signs, long rows, int lowest) {
     for (long row = 0, i = 0; row < rows; row++)
-        for (long v = 0; v < n->vectors[HIDDEN]; v++, i++) n->deltas[HIDDEN][i] = gated(signs[row] * n->last[v], n->activations[HIDDEN][i]);
+        for (long v = 0; v < n->vectors[HIDDEN]; v++, i++)
+            n->deltas[HIDDEN][i] = gated(signs[row] * n->last[v], n->activations[HIDDEN][i]);
     for (int l = HIDDEN - 1; l >= lowest; l--) {
         through(n, n->deltas[l], l, n->deltas[l + 1], l + 1, n->transposed[l], rows);
-        for (long i = 0; l && i < rows * n->vectors[l]; i++) n->deltas[l][i] = gated(n->deltas[l][i], n->activations[l][i]);
+        for (long i = 0; l && i < rows * n->vectors[l]; i++)
+            n->deltas[l][i] = gated(n->deltas[l][i], n->activations[l][i]);
     }
 }
 
@@ -91,12 +95,14 @@ static void penalise(Network *n, long rows, float weight, float least) {
 static void accumulate(Network *n, const float *signs, long rows, int with_biases) {
     for (int l = 0; l < HIDDEN; l++) {
         const long out = n->vectors[l + 1];
-        product(n->by_weights[l], (float *)n->activations[l], 1, LANES * n->vectors[l], n->deltas[l + 1], n->size[l], rows, out, 1);
+        product(n->by_weights[l], (float *)n->activations[l], 1, LANES * n->vectors[l], n->deltas[l + 1], n->size[l],
+                rows, out, 1);
         for (long row = 0; with_biases && row < rows; row++)
             for (long v = 0; v < out; v++) n->by_biases[l][v] += n->deltas[l + 1][row * out + v];
     }
     for (long row = 0; row < rows; row++) {
-        for (long v = 0; v < n->vectors[HIDDEN]; v++) n->by_last[v] += signs[row] * n->activations[HIDDEN][row * n->vectors[HIDDEN] + v];
+        for (long v = 0; v < n->vectors[HIDDEN]; v++)
+            n->by_last[v] += signs[row] * n->activations[HIDDEN][row * n->vectors[HIDDEN] + v];
         n->by_last_bias += with_biases * signs[row];
     }
 }
@@ -123,9 +129,9 @@ void judge(const float *parameters, const float *samples, float *scores, float *
 
 /* The samples are `reals` real ones, `fakes` simulated ones with their counts, and then those between.
    It fills gradients (starts, lanes, length). */
-void gradient(const float *parameters, const float *samples, const float *counts, float *gradients, long reals, long fakes,
-              float by_slope, float least, float by_score, float *scratch, long room, long lanes, long starts, long length,
-              long width, long count, long inputs, long threads) {
+void gradient(const float *parameters, const float *samples, const float *counts, float *gradients, long reals,
+              long fakes, float by_slope, float least, float by_score, float *scratch, long room, long lanes,
+              long starts, long length, long width, long count, long inputs, long threads) {
 #pragma omp parallel for num_threads(threads)
     for (long thread = 0; thread < threads; thread++)
         for (long task = thread; task < starts * lanes; task += threads) {
@@ -147,7 +153,8 @@ void gradient(const float *parameters, const float *samples, const float *counts
             }
             for (int l = 0; l < HIDDEN; l++)
                 for (long i = 0; i <= n.size[l]; i++, out += n.size[l + 1])
-                    memcpy(out, i < n.size[l] ? n.by_weights[l] + i * n.vectors[l + 1] : n.by_biases[l], n.size[l + 1] * sizeof(float));
+                    memcpy(out, i < n.size[l] ? n.by_weights[l] + i * n.vectors[l + 1] : n.by_biases[l],
+                           n.size[l + 1] * sizeof(float));
             memcpy(out, n.by_last, n.size[HIDDEN] * sizeof(float));
             out[n.size[HIDDEN]] = n.by_last_bias;
         }

@@ -24,11 +24,12 @@ INLINE float *cell(float *grid, long length, long column, long row, float *sign)
 }
 
 /* One view's samples, with their real parts in `real` and their imaginary ones `apart` further on. */
-INLINE void ray(float *grid, float *real, long apart, double angle, const vec *kernel, long steps, long length, long size,
-                int spreading) {
+INLINE void ray(float *grid, float *real, long apart, double angle, const vec *kernel, long steps, long length,
+                long size, int spreading) {
     /* A ray that points out of the half plane is the conjugate of its opposite. */
     const long period = size | 1;
-    const double side = cos(angle) < 0 ? -1 : 1, across = side * cos(angle) / period, down = -side * sin(angle) / period;
+    const double side = cos(angle) < 0 ? -1 : 1, across = side * cos(angle) / period,
+                 down = -side * sin(angle) / period;
     /* From the grid's origin to the image's centre. */
     const double complex turn = cexp(-I * M_PI * (across + down) * (1 - size % 2));
     double c = 1, s = 0;
@@ -37,7 +38,9 @@ INLINE void ray(float *grid, float *real, long apart, double angle, const vec *k
         const long column = taps(radius * across * length, kernel, steps, &by_column);
         const long row = taps(radius * down * length, kernel, steps, &by_row), wrapped = row < 0 ? row + length : row;
         float re = 0, im = 0, sign;
-        if (spreading) re = c * real[radius] + s * side * real[apart + radius], im = c * side * real[apart + radius] - s * real[radius];
+        if (spreading)
+            re = c * real[radius] + s * side * real[apart + radius],
+            im = c * side * real[apart + radius] - s * real[radius];
         if (column >= 0 && column + TAPS <= length / 2 + 1 && wrapped + TAPS <= length) {
             const vec share = (vec){re, im, re, im, re, im, re, im} * by_row;
             for (int k = 0; k < TAPS; k++) {
@@ -49,7 +52,8 @@ INLINE void ray(float *grid, float *real, long apart, double angle, const vec *k
         } else
             for (int k = 0; k < TAPS; k++)
                 for (int j = 0; j < TAPS; j++) {
-                    float *value = cell(grid, length, column + k, row + j, &sign), weight = by_column[2 * k] * by_row[2 * j];
+                    float *value = cell(grid, length, column + k, row + j, &sign),
+                          weight = by_column[2 * k] * by_row[2 * j];
                     if (spreading) value[0] += weight * re, value[1] += weight * sign * im;
                     else sum[0] += weight * value[0], sum[1] += weight * sign * value[1];
                 }
@@ -65,8 +69,8 @@ void sample(float *grids, float *samples, const double *angles, const vec *kerne
     const long radii = size / 2 + 1;
 #pragma omp parallel for num_threads(threads)
     for (long i = 0; i < batch * views; i++)
-        ray(grids + i / views * (length + 2) * length, samples + i * radii, batch * views * radii, angles[i % views], kernel,
-            steps, length, size, 0);
+        ray(grids + i / views * (length + 2) * length, samples + i * radii, batch * views * radii, angles[i % views],
+            kernel, steps, length, size, 0);
 }
 
 /* The adjoint. It adds to the grids. */
@@ -76,6 +80,6 @@ void spread(float *grids, float *samples, const double *angles, const vec *kerne
 #pragma omp parallel for num_threads(threads) if (batch > 1)
     for (long member = 0; member < batch; member++)
         for (long view = 0; view < views; view++)
-            ray(grids + member * (length + 2) * length, samples + (member * views + view) * radii, batch * views * radii,
-                angles[view], kernel, steps, length, size, 1);
+            ray(grids + member * (length + 2) * length, samples + (member * views + view) * radii,
+                batch * views * radii, angles[view], kernel, steps, length, size, 1);
 }

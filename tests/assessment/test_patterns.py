@@ -5,11 +5,14 @@ import pytest
 import torch
 
 import tomokit
-from tomokit.assessment.findings import PATTERNS
+from tomokit.assessment.attribution import Cells, attribute, cells_of
+from tomokit.assessment.findings import PATTERNS, on_hardening
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.spectra import Spectra
+from tomokit.assessment.views import Views
 from tomokit.bench.faults import FAULTS, Exposure
 from tomokit.simulation import phantom
+from tomokit_linear import TotalVariation
 
 SIZE = 40
 
@@ -53,6 +56,29 @@ def test_a_sound_scan_and_a_harmless_fault_pass(seed):
     for kind in None, "shrinking":
         result = from_angles(*scan_with(kind, seed, 0.01))
         assert (result.verdict, result.exhibits) == ("reliable", ())
+
+
+@pytest.mark.parametrize("turn", [np.pi, 2 * np.pi])
+def test_a_suspect_s_whole_size_is_read_from_the_part_that_no_image_explains(make_problem, turn, seed):
+    """The estimate is the image that fits best, so it has taken up nearly all of the fault."""
+    rng = np.random.default_rng(seed)
+    angles, x = rng.uniform(0, turn, 3000), np.linspace(-1, 1, SIZE)
+    clean = tomokit.project(phantom("molecule", SIZE), angles)
+    fault = 0.2 * clean * x**2
+    known = torch.tensor(angles, dtype=torch.float32)
+    problem = make_problem(clean + fault + 0.002 * rng.normal(size=clean.shape), 0.002, angles=known)
+    estimate = TotalVariation(constraints="never").solve(problem)
+    cells = Cells.of(problem, estimate, known, Views.of(problem, estimate.image))
+    assert cells.residuals.square().mean() < 0.1 * np.mean(fault**2)
+    found = attribute(problem, estimate, cells, noise=0.02)
+    assert found.name == "column-gain"
+    # So little of it shows that its size is drawn towards zero, for which the factor on its harm allows.
+    assert np.linalg.norm(found.values[cells_of(known)].numpy() - fault) < 0.55 * np.linalg.norm(fault)
+
+
+def test_a_response_that_is_all_but_flat_is_not_trusted():
+    assert not list(on_hardening(bend=0.3, share=1e-3))
+    assert [finding.verdict for finding in on_hardening(bend=3, share=1e-3)] == ["doubtful"]
 
 
 def test_a_fault_that_binning_hides_is_found_at_full_size(seed):

@@ -141,3 +141,14 @@ def test_smoothing_in_time_removes_noise_and_keeps_the_motion(generator):
     truth = 0.02 * frames + 0.5 * torch.sin(frames / 50)
     noisy = (truth + 0.1 * torch.randn(len(frames), generator=generator)) % (2 * math.pi)
     assert tomokit.numerics.wrap(smoothed(noisy, frames) - truth).std() < 0.03
+
+
+def test_with_a_tolerance_a_fit_ends_once_the_best_has_settled_and_no_rival_can_catch_up():
+    curvatures, levels, calls = torch.logspace(-2, 0, 50), torch.tensor([0.0, 1e4]), []
+
+    def objective(points):
+        calls.append(None)
+        return points.square() @ curvatures / 2 + levels, points * curvatures
+
+    _, values = minimise(objective, torch.full((2, 50), 10.0), 200, tolerance=0.01)
+    assert values[0] < 0.02 and len(calls) < 60

@@ -32,7 +32,8 @@ INLINE float total(vec a) {
 }
 
 /* TILE rows and `width` vectors of c += a b, kept in registers. a[i, j] lies at i * down + j * across. */
-INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, long depth, long vectors, int width, int add) {
+INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, long depth, long vectors, int width,
+                 int add) {
     vec sums[TILE][3] = {0};
     for (long j = 0; j < depth; j++)
         for (int i = 0; i < TILE; i++)
@@ -41,8 +42,10 @@ INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, l
         for (int v = 0; v < width; v++) c[i * vectors + v] = add ? c[i * vectors + v] + sums[i][v] : sums[i][v];
 }
 
-/* c (height, vectors) = a (height, depth) b (depth, vectors), or += if `add`. The height is rounded up to whole tiles. */
-INLINE void product(vec *c, const float *a, long down, long across, const vec *b, long height, long depth, long vectors, int add) {
+/* c (height, vectors) = a (height, depth) b (depth, vectors), or += if `add`. The height is rounded up to whole tiles.
+ */
+INLINE void product(vec *c, const float *a, long down, long across, const vec *b, long height, long depth, long vectors,
+                    int add) {
     for (long v = 0, width; v < vectors; v += width) {
         width = vectors - v == 4 ? 2 : vectors - v < 3 ? vectors - v : 3;
         for (long i = 0; i < height; i += TILE) {

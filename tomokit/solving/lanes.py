@@ -1,7 +1,7 @@
 """Slabs side by side in this process. A slice's operations are too small for torch's threads to share them well."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -13,7 +13,9 @@ Answer = TypeVar("Answer")
 MOST_LANES = 4  # Each holds a slab in memory. Further threads are shared out among the lanes.
 
 
-def in_lanes(function: Callable[[Item], Answer], items: Iterable[Item], device: torch.device) -> Iterator[Answer]:
+def in_lanes(
+    function: Callable[[Item], Answer], items: Iterable[Item], device: torch.device
+) -> Generator[Answer, None, None]:
     """Yield `function(item)` for each item, in order. With one thread, or on a GPU, it is `map`."""
     threads = torch.get_num_threads()
     lanes = min(threads, MOST_LANES) if torch.empty(0, device=device).is_cpu else 1

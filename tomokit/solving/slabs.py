@@ -1,7 +1,8 @@
 """Images at the output's size, from the whole projections and the angles found: a slab of rows at a time."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -51,7 +52,9 @@ def fill_slices(
     return gather(slices, rows, height, read, method, monitor, workers.map)
 
 
-def _on_copies(method: "SlabSolver", slabs: Iterable[NDArray[np.float32]], device: torch.device) -> Iterator[Solved]:
+def _on_copies(
+    method: "SlabSolver", slabs: Iterable[NDArray[np.float32]], device: torch.device
+) -> Generator[Solved, None, None]:
     """Each slab gets its own finisher, as on a cluster, in case that keeps anything in its attributes."""
 
     def solved(slab: NDArray[np.float32]) -> Solved:
@@ -67,22 +70,23 @@ def gather(
     read: Callable[[range], Item],
     method: Callable[..., Solved],
     monitor: Monitor,
-    mapping: Callable[..., Iterator[Solved]],
+    mapping: Callable[..., Generator[Solved, None, None]],
 ) -> tuple[Finding, ...]:
     """Fill `slices` up to `rows`, `height` at a time. `method` is given what `read` returns for each slab's slices."""
     slices.done -= slices.done % height if slices.done < rows else 0
     slabs = (read(range(first, min(rows, first + height))) for first in range(slices.done, rows, height))
     findings: dict[Finding, None] = {}
-    solved: Iterator[Solved]
+    solved: Generator[Solved, None, None]
     if rows <= height:
         solved = (method(slab, Relay(monitor, "final image")) for slab in slabs)
     else:
         monitor.progress(slices.done / rows, "volume")
         solved = mapping(method, slabs)
-    for images, found in solved:
-        slices.append(images)
-        findings |= dict.fromkeys(found)
-        monitor.progress(slices.done / rows, "volume" if rows > height else "final image")
+    with closing(solved):
+        for images, found in solved:
+            slices.append(images)
+            findings |= dict.fromkeys(found)
+            monitor.progress(slices.done / rows, "volume" if rows > height else "final image")
     return tuple(findings)
 
 

@@ -5,7 +5,10 @@
 
 /* For x >= 1, in a form that compilers vectorise: log m = 2 artanh((m - 1) / (m + 1)), with m near 1. */
 static inline float logarithm(float x) {
-    union { float value; int bits; } m = {x};
+    union {
+        float value;
+        int bits;
+    } m = {x};
     const int exponent = (m.bits - 0x3f3504f3) >> 23;
     m.bits -= exponent * (1 << 23);
     const float t = (m.value - 1) / (m.value + 1), u = t * t;
@@ -17,12 +20,13 @@ static void pool(float *restrict plane, float *restrict spare, long n, float sha
     const long w = n + 1;
     for (long i = w; i < n * w; i++) spare[i] = plane[i] + share * (plane[i - w] + plane[i + w] - 2 * plane[i]);
     for (long row = 1; row < n; row++)
-        for (long i = row * w + 1; i < row * w + n; i++) plane[i] = spare[i] + share * (spare[i - 1] + spare[i + 1] - 2 * spare[i]);
+        for (long i = row * w + 1; i < row * w + n; i++)
+            plane[i] = spare[i] + share * (spare[i - 1] + spare[i + 1] - 2 * spare[i]);
 }
 
 /* images and gradients are (count, n, n), and values (count). scratch is (threads, 4, n + 1, n + 1). */
-void edge_penalty(const float *images, float *values, float *gradients, float *scratch, long count, long n, float pooling,
-                  float rounding, float crosswise, long threads) {
+void edge_penalty(const float *images, float *values, float *gradients, float *scratch, long count, long n,
+                  float pooling, float rounding, float crosswise, long threads) {
     const long w = n + 1;
 #pragma omp parallel for num_threads(threads) if (count > 1)
     for (long thread = 0; thread < threads; thread++)
@@ -65,7 +69,8 @@ void edge_penalty(const float *images, float *values, float *gradients, float *s
                 const long p = row * n, i = row * w;
 #pragma omp simd
                 for (long c = 0; c < n - 1; c++) {
-                    const float falling = image[p + c + n + 1] - image[p + c], rising = image[p + c + n] - image[p + c + 1];
+                    const float falling = image[p + c + n + 1] - image[p + c],
+                                rising = image[p + c + n] - image[p + c + 1];
                     first[i + c] = (2 * falling * first[i + c] + rising * mixed[i + c]) / 4;
                     second[i + c] = (2 * rising * second[i + c] + falling * mixed[i + c]) / 4;
                 }

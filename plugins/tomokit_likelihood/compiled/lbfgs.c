@@ -30,7 +30,8 @@ void inverse_hessian_times(float *directions, const float *steps, const float *c
         for (long i = 0; i < length; i++) direction[i] *= scales[problem];
         for (long age = oldest; age < filled; age++) {
             const long slot = age % memory;
-            add(direction, weight[slot] - inverse[slot] * dot(y + slot * length, direction, length), s + slot * length, length);
+            add(direction, weight[slot] - inverse[slot] * dot(y + slot * length, direction, length), s + slot * length,
+                length);
         }
     }
 }

@@ -10,7 +10,9 @@ enum { BLOCK = 64, NEGLIGIBLE = 22 }; /* A pose that is so many powers of two le
 /* 2^x for -126 < x <= 0. Adding 1.5 * 2^23 rounds x, and leaves it in the low bits. The rest is Taylor's series. */
 INLINE vec power_of_two(vec x) {
     vec rounded = x + 12582912.0f, f = x - (rounded - 12582912.0f);
-    vec series = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * (0.00961813f + f * (0.00133336f + f * 0.00015404f)))));
+    vec series =
+        1 + f * (0.69314718f +
+                 f * (0.24022651f + f * (0.05550411f + f * (0.00961813f + f * (0.00133336f + f * 0.00015404f)))));
     return series * (vec)(((ivec)rounded + 127) << 23);
 }
 
@@ -72,8 +74,8 @@ static void add_weighted(vec *sums, const float *rows, long dims, const vec *wei
 
 /* model (parts, candidates, views, dims) holds templates in base 2, with their bias last.
    rows (parts, count, dims) end in a one, and energies (count) are half their squares.
-   It fills costs (candidates, count) and, for each run of `chunk` rows, totals (chunks, parts, candidates, views, dims).
-   scratch (threads, room) needs room for parts * (2 * V * K + BLOCK * (V + K)), with V and K rounded up to 8. */
+   It fills costs (candidates, count) and, for each run of `chunk` rows, totals (chunks, parts, candidates, views,
+   dims). scratch (threads, room) needs room for parts * (2 * V * K + BLOCK * (V + K)), with V and K rounded up to 8. */
 void expect(const float *model, const float *rows, const float *energies, float *costs, float *totals, float *scratch,
             long room, long parts, long candidates, long views, long dims, long count, long chunk, float tolerance,
             float least, long threads) {
@@ -102,13 +104,15 @@ void expect(const float *model, const float *rows, const float *energies, float 
                 for (long part = 0; part < parts; part++) {
                     float *own = block + part * BLOCK * padded;
                     memcpy(own, rows + (part * count + first) * dims, some * dims * sizeof(float));
-                    product(scores + part * BLOCK * vectors, own, dims, 1, templates + part * plane, some, dims, vectors, 0);
+                    product(scores + part * BLOCK * vectors, own, dims, 1, templates + part * plane, some, dims,
+                            vectors, 0);
                 }
                 if (parts == 2) exponentiate(&b, 1, some, least);
                 else exponentiate(&b, 0, some, least);
                 for (long row = 0; row < some; row++) {
                     const float evidence = total(b.evidence[row]);
-                    float cost = energies[first + row] - b.peaks[row] * 0.69314718f - logf(evidence), factor = 1 / evidence;
+                    float cost = energies[first + row] - b.peaks[row] * 0.69314718f - logf(evidence),
+                          factor = 1 / evidence;
                     if (tolerance > 0) {
                         float excess = (cost < 0 ? 0 : cost) / tolerance;
                         cost = tolerance * log1pf(excess);
@@ -117,7 +121,8 @@ void expect(const float *model, const float *rows, const float *energies, float 
                     costs[candidate * count + first + row] = cost, b.factors[row] = factor;
                 }
                 for (long part = 0; part < parts; part++)
-                    add_weighted(sums + part * plane, block + part * BLOCK * padded, dims, scores + part * BLOCK * vectors, &b);
+                    add_weighted(sums + part * plane, block + part * BLOCK * padded, dims,
+                                 scores + part * BLOCK * vectors, &b);
             }
 
             for (long part = 0; part < parts; part++)
