@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+import tomli_w
 from numpy.typing import NDArray
 
 from tomokit.bench import processes
@@ -19,6 +20,8 @@ from tomokit.metrics import evaluate
 from tomokit.storage.result_file import load_result
 
 SNR, CONE_DEGREES = 3, 10
+EFFECTS = {"fan_degrees": 8, "hardening": 0.4, "axis_offset": 1.5, "noise_blur": 1, "wild_pixels": 0.002}
+EFFECTS |= {"outliers": 0.02}
 
 
 class Shape(NamedTuple):
@@ -32,6 +35,8 @@ SHAPES = {
     "million": Shape(1_000_000, 1, 101),
     "projections/few": Shape(20_000, 1, 101),
     "projections/many": Shape(200_000, 1, 101),
+    "effects/few": Shape(3000, 1, 64),
+    "effects/many": Shape(30_000, 1, 64),
     "rows/few": Shape(1000, 10, 101),
     "rows/many": Shape(1000, 100, 101),
     "cone": Shape(720, 512, 512),
@@ -63,16 +68,15 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
         if study.quick:
             shape = Shape(max(100, shape.projections // 100), min(20, -(-shape.rows // 5)), shape.width // 4)
         labels = shape._asdict() | {"flags": shlex.join(flags)}
-        made.append(
-            Cell(name, labels, partial(_measure_cone if name == "cone" else _measure, shape, study.seed, flags))
-        )
+        measure = _measure_cone if name == "cone" else partial(_measure, EFFECTS if "effects" in name else {})
+        made.append(Cell(name, labels, partial(measure, shape, study.seed, flags)))
     return made
 
 
-def _measure(shape: Shape, seed: int, flags: list[str]) -> Outcome:
+def _measure(effects: Mapping[str, float], shape: Shape, seed: int, flags: list[str]) -> Outcome:
     with tempfile.TemporaryDirectory() as scratch:
         data, output = Path(scratch, "data.h5"), Path(scratch, "run")
-        _simulate(data, shape, seed)
+        _simulate(data, effects, shape, seed)
         cost = processes.measure("run", data, "-o", output, *flags)
         return Outcome(cost._asdict() | asdict(evaluate(output, data)) | {"verdict": load_result(output).verdict})
 
@@ -98,12 +102,13 @@ def _measure_cone(shape: Shape, seed: int, flags: list[str]) -> Outcome:
         return Outcome(cost._asdict() | {"verdict": load_result(output).verdict})
 
 
-def _simulate(path: Path, shape: Shape, seed: int) -> None:
+def _simulate(path: Path, effects: Mapping[str, float], shape: Shape, seed: int) -> None:
     """In another process, because a child's peak memory counts what its parent held when it began."""
     flags = ["--size", shape.width, "--count", shape.projections, "--snr", SNR if shape.rows == 1 else "inf"]
-    processes.measure("simulate", "chest", "-o", path, "--seed", seed, *flags)
+    (recipe := path.with_suffix(".toml")).write_text(tomli_w.dumps({"object": "chest", **effects}))
+    processes.measure("simulate", recipe, "-o", path, "--seed", seed, *flags)
     with h5py.File(path, "r+") as file:
-        del file["tomokit"].attrs["sigma"]  # The run has to find it.
+        file["tomokit"].attrs.pop("sigma", None)  # The run has to find it.
         if shape.rows > 1:
             clean, rng = file["exchange/data"][:, 0], np.random.default_rng(seed)
             del file["exchange/data"]

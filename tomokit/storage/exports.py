@@ -106,4 +106,8 @@ def _write_angles(path: Path, result: Result) -> None:
     if result.classes is not None:
         columns["class"] = result.classes
     formats = ["%d" if values.dtype.kind == "i" else "%.5f" for values in columns.values()]
-    np.savetxt(path, np.column_stack(list(columns.values())), formats, ",", header=",".join(columns), comments="")
+    table, line = np.column_stack(list(columns.values())), ",".join(formats) + "\n"
+    with path.open("w") as file:
+        file.write(",".join(columns) + "\n")
+        for rows in np.array_split(table, 1 + len(table) // 50_000):
+            file.write(line * len(rows) % tuple(rows.ravel().tolist()))
