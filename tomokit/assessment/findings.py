@@ -32,6 +32,7 @@ LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
 
 TELLING_SHARE = 0.3
+SLACK_HARM = 8.0  # Beside a gap the angles give way to a fault, which may have opened it, and the harm is far greater.
 CURVE_ERROR = 0.075  # Responses that bend alike differ in their first slope by up to this times the bend's square.
 
 IN_PARTS = "If the projections are in time order, run an early part and a late part alone, and compare their images."

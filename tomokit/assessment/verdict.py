@@ -95,7 +95,10 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     sample, plain = sample_of(problem, estimate, angles), in_plain_parts(problem)
     attribution = attribute(plain, estimate, Cells.of(problem, estimate, angles, whitened), noise)
     patterns = sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
-    faults = [fault] if (fault := findings.telling(patterns, spectra.least_error)) else []
+    directions = equivalent_angles(estimate.angles, estimate.symmetry)
+    slack = not known and widest_gap(directions)[1] > findings.NOTABLE_GAP
+    bearable = spectra.least_error / (findings.SLACK_HARM if slack else 1)
+    faults = [fault] if (fault := findings.telling(patterns, bearable)) else []
     found += map(findings.on_pattern, faults)
     if "hardening" in problem.instrument.unknown:
         found += findings.on_hardening(
