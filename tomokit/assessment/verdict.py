@@ -23,7 +23,9 @@ from tomokit.assessment.measurements import (
     shared_angle_error,
     widest_gap,
 )
+from tomokit.assessment.patterns import Pattern, Sample
 from tomokit.assessment.sampling import sample_of
+from tomokit.assessment.spectra import Spectra
 from tomokit.assessment.views import Posteriors, Views, least_misfit, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
@@ -92,18 +94,12 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], _gap(estimate))
 
     spectra, angles = halves.spectra, estimate.angles if known else posteriors.draws
-    sample, plain = sample_of(problem, estimate, angles), in_plain_parts(problem)
-    attribution = attribute(plain, estimate, Cells.of(problem, estimate, angles, whitened), noise)
-    patterns = sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
-    directions = equivalent_angles(estimate.angles, estimate.symmetry)
-    slack = not known and widest_gap(directions)[1] > findings.NOTABLE_GAP
-    bearable = spectra.least_error / (findings.SLACK_HARM if slack else 1)
-    faults = [fault] if (fault := findings.telling(patterns, bearable)) else []
+    sample, patterns = _patterns(problem, estimate, angles, whitened, noise, spectra)
+    faults = [fault] if (fault := findings.telling(patterns, _bearable(estimate, spectra, known))) else []
     found += map(findings.on_pattern, faults)
     if "hardening" in problem.instrument.unknown:
-        found += findings.on_hardening(
-            bend(problem, estimate), spectra.least_error / float(spectra.signal.sum() + 1e-30)
-        )
+        share = spectra.least_error / float(spectra.signal.sum() + 1e-30)
+        found += findings.on_hardening(bend(problem, estimate), share)
     shared = 0.0 if known else shared_angle_error(halves, patterns, views)
     displacement = shared * radius_of_detail(estimate.image)
     return replace(
@@ -115,6 +111,21 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
         displacement=displacement,
         exhibits=tuple(map(sample.exhibit, faults)),
     )
+
+
+def _patterns(
+    problem: Problem, estimate: Estimate, angles: Tensor, whitened: Views, noise: float, spectra: Spectra
+) -> tuple[Sample, list[Pattern]]:
+    sample, cells = sample_of(problem, estimate, angles), Cells.of(problem, estimate, angles, whitened)
+    attribution = attribute(in_plain_parts(problem), estimate, cells, noise)
+    return sample, sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
+
+
+def _bearable(estimate: Estimate, spectra: Spectra, known: bool) -> float:
+    """The most harm that a pattern may do."""
+    assert estimate.angles is not None
+    slack = not known and widest_gap(equivalent_angles(estimate.angles, estimate.symmetry))[1] > findings.NOTABLE_GAP
+    return spectra.least_error / (findings.SLACK_HARM if slack else 1)
 
 
 def _gap(estimate: Estimate) -> float:
