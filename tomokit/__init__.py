@@ -6,7 +6,7 @@ They load on first use, so that importing the package (and `tomokit --help`) doe
 
 from importlib import import_module
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Where each public name lives. `__init__.pyi` says the same to type checkers.
 _HOMES = {
