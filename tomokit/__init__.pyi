@@ -1,6 +1,7 @@
 from tomokit.assessment import assess as assess
 from tomokit.bench import benchmark as benchmark
 from tomokit.errors import InputError as InputError
+from tomokit.geometry import Geometry as Geometry
 from tomokit.hooks import hookimpl as hookimpl
 from tomokit.interfaces import AngleModel as AngleModel
 from tomokit.interfaces import Beam as Beam
@@ -26,6 +27,7 @@ from tomokit.interfaces import Slab as Slab
 from tomokit.interfaces import Solver as Solver
 from tomokit.interfaces import State as State
 from tomokit.interfaces import Task as Task
+from tomokit.interfaces import VolumeProjector as VolumeProjector
 from tomokit.interfaces import Workflow as Workflow
 from tomokit.interfaces import project_volume as project_volume
 from tomokit.metrics import Scores as Scores

@@ -20,13 +20,16 @@ from tomokit.interfaces import (
     Reader,
     Representation,
     Solver,
+    VolumeProjector,
     Workflow,
 )
+from tomokit.interfaces.volume_projector import GriddingProjector
 
 KINDS: dict[type[Part], str] = {
     Solver: "solver",
     Representation: "representation",
     Projector: "projector",
+    VolumeProjector: "volume projector",
     AngleModel: "angle model",
     Beam: "beam",
     NoiseModel: "noise model",
@@ -45,6 +48,8 @@ class Registry:
         self.faults: list[str] = []
         self._parts: dict[type[Part], dict[str, type[Part]]] = {kind: {} for kind in KINDS}
         self._origins: dict[type[Part], str] = {}
+        # The core holds this one, since `project_volume` and a bare `Problem` use it without a registry.
+        self._add(GriddingProjector, "tomokit")
 
     @classmethod
     def installed(cls) -> Self:
@@ -66,8 +71,7 @@ class Registry:
             if fault := self._fault(part):
                 self.faults.append(f"Plugin {origin}: {fault} It is left out.")
                 continue
-            self._parts[_kind(part)][part.name] = part
-            self._origins[part] = origin
+            self._add(part, origin)
 
     def all(self, kind: type[P]) -> dict[str, type[P]]:
         """Every part that implements the interface `kind`, by name."""
@@ -97,6 +101,10 @@ class Registry:
                 if fault not in self.faults:
                     self.faults.append(fault)
         raise InputError(f"No installed projector serves representation {representation.name!r}.")
+
+    def _add(self, part: type[Part], origin: str) -> None:
+        self._parts[_kind(part)][part.name] = part
+        self._origins[part] = origin
 
     def _fault(self, part: type[Part]) -> str | None:
         if not (inspect.isclass(part) and issubclass(part, tuple(KINDS))):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tomokit import Beam, Detector, InputError, Instrument, Poses, project_volume
-from tomokit.numerics import central_slices, depth_planes
+from tomokit.operators import central_slices, depth_planes
 from tomokit.testing import strict_device
 
 DISTANCES = [math.inf, 60.0, -45.0]
@@ -102,4 +102,4 @@ def test_impossible_geometry_is_refused():
     with pytest.raises(InputError, match="slices, n, n"):
         project_volume(poses, (8, 8, 9), (8, 8))
     with pytest.raises(InputError, match="at most 60"):
-        project_volume(replace(poses, nods=torch.ones(2) * 3), (8, 8, 8), (8, 8), 100)
+        project_volume(replace(poses, nods=torch.ones(2) * 1.2), (8, 8, 8), (8, 8), 100)

@@ -17,6 +17,7 @@ from tomokit.interfaces.reader import Frames, Reader, Scan
 from tomokit.interfaces.representation import Representation
 from tomokit.interfaces.slab import Slab
 from tomokit.interfaces.solver import Solver
+from tomokit.interfaces.volume_projector import VolumeProjector
 from tomokit.interfaces.workflow import Task, Workflow
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "State",
     "Task",
     "Verdict",
+    "VolumeProjector",
     "Workflow",
     "project_volume",
 ]

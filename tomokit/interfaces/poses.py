@@ -1,4 +1,4 @@
-"""Where each frame of a stack was taken from, and the projection of a volume at those poses."""
+"""A geometry by its coordinates about one axis, and the projection of a volume at those poses."""
 
 import math
 from dataclasses import dataclass
@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from tomokit.errors import InputError
+from tomokit.geometry import Geometry
 from tomokit.interfaces.projector import Operator
-from tomokit.numerics.central_slices import CentralSlices
-from tomokit.numerics.depth_planes import DepthPlanes
-
-STEEPEST_NOD = math.radians(60)
-"""A cone's rays are followed from one upright plane to the next, so they must not run nearly along the axis."""
+from tomokit.interfaces.volume_projector import GriddingProjector
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,24 +69,5 @@ def project_volume(
     on the other side. The object must lie within the cylinder that the slices inscribe. For a slab of a taller
     volume, `height` is how far the slab's centre lies above that volume's. Gradients reach the volume, not the poses.
     """
-    if len(volume_shape) != 3 or volume_shape[1] != volume_shape[2] or len(frame_shape) != 2:
-        raise InputError(
-            f"A volume has the shape (slices, n, n) and a frame (rows, columns), not {volume_shape} and {frame_shape}."
-        )
-    table = torch.stack([poses.angles, poses.across, poses.down, poses.slants, poses.nods]).detach().float()
-    if not len(poses) or not table.isfinite().all():
-        raise InputError("There must be at least one pose, and all must be finite. Leave out frames without an angle.")
-    shapes = (volume_shape[0], volume_shape[1]), (frame_shape[0], frame_shape[1])
-    if math.isinf(source_distance):
-        slices = CentralSlices(table, *shapes, height)
-        return Operator(slices.forward, slices.adjoint)
-    steepest = float(table[4].abs().max())
-    if steepest > STEEPEST_NOD:
-        raise InputError(f"In a cone the axis may nod by at most 60°, not {math.degrees(steepest):.0f}°. Use radians.")
-    if not abs(source_distance) * math.cos(steepest) > volume_shape[1] / 2 + 1:
-        raise InputError(
-            f"A source {source_distance:g} pixels from the axis lies inside a volume that is {volume_shape[1]} wide. "
-            "Give its distance in pixels, or math.inf for parallel rays."
-        )
-    planes = DepthPlanes(table, *shapes, height, source_distance)
-    return Operator(planes.forward, planes.adjoint)
+    geometry = Geometry.about_axis(**vars(poses), source_distance=source_distance)
+    return GriddingProjector().at(geometry, volume_shape, frame_shape, height=height)

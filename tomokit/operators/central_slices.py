@@ -8,6 +8,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from tomokit.geometry import Geometry
+
 TAPS = 3
 """Of the Kaiser-Bessel kernel. The cost goes as TAPS³."""
 
@@ -40,16 +42,16 @@ class _Batch:
 
 
 class CentralSlices:
-    """(slices, n, n) → (L, rows, columns) and its adjoint. `poses` (5, L) holds the fields of `Poses`, in order."""
+    """(slices, n, n) → (L, rows, columns) and its adjoint."""
 
-    def __init__(self, poses: Tensor, volume: tuple[int, int], frame: tuple[int, int], height: float) -> None:
-        (slices, size), (angles, across, down, slants, nods), device = volume, poses, poses.device
-        # The frame's two directions, along the volume's three indices, before and after the slant.
-        right = torch.stack([0 * angles, -angles.sin(), angles.cos()])
-        below = torch.stack([nods.cos(), nods.sin() * angles.cos(), nods.sin() * angles.sin()])
-        cos, sin = slants.cos(), slants.sin()
-        self.directions = torch.stack([cos * below - sin * right, sin * below + cos * right])
-        shifts = torch.stack([down, across]) - height * self.directions[:, 0]
+    def __init__(self, geometry: Geometry, volume: tuple[int, int], frame: tuple[int, int], height: float) -> None:
+        (slices, size), device = volume, geometry.scales.device
+        # The frame's downward and rightward directions (2, 3, L), along the volume's three indices. Magnifying a
+        # frame by m samples the transform m times as far out, and multiplies it by m².
+        axes = (geometry.rotations * geometry.scales[:, None, None]).flip(2).permute(1, 2, 0)
+        self.directions = torch.stack([-axes[2], axes[0]]) * axes.new_tensor([-1, -1, 1])[:, None]
+        self.areas = geometry.scales.square()
+        shifts = geometry.shifts.T.flip(0) - height * self.directions[:, 0]
 
         # The frames are periodic, so each period is long enough that no copy of the cylinder's shadow falls on them.
         reach = self.directions[:, 0].abs() * (slices / 2) + self.directions[:, 1:].norm(dim=1) * (size / 2)
@@ -73,7 +75,9 @@ class CentralSlices:
         distances = (torch.arange(TAPS, device=device)[:, None] - 1 - places) * (2 / TAPS)
         kernel = torch.special.i0(_shape(self.oversampling) * (1 - distances.square()).sqrt())
         self.kernel = torch.complex(kernel, kernel)
-        self.order = (angles % math.pi).argsort()  # Neighbours read the same cells, which are then in the cache.
+        self.order = (
+            geometry.angles % math.pi
+        ).argsort()  # Neighbours read the same cells, which are then in the cache.
         self.kept: dict[int, _Batch] = {}
 
     def forward(self, volume: Tensor) -> Tensor:
@@ -136,7 +140,7 @@ class CentralSlices:
             places &= STEPS - 1
             weights.append([torch.view_as_real(tap.index_select(0, places)) for tap in self.kernel])
         phases = _turns(origins[0] * self.down) * _turns(origins[1] * self.across)
-        return _Batch(cells, weights, signs, phases * inside.view_as(phases))
+        return _Batch(cells, weights, signs, phases * (inside.view_as(phases) * self.areas[chosen, None, None]))
 
 
 def _shape(oversampling: int) -> float:

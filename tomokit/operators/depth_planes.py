@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, grid_sample, pad
 
+from tomokit.geometry import Geometry
 from tomokit.numerics.resampling import cosine_basis
 
 FINER = 3
@@ -53,11 +54,11 @@ class _Plane:
 
 
 class DepthPlanes:
-    """(slices, n, n) → (L, rows, columns) and its adjoint. `poses` (5, L) holds the fields of `Poses`, in order."""
+    """(slices, n, n) → (L, rows, columns) and its adjoint."""
 
-    def __init__(
-        self, poses: Tensor, volume: tuple[int, int], frame: tuple[int, int], height: float, distance: float
-    ) -> None:
+    def __init__(self, geometry: Geometry, volume: tuple[int, int], frame: tuple[int, int], height: float) -> None:
+        poses = torch.stack([geometry.angles, *geometry.shifts.T, geometry.slants, geometry.nods, geometry.scales])
+        distance = geometry.source_distance
         (slices, size), nods, device = volume, poses[4], poses.device
         self.poses, self.size, self.frame, self.distance = poses, size, frame, distance
         self.levels = height - _centred(slices, device)
@@ -149,8 +150,8 @@ class DepthPlanes:
 
     def _on_virtual_detector(self, chosen: slice, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where the pixels' rays meet it, and the length of each from one depth to the next."""
-        _, across, down, slants, nods = self.poses[:, chosen, None, None]
-        right, above = columns - across, down - rows[:, None]
+        _, across, down, slants, nods, scales = self.poses[:, chosen, None, None]
+        right, above = (columns - across) / scales, (down - rows[:, None]) / scales
         u, v = right * slants.cos() + above * slants.sin(), above * slants.cos() - right * slants.sin()
         stretch = 1 / (1 + v * (nods.tan() / self.distance)).clamp_min(1e-3)
         lengths = stretch * (1 + (u.square() + v.square()) / self.distance**2).sqrt()

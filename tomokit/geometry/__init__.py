@@ -1,0 +1,5 @@
+"""Where each frame was taken from, and the same in other programs' terms."""
+
+from tomokit.geometry.geometry import Geometry
+
+__all__ = ["Geometry"]

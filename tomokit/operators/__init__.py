@@ -1,0 +1,1 @@
+"""Linear maps with exact adjoints: the projections of a volume, and the gridding that they rest on."""
