@@ -15,6 +15,7 @@ from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.ray_transform import are_alike, is_mirrored, ray_transform
 from tomokit.interfaces.representation import Representation
 from tomokit.interfaces.stack import Stack
+from tomokit.interfaces.volume_projector import GriddingProjector, VolumeProjector
 
 if TYPE_CHECKING:
     from tomokit.registry import Registry
@@ -37,6 +38,9 @@ class Problem:
 
     projector: Projector
     angle_model: AngleModel
+
+    volume_projector: VolumeProjector = field(default_factory=GriddingProjector)
+    """For whole frames, whose rays may cross from one slice into another."""
 
     registry: "Registry"
     """Where a solver finds other parts by name."""

@@ -17,6 +17,7 @@ SECTIONS = (
     "solver",
     "representation",
     "projector",
+    "volume_projector",
     "angle_model",
     "finisher",
     "beam",

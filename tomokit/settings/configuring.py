@@ -15,6 +15,7 @@ from tomokit.interfaces import (
     Projector,
     Representation,
     Solver,
+    VolumeProjector,
     Workflow,
 )
 from tomokit.preparation import PrepareOptions
@@ -29,7 +30,18 @@ from tomokit.storage.earlier import load_earlier
 
 P = TypeVar("P", bound=Part)
 
-PART_KEYS = ("solver", "representation", "projector", "angle_model", "finisher", "beam", "noise", "prior", "workflow")
+PART_KEYS = (
+    "solver",
+    "representation",
+    "projector",
+    "volume_projector",
+    "angle_model",
+    "finisher",
+    "beam",
+    "noise",
+    "prior",
+    "workflow",
+)
 IMPLIED = {"beam": "cone", "noise": "poisson"}
 
 
@@ -85,6 +97,7 @@ def configure(
         solver=solver,
         representation=choices["representation"],
         projector=choices["projector"],
+        volume_projector=choices["volume_projector"],
         angle_model=choices["angle_model"],
         finisher=choices["finisher"].build() if "finisher" in choices else solver,
         beam=choices.get("beam"),
@@ -139,6 +152,7 @@ def _choose_parts(
         "solver": solver,
         "representation": representation,
         "projector": choose("projector", Projector, lambda: registry.projector_for(representation)),
+        "volume_projector": choose("volume_projector", VolumeProjector, defaults.volume_projector),
         "angle_model": choose("angle_model", AngleModel, defaults.angle_model),
     }
     if not solver.needs_angles:

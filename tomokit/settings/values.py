@@ -19,6 +19,7 @@ from tomokit.interfaces import (
     Projector,
     Representation,
     Solver,
+    VolumeProjector,
     Workflow,
 )
 from tomokit.preparation import PrepareOptions
@@ -45,6 +46,9 @@ class RunOptions(Options):
 
     projector: str | None = None
     """By default, the best that serves the representation."""
+
+    volume_projector: str = "gridding"
+    """What projects a volume to whole frames."""
 
     angle_model: str = "learned"
     """The family of angle distributions."""
@@ -126,6 +130,7 @@ class Settings:
     solver: Solver
     representation: Choice[Representation]
     projector: Choice[Projector]
+    volume_projector: Choice[VolumeProjector]
     angle_model: Choice[AngleModel]
 
     finisher: Solver
@@ -170,6 +175,7 @@ class Settings:
             "solver": self.solver.options,
             "representation": self.representation.options,
             "projector": self.projector.options,
+            "volume_projector": self.volume_projector.options,
             "angle_model": self.angle_model.options,
         }
         sections |= {name: choice.options for name, choice in (("beam", self.beam), ("noise", self.noise)) if choice}

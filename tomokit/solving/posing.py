@@ -95,6 +95,7 @@ def assemble(settings: Settings, layers: Any, *, seed: int | None = None, **fiel
         layers=placed(layers),
         projector=settings.projector.build(settings.representation.build(layers.shape[-1], device)),
         angle_model=settings.angle_model.build(device=device),
+        volume_projector=settings.volume_projector.build(),
         prior=settings.prior,
         registry=settings.registry,
         generator=torch.Generator(device).manual_seed(settings.run.seed if seed is None else seed),
