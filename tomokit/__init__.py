@@ -1,6 +1,6 @@
 """Tomography with unknown view angles.
 
-The names here and in `tomokit.numerics` and `tomokit.testing` are the public interface.
+The names here and in `tomokit.numerics`, `tomokit.operators` and `tomokit.testing` are the public interface.
 They load on first use, so that importing the package (and `tomokit --help`) does not import torch.
 """
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import tifffile
 
-from tomokit import AngleModel, Projector, Reader, Registry, Representation, Solver, testing
+from tomokit import AngleModel, Projector, Reader, Registry, Representation, Solver, VolumeProjector, testing
 
 REGISTRY = Registry.installed()
 PAIRS = [
@@ -32,6 +32,11 @@ def test_projector(name, representation, device):
     tolerance = 0.15 if (name, device) == ("astra", "cuda") else 1e-4
     basis = REGISTRY.get(Representation, representation)
     testing.check_projector(projector, basis, device=device, adjoint_tolerance=tolerance)
+
+
+@pytest.mark.parametrize("name", REGISTRY.all(VolumeProjector))
+def test_volume_projector(name, device):
+    testing.check_volume_projector(REGISTRY.get(VolumeProjector, name), device=device)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,15 @@ from dataclasses import replace
 
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
-from tomokit import Beam, Detector, InputError, Instrument, Poses, project_volume
+from tomokit import Beam, Detector, Geometry, InputError, Instrument, Poses, Projector, Representation, project_volume
+from tomokit.interfaces.volume_projector import GriddingProjector
 from tomokit.operators import central_slices, depth_planes
 from tomokit.testing import strict_device
 
 DISTANCES = [math.inf, 60.0, -45.0]
+PROJECTOR = GriddingProjector()
 
 
 def any_poses(seed, count=8):
@@ -103,3 +106,58 @@ def test_impossible_geometry_is_refused():
         project_volume(poses, (8, 8, 9), (8, 8))
     with pytest.raises(InputError, match="at most 60"):
         project_volume(replace(poses, nods=torch.ones(2) * 1.2), (8, 8, 8), (8, 8), 100)
+    with pytest.raises(InputError, match="positive"):
+        PROJECTOR.at(Geometry.about_axis(torch.zeros(2), scales=0), (8, 8, 8), (8, 8))
+    with pytest.raises(InputError, match="Did you mean 'slants'"):
+        PROJECTOR.derivatives(Geometry.about_axis(torch.zeros(2)), torch.zeros(8, 8, 8), (8, 8), ["slant"])
+
+
+def test_parallel_rays_may_come_from_any_direction(blobs, seed):
+    body = blobs((26, 26, 26))
+    turns = Rotation.concatenate([Rotation.random(10, seed), Rotation.from_euler("x", [[90], [-90]], degrees=True)])
+    geometry = Geometry(torch.tensor(turns.as_matrix()).float(), torch.zeros(12, 2), torch.ones(12))
+    poses = Poses(**{name: getattr(geometry, name) for name in ("angles", "across", "down", "slants", "nods")})
+    found = PROJECTOR.at(geometry, body.shape, (30, 30))(body.volume())
+    assert errors(found, body.frames(poses, (30, 30))).max() < 0.01
+
+
+@pytest.mark.parametrize("distance", [75.0, -75.0, 1e6])
+def test_a_cones_error_is_too_small_to_warp_fitted_angles(blobs, distance):
+    body, poses = blobs((32, 32, 32)), Poses.at(torch.arange(48) * (math.tau / 48))
+    right = body.frames(poses, (32, 32), distance)
+    found = project_volume(poses, body.shape, (32, 32), distance)(body.volume())
+    slope = (body.frames(replace(poses, angles=poses.angles + 1e-3), (32, 32), distance) - right) / 1e-3
+    bias = ((found - right) * slope).sum((1, 2)) / slope.square().sum((1, 2))
+    assert errors(found, right).max() < 1e-3 and bias.abs().max() < math.radians(0.02)
+
+
+def test_a_distant_source_gives_the_parallel_frames_of_a_sharp_object():
+    axis = torch.arange(32) - 15.5
+    ball = ((axis - 2) ** 2 + (axis[:, None] + 3) ** 2 + axis[:, None, None] ** 2 < 81).float()
+    poses = replace(any_poses(0), slants=torch.full((8,), 0.02), nods=torch.full((8,), -0.02))
+    cone, parallel = (project_volume(poses, ball.shape, (32, 32), distance)(ball) for distance in (1e6, math.inf))
+    assert errors(cone, parallel).max() < 0.01
+
+
+@pytest.mark.parametrize("distance", DISTANCES[:2])
+def test_derivatives_hold_at_the_edge_of_a_frame_that_cuts_the_object(blobs, distance):
+    body, poses, names = blobs((32, 32, 32)), any_poses(3), ["nods", "down", "angles", "slants", "across"]
+    geometry = Geometry.about_axis(**vars(poses), source_distance=distance)
+    for name, found in zip(names, PROJECTOR.derivatives(geometry, body.volume(), (12, 16), names), strict=True):
+        ahead, behind = (
+            body.frames(replace(poses, **{name: getattr(poses, name) + step}), (12, 16), distance)
+            for step in (1e-3, -1e-3)
+        )
+        right = (ahead - behind) / 2e-3
+        assert (found - right).norm() < 0.01 * right.norm(), name
+
+
+@pytest.mark.parametrize(
+    ("representation", "projector"), [("pixel", "torch"), ("hb", "steerable"), ("disk", "steerable")]
+)
+def test_the_fast_projectors_of_a_sinogram_agree_with_the_general_one(blobs, registry, representation, projector):
+    image, angles = blobs((15, 32, 32)).volume()[7], torch.arange(9.0)
+    basis = registry.get(Representation, representation)(32)
+    fast = registry.get(Projector, projector)(basis).at(angles)(basis.analyze(image))
+    general = PROJECTOR.at(Geometry.about_axis(angles), (1, 32, 32), (1, 32))(image[None])[:, 0]
+    assert errors(fast, general).max() < 0.01

@@ -14,6 +14,7 @@ from tomokit.interfaces.part import Part
 from tomokit.interfaces.projector import Operator
 from tomokit.operators.central_slices import CentralSlices
 from tomokit.operators.depth_planes import DepthPlanes
+from tomokit.operators.gridding import centred
 
 IN_PLANE, OUT_OF_PLANE = ("across", "down", "slants", "scales"), ("angles", "nods", "curvature")
 
@@ -75,7 +76,7 @@ class VolumeProjector(Part):
         """
         volume = pad(volume, (0, 0, 0, 0, SPILL, SPILL))
         project = self.at(geometry, volume.shape, frame_shape)
-        up, x = -_centred(len(volume), volume.device), _centred(volume.shape[1], volume.device)
+        up, x = -centred(len(volume), volume.device), centred(volume.shape[1], volume.device)
         y, z = -x[:, None], up[:, None, None]
         dx, dy, dz = _slope(volume, 2), -_slope(volume, 1), -_slope(volume, 0)
 
@@ -134,13 +135,9 @@ def _check_cone(geometry: Geometry, size: int) -> None:
         )
 
 
-def _centred(count: int, device: torch.device) -> Tensor:
-    return torch.arange(count, device=device) - (count - 1) / 2
-
-
 def _from_centre(geometry: Geometry, frame_shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     """How far each column lies right of, and each row below, the volume's projected centre, before magnification."""
-    rows, columns = (_centred(side, geometry.scales.device) for side in frame_shape)
+    rows, columns = (centred(side, geometry.scales.device) for side in frame_shape)
     across, down, scales = (values[:, None, None] for values in (geometry.across, geometry.down, geometry.scales))
     return (columns - across) / scales, (rows[:, None] - down) / scales
 

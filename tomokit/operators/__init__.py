@@ -1,1 +1,5 @@
-"""Linear maps with exact adjoints: the projections of a volume, and the gridding that they rest on."""
+"""The projections of a volume, and the gridding that they share with plugins."""
+
+from tomokit.operators.gridding import KaiserBessel, SparseRows
+
+__all__ = ["KaiserBessel", "SparseRows"]

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import torch
 from torch import Tensor
 
 from tomokit.geometry import Geometry
+from tomokit.operators.gridding import KaiserBessel, Stencil, centred, phase
 
 TAPS = 3
 """Of the Kaiser-Bessel kernel. The cost goes as TAPS³."""
@@ -28,12 +28,7 @@ BATCH_POINTS, KEPT_POINTS = 2**15, 2**21
 class _Batch:
     """The M frequencies of a few frames."""
 
-    cells: Tensor
-    """(M,): the first of each one's TAPS³ cells in the flattened grid."""
-
-    weights: list[list[Tensor]]
-    """For each axis and tap (M, 2): the kernel's value, once for the real part and once for the imaginary."""
-
+    stencil: Stencil
     signs: Tensor
     """(M,): −1 where the opposite frequency was gridded, whose value is the conjugate."""
 
@@ -63,18 +58,17 @@ class CentralSlices:
         self.down = torch.fft.fftfreq(self.periods[0], device=device)[:, None]
         self.across = torch.fft.rfftfreq(self.periods[1], device=device)
 
-        self.oversampling = 4 if slices * size**2 <= SMALL else 2
-        self.frame, self.lengths = frame, [self.oversampling * side for side in (slices, size, size)]
+        oversampling = 4 if slices * size**2 <= SMALL else 2
+        gridding = KaiserBessel(TAPS, oversampling)
+        self.frame, self.lengths = frame, [oversampling * side for side in (slices, size, size)]
         # A real volume needs only the upper half of its transform.
         self.firsts = [-1, -self.lengths[1] // 2 - 1, -self.lengths[2] // 2 - 1]
         self.along_axis, self.in_plane = (
-            _transform(side, first, self.oversampling, device) for side, first in ((slices, -1), (size, self.firsts[1]))
+            _transform(side, first, gridding, device) for side, first in ((slices, -1), (size, self.firsts[1]))
         )
         self.cube = (len(self.along_axis), len(self.in_plane), len(self.in_plane))
-        places = (torch.arange(STEPS, device=device) + 0.5) / STEPS - 0.5
-        distances = (torch.arange(TAPS, device=device)[:, None] - 1 - places) * (2 / TAPS)
-        kernel = torch.special.i0(_shape(self.oversampling) * (1 - distances.square()).sqrt())
-        self.kernel = torch.complex(kernel, kernel)
+        kernel = gridding.taps((torch.arange(STEPS, device=device) + 0.5) / STEPS - 0.5)[1].T
+        self.kernel = torch.complex(kernel, kernel).contiguous()
         self.order = (
             geometry.angles % math.pi
         ).argsort()  # Neighbours read the same cells, which are then in the cache.
@@ -85,14 +79,7 @@ class CentralSlices:
         grid = (self.in_plane @ planes @ self.in_plane.T).flatten()
         frames = volume.new_empty(self.origins.shape[1], *self.frame)
         for chosen, batch in self._batches():
-            (first, second, third), total = batch.weights, torch.zeros_like(batch.weights[0][0])
-            for i, j in product(range(TAPS), repeat=2):
-                start = (i * self.cube[1] + j) * self.cube[2]
-                taps = [torch.view_as_real(grid[start + k :].index_select(0, batch.cells)) for k in range(TAPS)]
-                line = taps[0].mul_(third[0])
-                for tap, weight in zip(taps[1:], third[1:], strict=True):
-                    line.addcmul_(tap, weight)
-                total.addcmul_(line.mul_(second[j]), first[i])
+            total = batch.stencil.gather(grid)
             total[:, 1] *= batch.signs
             spectra = torch.view_as_complex(total).view_as(batch.phases) * batch.phases
             frames[chosen] = torch.fft.irfft2(spectra, self.periods)[:, : self.frame[0], : self.frame[1]]
@@ -104,13 +91,9 @@ class CentralSlices:
         shares = ((self.across > 0) + 1.0) / math.prod(self.periods)
         for chosen, batch in self._batches():
             spectra = torch.fft.rfft2(frames[chosen], self.periods) * shares * batch.phases.conj()
-            (first, second, third), total = batch.weights, torch.view_as_real(spectra.flatten())
+            total = torch.view_as_real(spectra.flatten())
             total[:, 1] *= batch.signs
-            cells = batch.cells.long()
-            for i, j in product(range(TAPS), repeat=2):
-                start, line = (i * self.cube[1] + j) * self.cube[2], (total * first[i]).mul_(second[j])
-                for k in range(TAPS):
-                    grid[start + k :].scatter_add_(0, cells, torch.view_as_complex(line * third[k]))
+            batch.stencil.scatter(total, grid)
         planes = self.in_plane.mH @ (grid.view(self.cube) @ self.in_plane.conj())
         (cos, sin), (real, imaginary) = _parts(self.along_axis), _parts(planes)
         return torch.tensordot(cos.T, real, 1) + torch.tensordot(sin.T, imaginary, 1)
@@ -139,25 +122,16 @@ class CentralSlices:
             cells = cells * side + (places >> STEPS.bit_length() - 1)
             places &= STEPS - 1
             weights.append([torch.view_as_real(tap.index_select(0, places)) for tap in self.kernel])
-        phases = _turns(origins[0] * self.down) * _turns(origins[1] * self.across)
-        return _Batch(cells, weights, signs, phases * (inside.view_as(phases) * self.areas[chosen, None, None]))
+        phases = phase(origins[0] * self.down) * phase(origins[1] * self.across)
+        stencil = Stencil(cells, (self.cube[1] * self.cube[2], self.cube[2]), weights)
+        return _Batch(stencil, signs, phases * (inside.view_as(phases) * self.areas[chosen, None, None]))
 
 
-def _shape(oversampling: int) -> float:
-    """The kernel's β: its transform falls to nothing about where the volume's first alias begins."""
-    return math.pi * math.sqrt((TAPS * (1 - 0.5 / oversampling)) ** 2 - 0.8)
-
-
-def _transform(size: int, first: int, oversampling: int, device: torch.device) -> Tensor:
+def _transform(size: int, first: int, gridding: KaiserBessel, device: torch.device) -> Tensor:
     """(cells, size): the oversampled transform about the centre, from the cell `first`, less the kernel's taper."""
-    positions = (torch.arange(size, device=device) - (size - 1) / 2) / (oversampling * size)
-    root = (_shape(oversampling) ** 2 - (math.pi * TAPS * positions).square()).sqrt()
-    cells = torch.arange(first, oversampling * size // 2 + 2, device=device)
-    return _turns(cells[:, None] * positions) * (root / (TAPS * root.sinh()))
-
-
-def _turns(fractions: Tensor) -> Tensor:
-    return torch.complex((math.tau * fractions).cos(), -(math.tau * fractions).sin())
+    length = round(gridding.oversampling * size)
+    places, cells = centred(size, device) / length, torch.arange(first, length // 2 + 2, device=device)
+    return phase(cells[:, None] * places) / gridding.taper(places)
 
 
 def _parts(values: Tensor) -> tuple[Tensor, Tensor]:

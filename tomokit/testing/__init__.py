@@ -12,6 +12,7 @@ from tomokit.testing.operators import check_projector, check_representation
 from tomokit.testing.priors import check_prior
 from tomokit.testing.readers import check_reader
 from tomokit.testing.solvers import check_solver
+from tomokit.testing.volume_projectors import check_volume_projector
 
 __all__ = [
     "check_angle_model",
@@ -22,5 +23,6 @@ __all__ = [
     "check_reader",
     "check_representation",
     "check_solver",
+    "check_volume_projector",
     "strict_device",
 ]
