@@ -1,6 +1,6 @@
 """The way of the data: read → prepare → solve → assess → finish → write."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -126,15 +126,17 @@ def run(
     prepared = prepare(scan, settings.prepare, mixed=settings.solver.finds_objects and settings.classes != 1)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
-    def compute(journal: Journal, slices: Slices) -> Result:
+    def compute(journal: Journal, slices: Callable[[tuple[int, int, int]], Slices]) -> Result:
         estimate = solve(problem, settings, start, journal, workers)
         journal.progress(1.0, "assessing")
         assessment = assess(problem, estimate) if settings.run.assess else None
-        result = finish(prepared, estimate, assessment, settings, journal, workers, slices)
+        result = finish(
+            prepared, estimate, assessment, settings, journal, workers, slices(volume_shape(prepared, estimate))
+        )
         return replace(result, history=journal.history)
 
     if folder is None:
-        return compute(Journal(monitor), SlicesInMemory(volume_shape(prepared)))
+        return compute(Journal(monitor), SlicesInMemory)
     with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
         if checkpoint is not None:
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
@@ -143,7 +145,7 @@ def run(
                 _drop_outdated_work(checkpoint, slices, prepared, problem)
                 checkpoint.fingerprint["run.beam"] = settings.run.beam
             journal = Journal(monitor, folder, checkpoint)
-            result = compute(journal, slices)
+            result = compute(journal, lambda shape: slices if shape == slices.shape else folder.slices(shape))
             journal.progress(1.0, "writing")
             write_outputs(folder, checkpoint, result, prepared, settings)
         return load_result(folder.path)

@@ -79,6 +79,8 @@ class Result:
     nods: NDArray[np.float64] | None = None
     """For a stack: radians by which the axis leans towards the source in each frame."""
 
+    magnifications: NDArray[np.float64] | None = None
+
     fan_angle: float = 0.0
     """Half the angle that the detector's width spans at the source, in radians. It is 0 for a parallel beam."""
 

@@ -3,7 +3,7 @@
 import tomokit
 from tomokit_likelihood.em import ExpectationMaximisation
 from tomokit_likelihood.march import March
-from tomokit_likelihood.model.edge_prior import EdgePrior
+from tomokit_likelihood.models.edge_prior import EdgePrior
 
 
 @tomokit.hookimpl

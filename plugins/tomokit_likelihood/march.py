@@ -1,27 +1,35 @@
 """The default solver."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
 
-from tomokit import Estimate, Monitor, Problem, Solver, State
-from tomokit_likelihood.effects import effects_of, explained
-from tomokit_likelihood.kernels import likelihood_kernels
-from tomokit_likelihood.model.candidates import Report
-from tomokit_likelihood.model.solution import Refined, Solution
-from tomokit_likelihood.objects import each_object
+from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
+from tomokit.numerics import rebin_pmf
+from tomokit_likelihood.effects.classes import FEWEST_ROWS, each_object, reassigned
+from tomokit_likelihood.effects.symmetry import with_symmetry
+from tomokit_likelihood.engine.holdout import best_start
+from tomokit_likelihood.hypotheses import with_effects
+from tomokit_likelihood.marching import Search, oriented, rows_needed
+from tomokit_likelihood.models.candidates import fitted_pmf
+from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.solution import Solution
+from tomokit_likelihood.models.templates import Templates
+from tomokit_likelihood.motions.centroids import centred
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
-from tomokit_likelihood.refining.estimates import estimate_of, reassigned
-from tomokit_likelihood.refining.given_prior import stack_notes
-from tomokit_likelihood.refining.refinement import refine
-from tomokit_likelihood.searching.classes import FEWEST_ROWS
-from tomokit_likelihood.searching.first_solution import Searcher, oriented
-from tomokit_likelihood.stacks.whole_frames import from_whole_frames, has_a_volume, summed
+from tomokit_likelihood.refinement import Refined, refined
+from tomokit_likelihood.whole_frames import VolumeSolution, has_a_volume, summed
 
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 LEAST_REFINING_EFFORT = 0.5  # A search that is cut short shows in the evidence. A refinement would only blur the image.
+FAINTEST = 8  # A sum of rows that calls for so many times the frames that there are is not worth searching.
+
+UNUSED_PRIOR = Finding(
+    "reliable", "The prior shapes the slices of the volume. The angles of a stack are found without it."
+)
 
 
 class March(Solver):
@@ -33,62 +41,112 @@ class March(Solver):
     takes_start = honours_instrument = honours_prior = calibrates = finds_objects = True
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
-        estimate = self._estimate(problem, start, monitor)
-        return replace(estimate, findings=(*estimate.findings, *stack_notes(problem)))
-
-    def _estimate(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
-        state, progress = monitor.resumed(), Progress(monitor)
-        whole_frames = has_a_volume(problem) and (problem.classes or 1) == 1
-        if whole_frames and (state is None or "summed" in state):
-            # A stack's sum over its rows is quickest to search, and least upset by a cone or a wobble.
-            solution, _ = self._coarse(summed(problem), start, state, progress, {"summed": torch.ones(())})
-            estimate = from_whole_frames(problem, solution, self._refining, progress, insist=False)
-            if estimate is not None and not _may_hide_a_class(problem, estimate):
-                return estimate
-            state = None
-
-        solution, searcher = self._coarse(problem, start, state, progress, {})
-        solutions = each_object(problem, solution, searcher)
-        if whole_frames and len(solutions) == 1 and solution.held is None:
-            estimate = from_whole_frames(problem, solution, self._refining, progress, insist=True)
-            if estimate is not None:
-                return estimate
-        objects = [self._refined(problem, each, progress.share(k, len(solutions))) for k, each in enumerate(solutions)]
-        first, *others = map(estimate_of, reassigned(objects) if len(objects) > 1 else objects, solutions)
-        return replace(first, others=tuple(others))
+        run = _Run(problem, start, self.options, monitor)
+        if has_a_volume(run.measured) and (problem.classes or 1) == 1:
+            estimate = best_start(run.volumes()).sharpened(run.refining.effort).estimate()
+            # Many frames that fit no view may show a second object, which only the layers can tell.
+            if problem.classes is None and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS:
+                estimate = objects if (objects := run.objects()).others else estimate
+        else:
+            estimate = run.objects()
+        unused = problem.prior is not None and (problem.stack is not None or problem.layers.shape[1] > 1)
+        return replace(estimate, findings=(*estimate.findings, *[UNUSED_PRIOR] * unused))
 
     def kernels(self, problem: Problem) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
-        return likelihood_kernels(problem)
+        """For `tomokit bench speed`: the likelihood and its gradient in the templates, beside their bare products."""
+        data, bins = Observations.of(problem), problem.angle_model.bins
+        model = Templates(data, torch.inf, bins, data.annealed(1e-3))
+        mixture, half = model.mixture(data), model.whitening(data.layers(slice(len(model.turn.angles))))[None]
+        log_pmf, rows = half.new_zeros(1, bins), problem.layers.flatten(1)
+        templates, scores = rows[:bins].clone(), rows.new_empty(len(rows), bins)
 
-    @property
-    def _refining(self) -> MarchOptions:
-        return self.options.model_copy(update={"effort": max(self.options.effort, LEAST_REFINING_EFFORT)})
+        def ours() -> object:
+            costs, sums, counts, _ = mixture.expect(half, log_pmf)
+            return costs.sum(), counts[..., None] * half - sums
 
-    def _coarse(
-        self, problem: Problem, start: Estimate | None, state: State | None, progress: Progress, label: State
-    ) -> tuple[Solution, Searcher]:
-        """The search, and then each effect that the data support."""
+        return {"likelihood": (ours, lambda: torch.mm(rows, templates.T, out=scores).T @ rows)}
+
+
+class _Run:
+    """What the steps of one run share. The result of each first search is offered as a checkpoint."""
+
+    def __init__(self, problem: Problem, start: Estimate | None, options: MarchOptions, monitor: Monitor) -> None:
+        self.problem, self.start, self.progress = problem, start, Progress(monitor)
+        self.search = Search(problem, options, self.progress.searching)
+        self.refining = options.model_copy(update={"effort": max(options.effort, LEAST_REFINING_EFFORT)})
+        self.state: State = monitor.resumed() or {}
+        self.searches = 0
+        # A start's image and shifts refer to the layers as they are.
+        framed = start is not None and (start.image is not None or start.shifts is not None)
+        self.measured = replace(problem, raw=None) if framed or problem.raw is None else problem.raw
+
+    def objects(self) -> Estimate:
+        solution = best_start(map(self.solution, self.copies()))
+        solutions = each_object(solution, self.problem, self.search, self.explained)
+        shares = (self.progress.share(place, len(solutions)) for place in range(len(solutions)))
+        results = [refined(oriented(each), self.refining, share) for each, share in zip(solutions, shares, strict=True)]
+        first, *others = map(_estimate, reassigned(results) if results[1:] else results, solutions)
+        return replace(first, others=tuple(others))
+
+    def volumes(self) -> Iterator[VolumeSolution]:
+        """From the sum over the rows, which is quickest to search and least upset by a cone or a wobble; from the
+        layers; and from the frames as they were measured, if preparation proposed to turn or lift them."""
+        problem, effort = self.measured, self.refining.effort
+        assert problem.stack is not None
+        rows = Observations.of(summed(problem))
+        promising = problem.rough_angles is not None or rows_needed(rows) < FAINTEST * len(rows)
+        for sinograms in [rows.problem] * promising + [problem] * (problem.rough_angles is None):
+            solution = oriented(self.solution(sinograms))
+            yield VolumeSolution.of(problem, solution, effort)
+        if problem.stack.slants.any() and "slants" not in problem.fixed:
+            solution = self.solution(replace(problem, layers=problem.stack.mixing @ problem.stack.measured))
+            yield VolumeSolution.of(problem, oriented(solution), effort, aligned=False)
+
+    def copies(self) -> list[Problem]:
+        """The projections as they were measured. An object that overhangs is first tried about the proposed axis."""
+        proposed = self.measured is self.problem.raw and any(self.problem.instrument.sampling.unseen)
+        return [replace(self.problem, raw=None)] * proposed + [self.measured]
+
+    def solution(self, problem: Problem) -> Solution:
         # A symmetry is imposed only once the object's centre is known.
-        searcher = Searcher(replace(_first_layers(problem), symmetry=None), self.options, progress.searching)
-        progress.begin(searcher.problem)
-        if state is not None:
-            solution = Solution.restored(searcher.problem, searcher.angle_model, state)
+        data = Observations.of(replace(problem, layers=problem.layers[:, :MOST_LAYERS], symmetry=None))
+        # Where preparation could tell the centroids, they make the first search independent of the axis.
+        sampling, off_centre = problem.instrument.sampling, "axis" in problem.instrument.unknown
+        if not any(sampling.unseen) and (problem.shifts == "each" or (sampling.raw and off_centre)):
+            data = centred(data)
+        self.progress.begin(data)
+        if self.start is not None:
+            return self.explained(self.search.started(data, self.start), self.progress.calibrating)
+        label, self.searches = f"{self.searches}.", self.searches + 1
+        if saved := {key.removeprefix(label): value for key, value in self.state.items() if key.startswith(label)}:
+            solution = Solution.restored(data, self.search.angle_model, saved)
         else:
-            solution = searcher.first_solution(start)
-            progress.monitor.checkpoint(lambda: solution.state() | label)
-        effects = effects_of(problem, self.options, searcher.search if start is None else None)
-        return oriented(explained(solution, effects, progress.calibrating)), searcher
+            solution = self.search(data)
+            self.state = self.state | {label + key: value for key, value in solution.state().items()}
+            self.progress.monitor.checkpoint(self.state.copy)
+        return self.explained(solution, self.progress.calibrating)
 
-    def _refined(self, problem: Problem, solution: Solution, report: Report) -> Refined:
-        refined = refine(solution, self._refining, report)
-        for effect in effects_of(problem, self._refining, None):
-            refined = effect.finish(refined)
-        return refined
+    def explained(self, solution: Solution, report: Callable[[float, Solution], None] = lambda *_: None) -> Solution:
+        search = self.search if self.start is None else None
+        return with_symmetry(with_effects(solution, search, report), self.problem.symmetry, search)
 
 
-def _first_layers(problem: Problem) -> Problem:
-    return replace(problem, layers=problem.layers[:, :MOST_LAYERS], raw=problem.raw and _first_layers(problem.raw))
-
-
-def _may_hide_a_class(problem: Problem, estimate: Estimate) -> bool:
-    return problem.classes is None and estimate.angles is not None and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS
+def _estimate(result: Refined, solution: Solution) -> Estimate:
+    data, problem = result.data, result.data.problem
+    angles, model = data.distributed(data.scatter(result.angles)) % math.tau, problem.angle_model
+    counts = rebin_pmf(result.counts, data.symmetry * len(result.counts))
+    if data.is_ambiguous:
+        counts = counts.view(data.symmetry, -1).mean(0).repeat(data.symmetry)
+    factors = {name: data.motions[name].values.exp() for name in ("scales", "gains") if name in data.motions}
+    return Estimate(
+        image=result.candidates.image(problem.representation),
+        angles=angles,
+        pmf=fitted_pmf(model, rebin_pmf(counts, 2 * (model.bins // 2))),
+        shifts=None if data.shifts is None else data.shifts + 0 * angles,
+        scales=factors.get("scales"),
+        gains=factors.get("gains"),
+        rivals=solution.rivals if len(solution.rivals) else None,
+        instrument=problem.instrument,
+        symmetry=data.symmetry,
+        findings=solution.findings,
+    )

@@ -1,18 +1,15 @@
 """What `march` tells its monitor."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
-import torch
-
-from tomokit import Monitor, Problem
+from tomokit import Monitor
 from tomokit_likelihood import schedule
-from tomokit_likelihood.model.candidates import Candidates, Report
-from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.marginal import Marginal
-from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.model.solution import Solution
+from tomokit_likelihood.models.candidates import Candidates, Report
+from tomokit_likelihood.models.marginal import Marginal
+from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.solution import Solution
+from tomokit_likelihood.models.templates import Templates
 
 ROWS = 2000
 SEARCHED, CALIBRATED = 0.35, 0.5  # The shares of the work that are done by then.
@@ -24,10 +21,10 @@ class Progress:
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self._done, self._searching = monitor, 0.0, True
 
-    def begin(self, problem: Problem) -> None:
-        """A search of this problem begins."""
+    def begin(self, data: Observations) -> None:
+        """A search of these rows begins."""
         self._searching = True
-        self._adopt(problem)
+        self._adopt(data)
 
     def searching(self, fraction: float, candidates: Candidates) -> None:
         if self._searching:
@@ -41,8 +38,8 @@ class Progress:
 
     def calibrating(self, fraction: float, solution: Solution) -> None:
         self._searching = False
-        if solution.problem.instrument is not self._likelihood.model.problem.instrument:
-            self._adopt(solution.problem)
+        if fraction == 1 and solution.data is not self._data:
+            self._adopt(solution.data)
         self._done = max(self._done, SEARCHED + (CALIBRATED - SEARCHED) * fraction)
         self.monitor.progress(self._done, "calibrating")
 
@@ -58,11 +55,10 @@ class Progress:
 
         return refining
 
-    def _adopt(self, problem: Problem) -> None:
-        data = Observations(problem, torch.arange(len(problem.layers), device=problem.device))
-        data = replace(data, order=data.order[:: 1 + len(data) // ROWS])
-        model = ForwardModel(data, math.inf, schedule.grid_bins(data.diameter / 2), data.annealed(1e-3))
-        self._likelihood = Marginal(data, model, problem.angle_model, sided=False)
+    def _adopt(self, data: Observations) -> None:
+        self._data = data
+        model = Templates(data, math.inf, schedule.grid_bins(data.diameter / 2), data.annealed(1e-3))
+        self._likelihood = Marginal(data.first(ROWS), model, data.problem.angle_model, sided=False)
 
     def _report(self, done: float, stage: str, candidates: Candidates) -> None:
         self._done, cost = max(self._done, done), self._likelihood.expect(candidates[:1]).costs.mean()

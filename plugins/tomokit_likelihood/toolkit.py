@@ -1,6 +1,6 @@
 """The pieces of the likelihood that other plugins may build on. Nothing else in this plugin is public.
 
-They work on plain tensors, with a leading axis for a batch of S candidates, and know nothing of a `Problem`.
+They work on plain tensors, and know nothing of a `Problem`.
 
 | Name | Job |
 |---|---|
@@ -8,14 +8,17 @@ They work on plain tensors, with a leading axis for a batch of S candidates, and
 | `minimise` | L-BFGS on a batch of independent problems |
 | `edge_penalty`, `EDGE_WEIGHT`, `NEGATIVE_WEIGHT`, `STIFFNESS` | The edge prior, for images in units of their noise |
 | `race` | Many starts, fitted in rounds and culled after each |
-| `reverse_sectors` | The hop that leaves a local optimum of the angles |
+| `basin_hopping`, `reverse_sectors` | Hops from the best start, and the hop that leaves a local optimum of the angles |
+| `fit`, `Linearisation`, `Unknowns`, `Gaussian`, `Quadratic` | Gauss-Newton on an image and all continuous parameters |
+| `prefer` | The test between two models, on frames that neither was fitted to |
 """
 
-from tomokit_likelihood.model.edge_prior import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
-from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.mixture import Expectation, FoldedMixture, Mixture
-from tomokit_likelihood.searching.race import race
-from tomokit_likelihood.searching.starts import reverse_sectors
+from tomokit_likelihood.engine.fit import Gaussian, Linearisation, Quadratic, Unknowns, fit
+from tomokit_likelihood.engine.holdout import prefer
+from tomokit_likelihood.engine.lbfgs import minimise
+from tomokit_likelihood.engine.mixture import Expectation, FoldedMixture, Mixture
+from tomokit_likelihood.engine.search import basin_hopping, race, reverse_sectors
+from tomokit_likelihood.models.edge_prior import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
 
 __all__ = [
     "EDGE_WEIGHT",
@@ -23,9 +26,16 @@ __all__ = [
     "STIFFNESS",
     "Expectation",
     "FoldedMixture",
+    "Gaussian",
+    "Linearisation",
     "Mixture",
+    "Quadratic",
+    "Unknowns",
+    "basin_hopping",
     "edge_penalty",
+    "fit",
     "minimise",
+    "prefer",
     "race",
     "reverse_sectors",
 ]

@@ -108,6 +108,7 @@ def in_plain_parts(problem: Problem) -> Problem:
         generator=torch.Generator(device).manual_seed(problem.generator.initial_seed() ^ 1),
         ordered=False,
         shifts="none",
+        fixed=frozenset({"scales", "gains"}),
     )
 
 

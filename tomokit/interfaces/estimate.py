@@ -42,6 +42,12 @@ class Estimate:
     slants: Tensor | None = None
     """(L,) each, for a stack: `down` and `slants` as `Poses` defines them, within the frames of `Problem.stack`."""
 
+    scales: Tensor | None = None
+    """(L,): each frame's magnification, as in `Geometry`."""
+
+    gains: Tensor | None = None
+    """(L,): the factor by which each frame's values exceed the image's own."""
+
     flattened: Tensor | None = None
     """(L, C, size): for such poses or a cone, the layers as parallel rays about an upright axis would give them."""
 

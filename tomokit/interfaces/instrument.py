@@ -158,20 +158,24 @@ class Instrument:
         sigma = float(residuals.square().mean(1).median().sqrt())
         return replace(fitted, sigma=sigma * self.sampling.averaging / scale)
 
-    def surprise(self, residuals: Tensor, templates: Tensor) -> float:
-        """The negative log-likelihood of each of the `residuals` (L, n), at each row's most likely level of noise.
+    def noise_costs(self, residuals: Tensor, templates: Tensor) -> Tensor:
+        """(L,): the negative log-likelihood of each row of `residuals` (L, n), at its most likely level of noise.
 
         Noise reaches the detector's edges, and what a wrong image leaves does not. So a noise model that would have
-        to take the one for the other is infinitely surprised.
+        to take the one for the other costs infinitely much.
         """
         seen, slopes = self.seen(templates.shape[1]), self.slope(templates)
         power = (slopes * residuals)[:, seen].square().mean(0)
         edge = max(2, len(power) // 16)
         if self.noise is not None and min(power[:edge].mean(), power[-edge:].mean()) < EDGE_SHARE * power.mean():
-            return math.inf
+            return torch.full_like(residuals[:, 0], math.inf)
         energies = self.whiten(slopes * residuals).square().mean(1) + 1e-30
         volume = self.spectrum(len(power), power.device).log().mean() / 2 - slopes[:, seen].log().mean()
-        return float(energies.log().mean() / 2 + volume)
+        return len(power) * (energies.log() / 2 + volume)
+
+    def surprise(self, residuals: Tensor, templates: Tensor) -> float:
+        """The mean of `noise_costs` for one value."""
+        return float(self.noise_costs(residuals, templates).mean()) / (templates.shape[1] - sum(self.sampling.unseen))
 
     @property
     def _bend(self) -> float:

@@ -16,6 +16,7 @@ from tomokit.interfaces.ray_transform import are_alike, is_mirrored, ray_transfo
 from tomokit.interfaces.representation import Representation
 from tomokit.interfaces.stack import Stack
 from tomokit.interfaces.volume_projector import GriddingProjector, VolumeProjector
+from tomokit.numerics import unmagnified
 
 if TYPE_CHECKING:
     from tomokit.registry import Registry
@@ -57,13 +58,17 @@ class Problem:
     shifts: Literal["auto", "none", "each"] = "auto"
     """Whether the projections may still be off centre: find out, no, or each by its own amount."""
 
+    fixed: frozenset[str] = frozenset()
+    """What the user has ruled out of "down", "slants", "nods", "scales" and "gains". Those are the same in all frames."""
+
     instrument: Instrument = field(default_factory=Instrument)
     """The beam, the detector's response and the noise model with which the layers were measured."""
 
     raw: "Problem | None" = None
-    """The same projections about one fixed axis and with their own masses, if preparation has evened out either.
+    """The projections as they were measured, at the same width, if `layers` rest on a guess of preparation's.
 
-    A fan or beam hardening makes both vary, so either is fitted to these. They have the same width."""
+    That may be their centroids, their masses, or an axis near the detector's edge. A solver that `calibrates` is given
+    both, so that it can test the guess."""
 
     stack: Stack | None = None
     """A stack's whole frames, if it has rows enough and the solver `calibrates`."""
@@ -118,9 +123,14 @@ class Problem:
     def explained_by(self, estimate: Estimate) -> "Problem":
         """The layers that the estimate's image, angles and shifts account for, and through which instrument."""
         problem = replace(self.through(estimate.instrument), symmetry=estimate.symmetry, classes=1)
-        if estimate.flattened is None:
-            return problem
-        return replace(problem, layers=estimate.flattened, instrument=replace(problem.instrument, beam=None), raw=None)
+        if estimate.flattened is not None:
+            instrument = replace(problem.instrument, beam=None)
+            return replace(problem, layers=estimate.flattened, instrument=instrument, raw=None)
+        layers, instrument = problem.layers, problem.instrument
+        if estimate.scales is not None:
+            shifts = 0.0 if estimate.shifts is None else estimate.shifts.nan_to_num()
+            layers = unmagnified(layers, estimate.scales, shifts + instrument.axis / instrument.sampling.step)
+        return replace(problem, layers=layers if estimate.gains is None else layers / estimate.gains[:, None, None])
 
     @property
     def projections(self) -> Tensor:

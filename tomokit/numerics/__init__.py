@@ -4,7 +4,7 @@ from tomokit.numerics.circular import align_angles, equivalent_angles, histogram
 from tomokit.numerics.compiled import CompiledKernels
 from tomokit.numerics.linear import conjugate_gradients
 from tomokit.numerics.rebinning import cubic_taps
-from tomokit.numerics.resampling import cosine_basis, resample, shift
+from tomokit.numerics.resampling import cosine_basis, resample, shift, unmagnified
 from tomokit.numerics.variation import image_gradient, image_gradient_adjoint, total_variation
 
 __all__ = [
@@ -21,5 +21,6 @@ __all__ = [
     "resample",
     "shift",
     "total_variation",
+    "unmagnified",
     "wrap",
 ]

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+FINER = 4
+"""On a grid this many times as fine, cubic interpolation errs by less than 1% at any frequency."""
+
 
 def shift(signals: Tensor, amounts: Tensor) -> Tensor:
     """Move `signals` (..., n) towards higher indices by `amounts` (...) samples, wrapping round."""
@@ -39,3 +42,19 @@ def resample(signals: Tensor, width: int) -> Tensor:
 
     weights = (orders > 0)[:, None] + 1.0
     return signals @ (cosines(old).T @ (weights * cosines(width)) / old).to(signals.dtype)
+
+
+def unmagnified(signals: Tensor, scales: Tensor, centres: Tensor | float = 0.0) -> Tensor:
+    """`signals` (L, any, n) as they were before each was magnified by its scale (L,), about its centre (L,).
+
+    The centres count from the middle. The signals' cosine series is read at the magnified places.
+    """
+    width, device = signals.shape[-1], signals.device
+    centres = torch.as_tensor(centres, device=device).expand(len(signals))[:, None]
+    places = centres + scales[:, None] * (torch.arange(width, device=device) - (width - 1) / 2 - centres)
+    places = FINER * (places + width / 2) - 0.5
+    below = places.floor()
+    t, fine = (places - below)[:, None], resample(signals, FINER * width)
+    cubic = (-t * (1 - t) * (2 - t) / 6, (1 - t * t) * (2 - t) / 2, t * (1 + t) * (2 - t) / 2, -t * (1 - t * t) / 6)
+    taps = ((below.long() + tap).clamp(0, FINER * width - 1)[:, None].expand_as(signals) for tap in range(-1, 3))
+    return torch.stack([weight * fine.gather(2, tap) for weight, tap in zip(cubic, taps, strict=True)]).sum(0)

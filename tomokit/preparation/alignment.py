@@ -13,14 +13,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomokit.numerics import unmagnified
+
 RINGING = 12
 """Rows beyond those in use that a band-limited shift still feels."""
 
 
-def reach(slants: NDArray[np.float64], heights: NDArray[np.float64], rows: int, width: int) -> int:
+def reach(
+    slants: NDArray[np.float64], heights: NDArray[np.float64], scales: NDArray[np.float64] | None, rows: int, width: int
+) -> int:
     """How many rows away a place's value may come from."""
     turned = np.abs(np.sin(slants)) * width / 2 + (1 - np.cos(slants)) * rows / 2
-    return int((turned + np.abs(heights)).max()) + RINGING
+    return int((turned + np.abs(heights) + (0 if scales is None else np.abs(scales - 1) * rows / 2)).max()) + RINGING
 
 
 def upright(
@@ -45,6 +49,15 @@ def upright(
     if spare:
         frames = _moved(frames, shear * (y[inner] + height))
     return frames[..., spare : spare + width].contiguous().numpy()
+
+
+def rescaled(
+    block: NDArray[np.float32], scales: NDArray[np.float64], first: int, wanted: range, rows: int
+) -> NDArray[np.float32]:
+    """As `upright`, with each frame's magnification about its centre undone."""
+    factors, centre = torch.tensor(scales, dtype=torch.float32), (rows - block.shape[1]) / 2 - first
+    frames = unmagnified(unmagnified(torch.from_numpy(block), factors).mT, factors, centre).mT
+    return frames[:, wanted.start - first : wanted.stop - first].contiguous().numpy()
 
 
 def _moved(lines: Tensor, amounts: Tensor) -> Tensor:

@@ -4,13 +4,11 @@ A projection's centroid is the projection of the object's. So projections that a
 centroid are exactly those of the object turning about its centroid, whatever the axis did.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.preparation.background import CONTAINED
-from tomokit.preparation.framing import Frame, fixed_frame, overhanging
+from tomokit.preparation.framing import overhanging
 from tomokit.preparation.line_integrals import Block, LineIntegrals
 from tomokit.preparation.neighbours import nearest
 from tomokit.preparation.options import PrepareOptions
@@ -30,6 +28,9 @@ OFF_CENTRE = 0.015
 
 FEWEST_COMPARED, COMPARED = 50, 400
 """The fewest and the most projections that are compared pair by pair."""
+
+GAP, LEAST_GAP = 0.12, 0.2
+"""Like views may lie so far apart: as a share of all centroids' deviation (0.45 if independent), or in pixels."""
 
 HINT = "(shifts=none|axis|each, axis=PIXELS)"
 
@@ -78,37 +79,10 @@ def find_offsets(
     return unmoved
 
 
-def as_measured(
-    scan: LineIntegrals, frame: Frame, sigma: float, options: PrepareOptions
-) -> tuple[LineIntegrals, Frame]:
-    """Without the gains and the centring that follow the view, since a fan or beam hardening could be their cause."""
-    moves = frame.offsets is not None and np.ptp(frame.offsets) > 0 and options.shifts != "each"
-    evened = scan.gains is not None and options.drift == "auto"
-    if not (moves or evened):
-        return scan, frame
-    uneven, sampled = replace(scan, gains=None), scan.sampled()
-    profiles = uneven.profiles()
-    profiles *= np.sign(profiles.sum())
-    if evened and follows_the_view(profiles, profiles.sum(1), 0.3, 0):
-        scan = uneven
-    if moves and frame.offsets is not None and not wobbles(profiles, frame.offsets[sampled]):
-        frame = fixed_frame(scan, frame, sigma)
-    return scan, frame
-
-
-def follows_the_view(profiles: NDArray[np.float64], values: NDArray[np.float64], share: float, least: float) -> bool:
-    """Whether views of the same shape have the same `values` (L,), as they would with any steady instrument.
-
-    Their typical gap may be a `share` of the values' deviation, or `least`. Independent values would give 0.45.
-    """
-    profiles, values = (each[:: -(-len(each) // COMPARED)] for each in (profiles, values))
-    spectra = np.fft.rfft(profiles / profiles.sum(1, keepdims=True).clip(1e-30))[:, 1:16]
-    centroids = profiles @ columns_from_centre(profiles.shape[1]) / profiles.sum(1).clip(1e-30)
-    shapes = spectra * np.exp(2j * np.pi * np.outer(centroids, np.arange(1, spectra.shape[1] + 1)) / profiles.shape[1])
-    gap = np.quantile(np.abs(values - values[nearest(np.hstack([shapes.real, shapes.imag]), 1)[:, 0]]), 0.25)
-    return bool(len(values) < FEWEST_COMPARED or gap <= max(least, share * values.std()))
-
-
 def wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> bool:
     """Whether views of the same shape lie in different places, which a steady axis would not allow."""
-    return not follows_the_view(profiles, centroids, 0.12, 0.2)
+    profiles, centroids = (each[:: -(-len(each) // COMPARED)] for each in (profiles, centroids))
+    spectra = np.fft.rfft(profiles / profiles.sum(1, keepdims=True).clip(1e-30))[:, 1:16]
+    shapes = spectra * np.exp(2j * np.pi * np.outer(centroids, np.arange(1, spectra.shape[1] + 1)) / profiles.shape[1])
+    gaps = np.abs(centroids - centroids[nearest(np.hstack([shapes.real, shapes.imag]), 1)[:, 0]])
+    return bool(len(gaps) >= FEWEST_COMPARED and np.quantile(gaps, 0.25) > max(LEAST_GAP, GAP * centroids.std()))

@@ -116,9 +116,20 @@ def choose_frame(
     return frame, f"Frame: angles are found on {view}{binning} (working_size=N)."
 
 
-def fixed_frame(scan: LineIntegrals, frame: Frame, sigma: float) -> Frame:
-    """A frame of the same width that stays in place, and holds the object wherever its centroid goes."""
-    assert frame.offsets is not None
+def unmoved_frame(scan: LineIntegrals, frame: Frame, sigma: float) -> Frame:
+    """A frame of the same width that stays in place and holds the object, wherever its centroid or the axis is."""
+    if frame.fade and frame.margin:
+        return Frame(
+            frame.detector,
+            frame.width,
+            max(1, (frame.detector + 2 * frame.fade) / frame.width),
+            None,
+            frame.fade,
+            0,
+            True,
+        )
+    if frame.offsets is None or not np.ptp(frame.offsets):
+        return frame
     middle, orbit = round(np.quantile(frame.offsets, [0.01, 0.99]).mean()), np.ptp(frame.offsets)
     offsets = np.full(len(frame.offsets), float(middle))
     # In less than a full turn, the axis lies to one side of the centroids' middle.

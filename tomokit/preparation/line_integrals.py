@@ -63,6 +63,9 @@ class LineIntegrals:
     slants: NDArray[np.float64] | None = None
     """(kept,) radians: how each frame's axis is turned. `alignment.py` says how this goes with `heights`."""
 
+    scales: NDArray[np.float64] | None = None
+    """(kept,): each frame's magnification. It is undone last, about the frame's centre."""
+
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.kept), len(self.rows), self.frames.shape[2]
@@ -118,7 +121,7 @@ class LineIntegrals:
         """The `chosen` projections, ascending, in pieces of bounded size, each with its place among them."""
         chosen = np.arange(len(self.kept)) if chosen is None else chosen
         wanted = range(self.shape[1])[rows]
-        if self.slants is None and self.heights is None:
+        if self.slants is None and self.heights is None and self.scales is None:
             for place in self._pieces(chosen, len(wanted)):
                 yield place, self._corrected(chosen[place], slice(wanted.start, wanted.stop))
         elif math.prod(self.shape) <= HELD_VALUES:
@@ -140,11 +143,15 @@ class LineIntegrals:
     def _turned(self, chosen: NDArray[np.intp], wanted: range) -> Iterator[tuple[slice, Block]]:
         count, rows, width = self.shape
         slants, heights = (np.zeros(count) if each is None else each for each in (self.slants, self.heights))
-        margin = alignment.reach(slants, heights, rows, width)
+        margin = alignment.reach(slants, heights, self.scales, rows, width)
         needed = slice(max(0, wanted.start - margin), min(rows, wanted.stop + margin))
         for place in self._pieces(chosen, needed.stop - needed.start):
             block, which = self._corrected(chosen[place], needed), chosen[place]
-            yield place, alignment.upright(block, slants[which], heights[which], needed.start, wanted, rows)
+            if self.scales is None:
+                yield place, alignment.upright(block, slants[which], heights[which], needed.start, wanted, rows)
+            else:
+                block = alignment.upright(block, slants[which], heights[which], needed.start, range(rows)[needed], rows)
+                yield place, alignment.rescaled(block, self.scales[which], needed.start, wanted, rows)
 
     def _pieces(self, chosen: NDArray[np.intp], rows: int) -> list[slice]:
         stretch = self.kept[chosen] // max(1, BLOCK_VALUES // (rows * self.shape[2]))

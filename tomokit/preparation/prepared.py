@@ -93,7 +93,10 @@ class Prepared:
     """Makes the frames that `layers` are mixtures of, for a stack that has rows enough."""
 
     raw: "Prepared | None" = None
-    """The same about a fixed axis and with each projection's own mass, if a beam could explain what was evened out."""
+    """The same as it was measured, if `layers` rest on a guess: the centroids, the masses, or an axis near the edge."""
+
+    steady: bool = False
+    """Whether `raw` seems to turn about one fixed axis, for a solver that cannot test that."""
 
     @property
     def detector(self) -> Detector:

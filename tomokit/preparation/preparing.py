@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from tomokit.errors import InputError
 from tomokit.interfaces import Scan
 from tomokit.preparation import background
-from tomokit.preparation.centring import as_measured, find_offsets
+from tomokit.preparation.centring import find_offsets, wobbles
 from tomokit.preparation.checks import check_result
 from tomokit.preparation.corrections import correct
 from tomokit.preparation.counts import take_logarithm
-from tomokit.preparation.framing import Frame, choose_frame
+from tomokit.preparation.framing import Frame, choose_frame, unmoved_frame
 from tomokit.preparation.holding import hold
 from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
 from tomokit.preparation.noise import noise_level
@@ -83,8 +83,8 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
         source = "as the frames show" if options.slant == "auto" else "as given"
         corrections.append(f"Slant: the axis is turned by {math.degrees(axis.slant):+.1f}°, {source} (slant=DEGREES).")
     offsets, centre = find_offsets(integrals, air, outline, estimated, options)
-    frame, framing = choose_frame(integrals, offsets, outline, estimated, options)
-    weights = mixtures(integrals, frame, estimated, options.layers) if len(rows) > 1 else None
+    proposed, framing = choose_frame(integrals, offsets, outline, estimated, options)
+    weights = mixtures(integrals, proposed, estimated, options.layers) if len(rows) > 1 else None
 
     known = scan.sigma if options.sigma is None else options.sigma
     full_sigma = estimated if known is None else known
@@ -95,7 +95,6 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
         Prepared,
         shifts="none" if options.axis is not None and options.shifts != "each" else options.shifts,
         full_sigma=full_sigma,
-        size=options.size or integrals.shape[2] + 2 * frame.margin,
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
         findings=(*check_result(scan, integrals, estimated), *axis.findings),
@@ -106,10 +105,6 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
         from_counts=integrals.beam is not None,
         sigma_known=known is not None,
         source_distance=scan.source_distance,
-        axis=_axis_in(frame, offsets),
-        unseen=frame.unseen,
-        interior=frame.interior,
-        margin=frame.margin,
         gain=_gain(weights),
     )
 
@@ -123,9 +118,7 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
             sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES, :, seen])
         has_frames = has_whole_frames(integrals, frame)
         frames = (
-            partial(whole_frames, integrals, frame, weights, central, options)
-            if weights is not None and has_frames
-            else None
+            partial(whole_frames, integrals, frame, weights, central) if weights is not None and has_frames else None
         )
         drift = background.describe_drift(integrals, options)
         decisions = (*storage, values, *wild, _listing(left_out), *corrections, drift, *placing, *reduction, noise)
@@ -134,17 +127,25 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
             sigma=sigma,
             step=frame.step,
             offsets=frame.offsets,
+            size=options.size or integrals.shape[2] + 2 * frame.margin,
+            axis=0.0 if frame.offsets is None and frame is not proposed else _axis_in(frame, offsets),
+            unseen=frame.unseen,
+            interior=frame.interior,
+            margin=frame.margin,
             line_integrals=integrals,
             whole_frames=frames,
             decisions=(*scan.notes, *decisions),
         )
 
-    prepared = working_copy(integrals, frame, (centre, framing))
-    raw_integrals, raw_frame = as_measured(integrals, frame, estimated, options)
-    if raw_integrals is integrals and raw_frame is frame:
+    prepared = working_copy(integrals, proposed, (centre, framing))
+    uneven = replace(integrals, gains=None) if integrals.gains is not None and options.drift == "auto" else integrals
+    guessed = options.shifts != "each" and options.axis is None
+    unmoved = unmoved_frame(uneven, proposed, estimated) if guessed else proposed
+    if uneven is integrals and unmoved is proposed:
         return prepared
-    placing = (centre, framing) if raw_frame is frame else (FIXED.format(raw_frame.step * raw_frame.width),)
-    return replace(prepared, raw=working_copy(raw_integrals, raw_frame, placing))
+    placing = (centre, framing) if unmoved is proposed else (FIXED.format(unmoved.step * unmoved.width),)
+    shaky = offsets is not None and wobbles(np.abs(uneven.profiles()), offsets[uneven.sampled()])
+    return replace(prepared, raw=working_copy(uneven, unmoved, placing), steady=not (shaky or proposed.fade))
 
 
 def _noise(scan: LineIntegrals) -> float:

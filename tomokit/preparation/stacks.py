@@ -96,14 +96,25 @@ def has_whole_frames(scan: LineIntegrals, frame: Frame) -> bool:
     return not frame.fade and min(rows, frame.width) >= FEWEST_ROWS and count * rows * frame.width <= MOST_FRAME_VALUES
 
 
-def whole_frames(
-    scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32], central: bool, options: PrepareOptions
-) -> Stack:
+def whole_frames(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32], central: bool) -> Stack:
     """The frames in the working frame, with their rows binned like their columns. `weights` make the layers."""
-    height = scan.shape[1]
+    count, height, _ = scan.shape
     rows = round(height / frame.step)
     binning = resample(torch.eye(height), rows).numpy() * np.float32(np.sqrt(height / rows))  # It is orthonormal.
-    frames = np.concatenate([binning.T @ frame(block, place) for place, block in scan.blocks()])
-    ruled_out = {"down": options.vertical == "off", "slants": options.slant != "auto", "nods": options.slant != "auto"}
-    fixed = frozenset(kind for kind in ruled_out if ruled_out[kind])
-    return Stack(torch.from_numpy(frames), torch.from_numpy(weights @ binning), central, fixed)
+
+    def binned(scan: LineIntegrals) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate([binning.T @ frame(block, place) for place, block in scan.blocks()]))
+
+    def scaled(values: NDArray[np.float64] | None, unit: float) -> torch.Tensor:
+        return torch.zeros(count) if values is None else torch.from_numpy(values / unit).float()
+
+    frames, moved = binned(scan), scan.slants is not None or scan.heights is not None
+    return Stack(
+        measured=binned(replace(scan, slants=None, heights=None)) if moved else frames,
+        slants=scaled(scan.slants, 1),
+        heights=scaled(scan.heights, frame.step),
+        offsets=scaled(frame.offsets, frame.step),
+        frames=frames,
+        mixing=torch.from_numpy(weights @ binning),
+        central=central,
+    )

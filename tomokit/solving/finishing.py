@@ -17,7 +17,7 @@ from tomokit.reading import may_be_degrees
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
-from tomokit.solving.frame_poses import pose_fields, pose_notes, straightened
+from tomokit.solving.frame_poses import GAINS, pose_fields, pose_notes, straightened
 from tomokit.solving.full_size import judged_at_full_size
 from tomokit.solving.instruments import first_instrument
 from tomokit.solving.objects import merged
@@ -107,10 +107,12 @@ def _finished(
         image=image,
         volume=volume,
         angles=in_input_order(angles),
-        shifts=None if shifts is None else in_input_order(shifts.astype(np.float64)),
+        shifts=None if shifts is None else in_input_order(shifts.astype(np.float64) * poses.get("magnifications", 1)),
         slants=in_input_order(poses["slants"]) if "slants" in poses else None,
         heights=in_input_order(poses["heights"]) if "heights" in poses else None,
         nods=in_input_order(poses["nods"]) if "nods" in poses else None,
+        magnifications=in_input_order(poses["magnifications"]) if "magnifications" in poses else None,
+        details={} if estimate.gains is None else {GAINS: in_input_order(_array(estimate.gains))},
         pmf=pmf / pmf.sum(),
         symmetry=estimate.symmetry,
         verdict=assessment.verdict,
@@ -142,7 +144,9 @@ def _finished(
     )
 
 
-def volume_shape(prepared: Prepared) -> tuple[int, int, int]:
+def volume_shape(prepared: Prepared, estimate: Estimate | None = None) -> tuple[int, int, int]:
+    if prepared.raw and estimate and estimate.instrument and estimate.instrument.sampling.raw:
+        prepared = prepared.raw
     return prepared.line_integrals.shape[1], prepared.size, prepared.size
 
 

@@ -17,18 +17,27 @@ from tomokit.solving.slabs import centred
 
 Values = NDArray[np.float64]
 
+GAINS = "frame_gains"
+"""Their name among a result's `details`."""
+
 
 def straightened(prepared: Prepared, estimate: Estimate, shifts: Values | None) -> tuple[Prepared, Values | None]:
-    """With the estimate's slants and heights undone in the line integrals too, and the `shifts` that then remain."""
-    integrals = prepared.line_integrals
-    if (estimate.slants is None and estimate.heights is None) or not isinstance(integrals, LineIntegrals):
+    """With all of the estimate's poses but the `shifts` undone in the line integrals, and the shifts that remain."""
+    integrals, count = prepared.line_integrals, len(prepared.kept)
+    if not isinstance(integrals, LineIntegrals):
         return prepared, shifts
-    count, (slants, heights) = len(prepared.kept), undone(prepared)
-    turns = _values(estimate.slants, count)
-    centres = (0 if shifts is None else shifts) + 1j * (heights + prepared.step * _values(estimate.heights, count))
-    centres = np.exp(1j * turns) * np.nan_to_num(centres)
-    aligned = replace(integrals, slants=slants + turns, heights=centres.imag)
-    return replace(prepared, line_integrals=aligned), centres.real if shifts is not None or turns.any() else None
+    if estimate.gains is not None:
+        integrals = replace(integrals, gains=_values(estimate.gains, count).astype(np.float32))
+    if estimate.slants is not None or estimate.heights is not None:
+        (slants, heights), turns = undone(prepared), _values(estimate.slants, count)
+        centres = (0 if shifts is None else shifts) + 1j * (heights + prepared.step * _values(estimate.heights, count))
+        centres = np.exp(1j * turns) * np.nan_to_num(centres)
+        integrals = replace(integrals, slants=slants + turns, heights=centres.imag)
+        shifts = centres.real if shifts is not None or turns.any() else None
+    if estimate.scales is not None:
+        integrals = replace(integrals, scales=_values(estimate.scales, count))
+        shifts = None if shifts is None else shifts / integrals.scales
+    return replace(prepared, line_integrals=integrals), shifts
 
 
 def undone(prepared: Prepared) -> tuple[Values, Values]:
@@ -39,10 +48,11 @@ def undone(prepared: Prepared) -> tuple[Values, Values]:
 
 
 def pose_fields(prepared: Prepared, estimate: Estimate) -> dict[str, Values]:
-    """Those of a stack's `slants`, `heights` and `nods` (kept,) that are not all zero."""
+    """Those of the `slants`, `heights`, `nods` and `magnifications` (kept,) that there are."""
     slants, heights = undone(prepared)
     nods = _values(estimate.nods, len(slants))
     fields = {"slants": slants + prepared.quarters * math.pi / 2, "heights": heights, "nods": nods}
+    fields["magnifications"] = _values(estimate.scales, len(slants))
     return {name: values for name, values in fields.items() if values.any()}
 
 
@@ -52,6 +62,8 @@ def pose_notes(fields: dict[str, Values]) -> tuple[str, ...]:
         if name in fields:
             mean, spread = np.degrees([fields[name].mean(), fields[name].std()])
             parts.append(f"the axis {words} by {mean:+z.2f}°" + f" ± {spread:.2f}°" * bool(spread > 0.005))
+    if "magnifications" in fields:
+        parts.append(f"the magnification varies by {fields['magnifications'].std():.1%}")
     if "heights" in fields:
         parts.append(f"the frames move along it by {fields['heights'].std():.2f} pixels, root mean square")
     return (f"Poses: {'; '.join(parts)} (slant=DEGREES, vertical=off).",) if parts else ()
@@ -76,8 +88,14 @@ class AlignedFrames:
             )
             slants = slants - prepared.quarters * math.pi / 2
             integrals = replace(integrals, slants=np.nan_to_num(slants), heights=np.nan_to_num(heights))
+        shifts = np.zeros(len(result.angles)) if result.shifts is None else result.shifts
+        if isinstance(integrals, LineIntegrals) and result.magnifications is not None:
+            integrals = replace(integrals, scales=np.nan_to_num(result.magnifications[kept], nan=1))
+            shifts = shifts / result.magnifications
+        if isinstance(integrals, LineIntegrals) and GAINS in result.details:
+            integrals = replace(integrals, gains=np.nan_to_num(result.details[GAINS][kept], nan=1))
         places = {number: place for place, number in enumerate(kept.tolist()) if np.isfinite(result.angles[number])}
-        return cls(integrals, places, np.zeros(len(result.angles)) if result.shifts is None else result.shifts)
+        return cls(integrals, places, shifts)
 
     @property
     def shape(self) -> tuple[int, ...]:

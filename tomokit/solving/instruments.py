@@ -29,7 +29,8 @@ def first_instrument(prepared: Prepared, settings: Settings) -> tuple[Prepared, 
     if settings.run.hardening != "auto":
         instrument = replace(instrument, hardening=settings.run.hardening)
     instrument = replace(instrument, axis=0.0)
-    if prepared.raw is not None and (instrument.hardening or not instrument.is_parallel(detector.width)):
+    # A fan or beam hardening makes the centroids and the masses vary by themselves.
+    if prepared.raw and prepared.steady and (instrument.hardening or not instrument.is_parallel(detector.width)):
         prepared = prepared.raw
     return prepared, replace(instrument, axis=prepared.axis, unknown=_unknown(prepared, instrument, settings))
 

@@ -43,15 +43,24 @@ def pose(prepared: Prepared, settings: Settings) -> Problem:
     copy, instrument = first_instrument(prepared, settings)
     instrument = with_first_noise(instrument, copy, settings)
     values = _values(copy, instrument, settings, raw=copy is not prepared)
-    if copy.raw is not None and instrument.unknown:
-        values["raw"] = _values(copy.raw, instrument, settings, raw=True)
+    if copy.raw is not None and settings.solver.calibrates:
+        values["raw"] = _values(copy.raw, replace(instrument, axis=copy.raw.axis), settings, raw=True)
     angles = known_angles(prepared, settings) if settings.solver.needs_angles else None
     if settings.angles is not None and not settings.solver.needs_angles:
         rough, spread = given_angles(prepared, settings), settings.run.angle_spread
         values["rough_angles"] = None if rough is None else rough % (2 * np.pi)
         values["angle_spread"] = None if spread is None else math.radians(spread)
-    values |= {"symmetry": settings.symmetry, "classes": settings.classes}
+    values |= {"symmetry": settings.symmetry, "classes": settings.classes, "fixed": _ruled_out(prepared, settings)}
     return assemble(settings, **values, angles=angles, ordered=settings.run.ordered)
+
+
+def _ruled_out(prepared: Prepared, settings: Settings) -> frozenset[str]:
+    """A beam that flickers adds a level to the logarithm of counts, and so no gain."""
+    options = settings.prepare
+    ruled_out = {"down": options.vertical == "off", "gains": options.drift != "auto" or prepared.from_counts}
+    ruled_out["scales"] = options.shifts in ("none", "axis")
+    ruled_out |= dict.fromkeys(("slants", "nods"), options.slant != "auto")
+    return frozenset(name for name in ruled_out if ruled_out[name])
 
 
 def _values(prepared: Prepared, instrument: Instrument, settings: Settings, raw: bool) -> dict[str, Any]:
@@ -71,10 +80,12 @@ def _values(prepared: Prepared, instrument: Instrument, settings: Settings, raw:
         sigma /= float(instrument.spectrum(width, torch.device("cpu"))[-round(FINEST_SHARE * width) :].mean().sqrt())
     layers = instrument.linearise(torch.from_numpy(prepared.layers * np.float32(scale))).numpy()
     # About an axis that is fitted, one offset for all is no shift.
-    fitted_axis = prepared.shifts == "axis" and (raw or any(prepared.unseen)) and "axis" in instrument.unknown
+    fitted_axis = (
+        prepared.shifts == "axis" and (prepared.raw is None or any(prepared.unseen)) and "axis" in instrument.unknown
+    )
     shifts = "none" if fitted_axis else SOLVER_SHIFTS[prepared.shifts]
     stack = prepared.whole_frames() if prepared.whole_frames is not None and settings.solver.calibrates else None
-    stack = stack and replace(stack, frames=stack.frames.mul_(scale))
+    stack = stack and replace(stack, frames=stack.frames * scale, measured=stack.measured * scale)
     return {"layers": layers, "sigma": sigma, "instrument": instrument, "shifts": shifts, "stack": stack}
 
 
@@ -87,7 +98,7 @@ def assemble(settings: Settings, layers: Any, *, seed: int | None = None, **fiel
 
     def placed(value: Any) -> Any:
         if isinstance(value, Stack):
-            return replace(value, frames=placed(value.frames), mixing=placed(value.mixing))
+            return value.to(device)
         is_array = isinstance(value, np.ndarray | Tensor)
         return torch.as_tensor(value, dtype=torch.float32, device=device).contiguous() if is_array else value
 

@@ -62,9 +62,8 @@ class _Restart:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, start: Estimate | None) -> "_Restart":
-        values = _portable(problem, "angles", "rough_angles", "angle_spread", "ordered", "symmetry", "classes") | {
-            "raw": problem.raw and _portable(problem.raw)
-        }
+        known = "angles", "rough_angles", "angle_spread", "ordered", "symmetry", "classes", "fixed"
+        values = _portable(problem, *known) | {"raw": problem.raw and _portable(problem.raw)}
         return cls(settings, values, start and _moved(start, "cpu"))
 
     def __call__(self, seed: int) -> Estimate:
@@ -76,7 +75,7 @@ class _Restart:
 def _portable(problem: Problem, *more: str) -> dict[str, Any]:
     values = {name: getattr(problem, name) for name in ("layers", "sigma", "shifts", "instrument", *more)}
     if problem.stack is not None:
-        values["stack"] = replace(problem.stack, frames=problem.stack.frames.cpu(), mixing=problem.stack.mixing.cpu())
+        values["stack"] = problem.stack.to("cpu")
     return {name: value.cpu().numpy() if torch.is_tensor(value) else value for name, value in values.items()}
 
 

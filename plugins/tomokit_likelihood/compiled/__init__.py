@@ -4,6 +4,6 @@ from pathlib import Path
 
 from tomokit.numerics import CompiledKernels
 
-EDGES, JOINT, LBFGS, MIXTURE = (
-    CompiledKernels(Path(__file__).with_name(f"{name}.c")) for name in ("edges", "joint", "lbfgs", "mixture")
+EDGES, LBFGS, MIXTURE = (
+    CompiledKernels(Path(__file__).with_name(f"{name}.c")) for name in ("edges", "lbfgs", "mixture")
 )

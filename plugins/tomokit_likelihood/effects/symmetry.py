@@ -1,22 +1,20 @@
 """A rotational symmetry of the object."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from tomokit_likelihood import schedule
-from tomokit_likelihood.effects.effect import ROWS, Effect, best_of, settled
-from tomokit_likelihood.model.candidates import Candidates
-from tomokit_likelihood.model.centring import centred, is_off_axis
-from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.marginal import Marginal
-from tomokit_likelihood.model.observations import SURVEYED, Observations
-from tomokit_likelihood.model.solution import Solution
-from tomokit_likelihood.searching.first_solution import refitted
-from tomokit_likelihood.searching.moments import have_moments
-from tomokit_likelihood.searching.starts import from_angles
+from tomokit_likelihood.marching import coarse_model
+from tomokit_likelihood.models.candidates import Candidates
+from tomokit_likelihood.models.marginal import Marginal
+from tomokit_likelihood.models.moments import have_moments
+from tomokit_likelihood.models.observations import SURVEYED, Observations
+from tomokit_likelihood.models.solution import ROWS, Solution
+from tomokit_likelihood.motions.centroids import centred, is_off_axis
 
 # An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles.
 EVEN_ORDERS = (12, 10, 8, 6, 4, 2)
@@ -24,47 +22,42 @@ EVEN_ORDERS = (12, 10, 8, 6, 4, 2)
 # Shares of the data's spread: as good as nothing, too little for a moment to vary by, and the most that noise may hide.
 NEGLIGIBLE, STEADY, HIDDEN = 1e-5, 1e-3, 0.02
 NOISE_SLACK = 1.08
-TIE, SIGNIFICANT = 10.0, 3.0  # Held-out rows must prefer the unsymmetric image by these nats and standard errors.
+FEWEST_ROWS = 2500
+
+Search = Callable[[Observations], Solution]
 
 
-class Symmetry(Effect):
-    """Orders that the projections themselves allow are tried, the highest first, and judged on held-out rows."""
-
-    def applies(self) -> bool:
-        return self.problem.symmetry != 1 and self.problem.representation.symmetric(2) is not None
-
-    def examine(self, solution: Solution) -> Solution:
-        if solution.data.symmetry > 1 or (solution.held is not None and self.problem.symmetry is None):
-            return solution
-        data, angles = solution.data, solution.residuals.poses.angles
-        off_axis = data.seen == data.width and is_off_axis(data.first(SURVEYED), angles[0])
-        if self.problem.symmetry is not None:
-            return self._imposed(solution, centred(data) if off_axis else data, self.problem.symmetry)
-        orders = _plausible_orders(_sample(data, off_axis)) if have_moments(data) else _orders_of_the_image(solution)
-        data = centred(data) if off_axis and orders else data
-        for order in orders:
-            symmetric, plain = self._imposed(solution, data, order), refitted(solution, data, angles)
-            model = plain.fair_model(schedule.SYMMETRY)
-            losses = _costs(symmetric, model) - _costs(plain, model)
-            if losses.sum() < TIE + SIGNIFICANT * losses.std() * math.sqrt(len(losses)):
-                return symmetric
+def with_symmetry(solution: Solution, given: int | None, search: Search | None) -> Solution:
+    """With the `given` order, or the highest that the projections allow and that predicts as well as none does."""
+    if given == 1 or solution.problem.representation.symmetric(2) is None:
         return solution
+    data = solution.data
+    off_axis = data.seen == data.width and is_off_axis(solution.posterior.data, solution.posterior.angles)
+    if given is not None:
+        return _imposed(solution, centred(data) if off_axis else data, given, search)
+    for order in _plausible_orders(_sample(data, off_axis)) if have_moments(data) else _orders_of_the_image(solution):
+        symmetric = _imposed(solution, centred(data) if off_axis else data, order, search)
+        # At full resolution, where a small feature that breaks the symmetry would show.
+        if not solution.refitted(replace(symmetric.data, problem=data.problem)).is_preferred_to(symmetric, math.inf):
+            return symmetric
+    return solution
 
-    def _imposed(self, solution: Solution, data: Observations, order: int) -> Solution:
-        """An unsymmetric image may have fitted the rows at any multiple of their angles that divides the order."""
-        data, angles = replace(data, problem=replace(data.problem, symmetry=order)), solution.residuals.poses.angles
-        if self.search is None:
-            return settled(refitted(solution, data, angles))
-        found = self.search(data)
-        unfolded = [refitted(solution, data, angles / k).candidates for k in range(1, order + 1) if order % k == 0]
-        unfolded = [Candidates.of(each.spectra) for each in unfolded]
-        return replace(found, candidates=best_of(found, found.candidates, *unfolded)[0])
+
+def _imposed(solution: Solution, data: Observations, order: int, search: Search | None) -> Solution:
+    """An unsymmetric image may have fitted the rows at any multiple of their angles that divides the order."""
+    data, angles = replace(data, problem=replace(data.problem, symmetry=order)), solution.posterior.angles
+    found = solution.refitted(data) if search is None else replace(search(data), calibrations=solution.calibrations)
+    divisors = [k for k in range(1, order + 1) if order % k == 0 and search is not None]
+    unfolded = [Candidates.of(solution.refitted(data, angles / k).candidates.spectra) for k in divisors]
+    marginal = Marginal(data.first(ROWS), coarse_model(data, schedule.CALIBRATION), solution.angle_model)
+    fitted, costs = marginal.fit(Candidates.joined([found.candidates, *unfolded]), schedule.CALIBRATION.evaluations)
+    return replace(found, candidates=fitted[costs.argmin()[None]])
 
 
 def _sample(data: Observations, off_axis: bool) -> Observations:
     """Rows enough to see a hidden asymmetry several times over, centred if need be."""
     needed = data.problem.layers[0].numel() / 2 * (3 * data.problem.sigma**2 / (HIDDEN * data.spread)) ** 2
-    sample = data.first(min(SURVEYED, max(ROWS // 2, math.ceil(needed))))
+    sample = data.first(min(SURVEYED, max(FEWEST_ROWS, math.ceil(needed))))
     return centred(sample.alone()) if off_axis else sample
 
 
@@ -74,7 +67,7 @@ def _plausible_orders(data: Observations) -> list[int]:
     rows = instrument.whiten(instrument.stabilise(data.layers(slice(SURVEYED))))
     positions = torch.linspace(-1, 1, data.width, device=rows.device)
     odd, slack = (rows - rows.flip(-1))[..., : data.width // 2] / math.sqrt(2), NEGLIGIBLE * data.spread
-    if data.centring is not None:  # Each row is still off centre by the noise of its centroid.
+    if "across" in data.motions:  # Each row is still off centre by the noise of its centroid.
         error = sigma * positions.norm() * data.width / 2 / data.mean[0].sum()
         slack += float(error.square() * data.layers(slice(SURVEYED)).diff().square().sum((1, 2)).mean())
     if not _is_noise(odd.flatten(1), data, slack):
@@ -103,15 +96,3 @@ def _orders_of_the_image(solution: Solution) -> list[int]:
         return float(energies[~symmetric].sum())
 
     return [order for order in EVEN_ORDERS if breaking(order) < HIDDEN * breaking(len(basis))]
-
-
-def _costs(solution: Solution, like: ForwardModel) -> Tensor:
-    """Of held-out rows at full resolution, where a small feature that breaks the symmetry would show."""
-    stage = schedule.SYMMETRY
-    variance, bins = like.whitening.variance, like.turn.bins
-    model = ForwardModel(solution.data, stage.cycles, bins, variance)
-    training, held_out = solution.data.first(ROWS).halves()
-    # From the angles and not the image, which knows the held-out rows by heart.
-    start = from_angles(training, model, solution.residuals.poses.angles[:, : len(training)])
-    fitted, _ = Marginal(training, model, solution.angle_model).fit(start, stage.evaluations)
-    return Marginal(held_out, model, solution.angle_model).expect(fitted).costs[0]

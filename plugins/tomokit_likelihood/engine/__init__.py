@@ -1,0 +1,1 @@
+"""What every model shares: the search that finds starts, the fit, and the test. None of it knows what an image is."""

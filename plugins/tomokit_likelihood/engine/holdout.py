@@ -1,0 +1,55 @@
+"""The test: which of two fitted models better predicts frames that it was not fitted to."""
+
+import math
+from collections.abc import Iterable
+from typing import Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+BLOCKS = 32
+SIGNIFICANT = 2.0  # Standard errors.
+LEAST_GAIN = 5.0  # Nats. On exact data, even a gain from rounding is significant.
+
+
+def prefer(costs: Tensor, others: Tensor, angles: Tensor | None = None) -> bool:
+    """Whether a model's held-out `costs` (L,) are plainly below the `others` of a simpler one.
+
+    What any model misses in real frames is shared by neighbouring views, so it does not average out. The paired test
+    therefore counts whole sectors of the `angles` (L,) as its samples, and a gain has to show all round the turn.
+    """
+    gains = (others - costs).double()
+    if angles is not None:
+        gains = gains[(angles % math.pi).argsort()]
+    blocks = torch.stack([block.sum() for block in gains.tensor_split(min(BLOCKS, len(gains)))])
+    __import__("os").environ.get("LOG") == "2" and print(
+        f"       gain {blocks.sum():.1f} ± {blocks.std() * math.sqrt(len(blocks)):.1f} (rows {gains.std() * math.sqrt(len(gains)):.1f})"
+    )
+    return bool(blocks.sum() > LEAST_GAIN + SIGNIFICANT * blocks.std() * math.sqrt(len(blocks)))
+
+
+def robust(costs: Tensor, freedom: float) -> Tensor:
+    """Gaussian costs of so many values each as under Student's distribution, so that no stray frame decides."""
+    return freedom * (costs.clamp_min(0) / freedom).log1p()
+
+
+class Fitted(Protocol):
+    @property
+    def is_explained(self) -> bool:
+        """Whether it leaves so little beyond the noise that no other start could do better."""
+
+    def held_out_costs(self, other: Self, /) -> tuple[Tensor, Tensor]:
+        """Its own and the `other`'s, (L,) each, for the same frames in the same units."""
+
+
+Answer = TypeVar("Answer", bound=Fitted)
+
+
+def best_start(answers: Iterable[Answer]) -> Answer:
+    """The one that predicts best. None is simpler, so no margin is asked. They are made only while they can matter."""
+    answers = iter(answers)
+    best = next(answers)
+    while not best.is_explained and (other := next(answers, None)) is not None:
+        ours, theirs = best.held_out_costs(other)
+        best = best if ours.sum() <= theirs.sum() else other
+    return best

@@ -1,0 +1,200 @@
+"""Which effects a scan has: start, fit, test, and repeat.
+
+Effects hide and mimic one another, so all that the residuals hint at are fitted together. The test then compares that
+model with the one before it, and at last with each model that lacks one of its effects.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from tomokit_likelihood import schedule
+from tomokit_likelihood.effects.instrument import CALIBRATIONS
+from tomokit_likelihood.effects.noise import with_likeliest_noise
+from tomokit_likelihood.models.observations import Departures, Observations
+from tomokit_likelihood.models.sinogram import mean_rows, shared_values
+from tomokit_likelihood.models.solution import ITERATIONS, Solution
+from tomokit_likelihood.motions import MOTIONS
+from tomokit_likelihood.motions.centroids import about_the_axis, centred
+from tomokit_likelihood.motions.motion import USUAL
+
+Search = Callable[[Observations], Solution]
+
+ROUNDS = 3
+HINT = 3.0  # Standard errors. An effect that the present fit puts nearer to zero is not worth a fit of its own.
+MISLEADING = 1.03  # A search is repeated if its model missed by so many times what the present one does.
+MISLEADING_STRAYS = 0.005  # Or if this share of its rows fits no view.
+
+
+def with_effects(solution: Solution, search: Search | None, report: Callable[[float, Solution], None]) -> Solution:
+    """With each effect that helps to predict held-out rows. There is no `search` after a given start."""
+    instrument = solution.problem.instrument
+    present = [
+        name
+        for name, each in CALIBRATIONS.items()
+        if each.is_required(instrument) or (each.is_optional(instrument) and each.values(solution.problem).any())
+    ]
+    solution = _in_the_likelier_sense(_on_its_axis(replace(solution, calibrations=tuple(present))))
+    solution = solution.fitted() if solution.effects else solution
+    if search is not None and len(solution.posterior.inliers()) < (1 - MISLEADING_STRAYS) * len(
+        solution.posterior.data
+    ):
+        solution = _searched_again(solution, search) if solution.is_explained else solution
+    for attempt in range(ROUNDS):
+        report(attempt / ROUNDS, solution)
+        before = solution
+        for extended in (with_likeliest_noise, _with_hinted_effects):
+            searched, solution = solution, extended(solution)
+            if search is not None and solution is not searched and _misfit(searched) > MISLEADING * _misfit(solution):
+                solution = _searched_again(solution, search)
+        _log("round", solution)
+        if solution is before:
+            break
+    solution = _pruned(solution, search)
+    report(1.0, solution)
+    return solution.placed()
+
+
+def _pruned(solution: Solution, search: Search | None) -> Solution:
+    """Without each effect that does not earn its place. Motions go first, since they can mimic most else."""
+    solution = _without_negligible(solution, MOTIONS)
+    for name in _optional(solution)[::-1]:
+        solution = solution if name in MOTIONS else _without_negligible(solution, CALIBRATIONS)
+        if name in solution.effects:
+            simpler = without(solution, name).fitted()
+            if name == "across" and search is not None and not simpler.is_explained and not solution.is_explained:
+                # Where an object stands may be all that tells its angle, and centring had thrown that away.
+                simpler = _searched_again(simpler, search)
+            solution = solution if solution.is_preferred_to(simpler) else simpler
+            _log("pruned " + name, solution)
+    return solution
+
+
+def _log(words, solution):
+    import os
+    import time
+
+    if os.environ.get("LOG"):
+        print(
+            f"   {time.process_time():.1f} {words}",
+            {k: round(m.spread, 3) for k, m in solution.data.motions.items()},
+            {k: v.numpy().round(3) for k, v in shared_values(solution.data, solution.calibrations).items()},
+            f"axis {solution.data.axis:.2f} misfit {solution.posterior.typical / solution.problem.sigma**2:.3f}",
+            solution.problem.instrument.noise and solution.problem.instrument.noise.name,
+            solution.is_explained,
+        )
+
+
+def without(solution: Solution, name: str) -> Solution:
+    data = replace(solution.data, motions={key: each for key, each in solution.data.motions.items() if key != name})
+    if name in solution.calibrations:
+        calibration = CALIBRATIONS[name]
+        data = data.through(calibration.at(data.problem, 0 * calibration.values(data.problem)))
+        data = replace(data, axis=0.0) if name == "axis" else data
+    return replace(solution, data=data, calibrations=tuple(each for each in solution.calibrations if each != name))
+
+
+def _optional(solution: Solution) -> list[str]:
+    """The effects that the data are to decide on."""
+    problem = solution.problem
+    motions = [name for name, each in MOTIONS.items() if each.is_allowed(problem) and not each.needs_rows]
+    motions = [name for name in motions if name != "across" or problem.shifts == "auto" or name not in solution.effects]
+    return [*(name for name, each in CALIBRATIONS.items() if each.is_optional(problem.instrument)), *motions]
+
+
+def _with_hinted_effects(solution: Solution) -> Solution:
+    """If score tests hint at any effect: with those motions and the whole instrument, where the test prefers that."""
+    absent = [name for name in _optional(solution) if name not in solution.effects]
+    motions = _hinted_motions(solution, [name for name in absent if name in MOTIONS])
+    calibrations = [name for name in absent if name in CALIBRATIONS]
+    if not (motions or (calibrations and _hints_at(solution, calibrations))):
+        return solution
+    trial = replace(solution, data=solution.data.moving(motions), calibrations=(*solution.calibrations, *calibrations))
+    trial = _without_negligible(trial.fitted(), MOTIONS)
+    _log("trial", trial)
+    return trial if trial.is_preferred_to(solution) else solution
+
+
+def _hinted_motions(solution: Solution, names: list[str]) -> dict[str, Departures]:
+    problem, hinted = solution.problem, {}
+    rest = problem.layers.new_zeros(len(problem.layers))
+    motions = {name: Departures(rest, USUAL * MOTIONS[name].unit(problem)) for name in names}
+    own = solution.posterior_of(solution.posterior.data.moving(motions), solution.variance).own if names else {}
+    for name, departures in motions.items():
+        spread, score = MOTIONS[name].spread(own[name], departures.spread)
+        __import__("os").environ.get("LOG") and print(
+            "     hint", name, round(spread / MOTIONS[name].unit(problem), 3), round(score, 1)
+        )
+        if score > HINT and MOTIONS[name].matters(problem, spread):
+            hinted[name] = departures
+    return hinted
+
+
+def _hints_at(solution: Solution, names: list[str]) -> bool:
+    """Whether one step takes any of these calibrations far from zero."""
+    linear = mean_rows(solution.posterior, [*solution.calibrations, *names])
+    steps, errors = linear.step(ITERATIONS).shared, linear.covariance(ITERATIONS).diagonal().sqrt()
+    errors = dict(zip(steps, errors.split([len(each) for each in steps.values()]), strict=True))
+    __import__("os").environ.get("LOG") and print(
+        "     hint", {k: (steps[k].numpy().round(3), errors[k].numpy().round(3)) for k in names}
+    )
+    return any(
+        (steps[name].abs() > HINT * errors[name]).any()
+        and CALIBRATIONS[name].matters(solution.problem, steps[name].cpu())
+        for name in names
+    )
+
+
+def _without_negligible(solution: Solution, names: Collection[str]) -> Solution:
+    problem, data = solution.problem, solution.data
+    for name in [name for name in _optional(solution) if name in names and name in solution.effects]:
+        if name in MOTIONS:
+            matters = MOTIONS[name].matters(problem, data.motions[name].spread)
+        else:
+            matters = CALIBRATIONS[name].matters(
+                problem, CALIBRATIONS[name].values(problem) + (name == "axis") * data.axis / 10
+            )
+        if not matters:
+            solution = without(solution, name)
+    return solution
+
+
+def _searched_again(solution: Solution, search: Search) -> Solution:
+    """Without the stray rows, and with no shifts that were fitted to an image which may be wrong."""
+    solution = solution.placed()
+    data = centred(solution.data) if "across" in solution.data.motions else solution.data
+    found = search(replace(data, order=solution.whole_posterior.inliers().order))
+    found = _on_its_axis(replace(found, data=data, calibrations=solution.calibrations))
+    found = found.fitted() if found.effects else found
+    _log("fresh", found)
+    return solution if solution.is_preferred_to(found, by_sector=False) else found
+
+
+def _on_its_axis(solution: Solution) -> Solution:
+    """Rows that were centred on their centroids show the object about its own centre, and say nothing of the axis."""
+    if "across" not in solution.data.motions:
+        return solution
+    free = "axis" in solution.problem.instrument.unknown
+    solution = solution.refitted(about_the_axis(solution.data, solution.whole_posterior.angles, free))
+    solution = replace(solution, calibrations=tuple(dict.fromkeys([*solution.calibrations, *["axis"] * free])))
+    return solution if MOTIONS["across"].is_allowed(solution.problem) else without(solution, "across")
+
+
+def _in_the_likelier_sense(solution: Solution) -> Solution:
+    """A coarse search hardly tells an image from its mirror image, whose rays would tilt the other way."""
+    instrument = solution.problem.instrument
+    if not instrument.rays(solution.data.width, solution.problem.device)[0].any():
+        return solution
+    mirrored = solution.data.through(replace(instrument, clockwise=not instrument.clockwise))
+    return _better(solution.fitted(), replace(solution, data=mirrored).fitted())
+
+
+def _better(first: Solution, second: Solution) -> Solution:
+    ours, theirs = first.held_out_costs(second)
+    return first if ours.sum() <= theirs.sum() + 5 else second
+
+
+def _misfit(solution: Solution) -> float:
+    """Against the noise. What the search's own annealing covers does not count."""
+    return max(solution.posterior.typical, schedule.FINAL_ROUND.temperature * solution.data.spread) / (
+        solution.problem.sigma**2 + 1e-30
+    )

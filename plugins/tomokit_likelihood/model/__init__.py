@@ -1,1 +1,0 @@
-"""The likelihood and the priors, at one resolution."""

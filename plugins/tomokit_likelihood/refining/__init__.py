@@ -1,1 +1,0 @@
-"""From a coarse answer to the best image."""

@@ -1,1 +1,0 @@
-"""From no angles to a coarse answer."""

@@ -1,1 +1,0 @@
-"""The whole pose of each frame of a stack, fitted together with a volume."""

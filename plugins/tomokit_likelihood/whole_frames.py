@@ -1,0 +1,241 @@
+"""A stack's poses from its whole frames, and its layers as they would be about an upright axis."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from tomokit import Beam, Estimate, Geometry, Problem, Representation
+from tomokit.numerics import histogram, shift, wrap
+from tomokit_likelihood import schedule
+from tomokit_likelihood.engine.fit import Linearisation, Unknowns, fit
+from tomokit_likelihood.engine.holdout import prefer
+from tomokit_likelihood.models.candidates import fitted_pmf
+from tomokit_likelihood.models.images import from_angles
+from tomokit_likelihood.models.observations import Departures, Observations
+from tomokit_likelihood.models.posterior import are_inliers
+from tomokit_likelihood.models.solution import NOISE_SLACK, Solution
+from tomokit_likelihood.models.templates import Templates
+from tomokit_likelihood.models.volume import MEANS, Frames, resized
+from tomokit_likelihood.motions import MOTIONS
+from tomokit_likelihood.motions.smooth import smoothed
+from tomokit_likelihood.refinement import ELSEWHERE
+
+COARSE_WIDTH, MOST_VOXELS = 32, 2**20
+FIRST_ITERATIONS = 5  # For the volume alone, on a new grid.
+HELD_OUT_ITERATIONS = 5
+UNEXPLAINED = 0.02  # The share of the frames' differences that a right coarse volume may leave.
+PLACES = 120  # The angles at which a frame is tried that may be lost.
+ALL_ROUND = 0.5  # The length of the views' mean direction. It is 0.64 for half a turn.
+NEGLIGIBLE = 2.5e-3  # Pixels or radians.
+FOREIGN = 8  # A frame's misfit is taken as the mean of only so many squares, since a model's errors do not average out.
+
+
+def has_a_volume(problem: Problem) -> bool:
+    """Whether there are whole frames, along rays that a volume projector can follow."""
+    beam, width = problem.instrument.beam, problem.layers.shape[-1]
+    if problem.stack is None or problem.projector_for(problem.registry.get(Representation, "pixel"), width) is None:
+        return False
+    if beam is None or type(beam).source_distance is not Beam.source_distance:
+        return problem.stack.central or not _tangent(problem)
+    return replace(problem.instrument, axis=0.0).is_parallel(width) and not len(beam.initial())
+
+
+def summed(problem: Problem) -> Problem:
+    """With the sum over the rows as the only layer. A cone is a fan for it, and a nod hardly changes it."""
+    assert problem.stack is not None
+    return replace(problem, layers=problem.stack.frames.sum(1, keepdim=True) / math.sqrt(problem.stack.frames.shape[1]))
+
+
+@dataclass(frozen=True)
+class VolumeSolution:
+    """A volume and the poses of all frames, and the solution for sinograms that they started from."""
+
+    solution: Solution
+    frames: Frames
+    unknowns: Unknowns
+    free: frozenset[str]
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution, effort: float, aligned: bool = True) -> Self:
+        """On a coarse grid. Every motion is fitted, and those are kept that the test prefers.
+
+        Unless `aligned`, it starts from the frames as they were measured, and not from preparation's proposal.
+        """
+        problem, data = problem.through(solution.problem.instrument), solution.data
+        assert problem.stack is not None
+        stack, rest, unknown = problem.stack, problem.layers.new_zeros(len(problem.layers)), problem.instrument.unknown
+        angles = data.distributed(data.scatter(solution.whole_posterior.angles))
+        own = {name: rest for name, motion in MOTIONS.items() if motion.is_allowed(problem)}
+        own |= {"angles": angles, **{name: motion.values for name, motion in data.motions.items()}}
+        own |= {"down": stack.heights} if aligned and "down" in own else {}
+        shared = {"axis": data.axis, "slant": float(stack.slants.mean()) * aligned, "beam": _tangent(problem), "nod": 0}
+        # From one side only, a nod that all frames share is nearly the same as a tilt of the volume.
+        all_round = bool(torch.hypot(angles.cos().mean(), angles.sin().mean()) < ALL_ROUND)
+        opens = {"axis": "axis" in unknown, "slant": "slants" in own, "nod": "nods" in own and all_round}
+        opens["beam"] = len(problem.instrument.beam_parameters) == 1 and bool(shared["beam"])
+
+        _, rows, width = stack.frames.shape
+        steepest = abs(shared["beam"]) * rows / width + abs(math.sin(shared["slant"]))
+        frames = Frames(
+            problem, min(COARSE_WIDTH, _fine_width(problem)), min(width, 1.25 * data.diameter + 2), steepest
+        )
+        shared = {name: rest.new_tensor([value]) for name, value in shared.items()}
+        free = frozenset([*own, *(name for name in opens if opens[name])])
+        self = cls(solution, frames, Unknowns(rest.new_zeros(1, *frames.shape), own, shared), free)._with_volume()
+        self = self._fitted(schedule.PLACING, effort)._reassigned()
+        self = replace(self, unknowns=frames.confined(self.unknowns))._fitted(schedule.PLACING, effort)
+        return self._with_tested_motions()._fitted(schedule.COARSE_VOLUME, effort)
+
+    def sharpened(self, effort: float) -> Self:
+        """On the fine grid."""
+        frames = replace(self.frames, width=_fine_width(self.frames.problem))
+        if frames.width == self.frames.width:
+            return self
+        self = replace(self, frames=frames, unknowns=frames.confined(frames.regridded(self.unknowns)))
+        return self._with_volume()._fitted(schedule.FINE_VOLUME, effort)
+
+    @cached_property
+    def misfits(self) -> Tensor:
+        """(L,): each frame's mean squared residual."""
+        return (self.frames.values - self.frames.templates(self.unknowns)).square().mean((1, 2))
+
+    @property
+    def is_explained(self) -> bool:
+        noise = float(self.frames.noise.mean())
+        return float(self.misfits.median()) - NOISE_SLACK * noise < UNEXPLAINED * (self.frames.differences - noise)
+
+    def held_out_costs(self, other: Self) -> tuple[Tensor, Tensor]:
+        ours, theirs = (each._linearised().held_out(HELD_OUT_ITERATIONS).evidence() for each in (self, other))
+        return ours, theirs
+
+    def estimate(self) -> Estimate:
+        problem, unknowns, solution = self.frames.problem, self.unknowns, self.solution
+        geometry, instrument = self.frames.geometry(unknowns, aligned=True), problem.instrument
+        if "beam" in self.free:
+            parameters = instrument.beam_parameters * float(unknowns.shared["beam"]) / _tangent(problem)
+            instrument = replace(instrument, beam_parameters=parameters)
+        kept = are_inliers(self.misfits, FOREIGN, float(self.frames.noise.mean()), 1e-2 * self.frames.differences)
+        angles = unknowns.own["angles"]
+        if problem.ordered:
+            angles = angles.masked_scatter(kept, smoothed(angles[kept], kept.nonzero()[:, 0]))
+        angles = torch.where(kept, angles % math.tau, math.nan)
+
+        gains = unknowns.own["gains"].exp() if "gains" in unknowns.own else None
+        layers = problem.layers if gains is None else problem.layers / gains[:, None, None]
+        layers = layers + self.frames.stack.mixing @ self._flattening(geometry)
+        flat = replace(
+            problem, layers=layers[:, :1], instrument=replace(instrument, beam=None), symmetry=solution.data.symmetry
+        )
+        data = Observations(
+            flat, torch.arange(len(layers), device=problem.device), 0.0, {"across": Departures(geometry.across, 0.0)}
+        )
+        model = Templates(data, math.inf, schedule.grid_bins(data.diameter / 2, 6), data.annealed(1e-5))
+
+        def present(values: Tensor) -> Tensor | None:
+            return values if values.abs().max() > NEGLIGIBLE else None
+
+        return Estimate(
+            image=from_angles(data, model, angles[None]).image(problem.representation),
+            angles=angles,
+            pmf=fitted_pmf(problem.angle_model, histogram(angles, 2 * (problem.angle_model.bins // 2))),
+            shifts=present(geometry.across),
+            heights=present(geometry.down),
+            slants=present(geometry.slants),
+            nods=present(geometry.nods),
+            scales=geometry.scales if "scales" in unknowns.own else None,
+            gains=gains,
+            flattened=layers,
+            rivals=solution.rivals if len(solution.rivals) else None,
+            instrument=instrument,
+            symmetry=data.symmetry,
+            findings=solution.findings,
+        )
+
+    def _linearised(self) -> Linearisation:
+        return self.frames.linearised(self.unknowns, self.free)
+
+    def _with_volume(self) -> Self:
+        step = self.frames.linearised(self.unknowns, frozenset()).step(FIRST_ITERATIONS)
+        return replace(self, unknowns=replace(self.unknowns, image=self.unknowns.image + step.image))
+
+    def _fitted(self, stage: schedule.Stage, effort: float) -> Self:
+        self = replace(
+            self, unknowns=fit(partial(self.frames.linearised, free=self.free), self.unknowns, *stage.newton(effort))
+        )
+        import os
+        import time
+
+        if os.environ.get("LOG"):
+            print(
+                f"   {time.process_time():.1f} volume {self.frames.shape}",
+                {k: round(float(v.std()), 3) for k, v in self.unknowns.own.items()},
+                {k: round(float(v), 3) for k, v in self.unknowns.shared.items()},
+                float(self.misfits.median() / self.frames.noise.mean()),
+                self.is_explained,
+            )
+        return self
+
+    def _with_tested_motions(self) -> Self:
+        problem, linear = self.frames.problem, self._linearised().held_out(HELD_OUT_ITERATIONS)
+        costs, own, shared = linear.evidence(), dict(self.unknowns.own), dict(self.unknowns.shared)
+        for name in own.keys() & MOTIONS:
+            others = {key: slopes for key, slopes in linear.by_own.items() if key != name}
+            steady = replace(
+                linear, residuals=linear.residuals + own[name][:, None] * linear.by_own[name], by_own=others
+            )
+            matters = linear.priors[name].deviation > MOTIONS[name].negligible * MOTIONS[name].unit(problem)
+            given = name == "across" and problem.shifts == "each"
+            if not (given or (matters and prefer(costs, steady.evidence(), own["angles"]))):
+                del own[name]
+        for name in self.free & MEANS.keys():
+            if shared[name].abs() < 2 * MOTIONS[MEANS[name]].negligible * MOTIONS[MEANS[name]].unit(problem):
+                del shared[name]
+        return replace(self, unknowns=Unknowns(self.unknowns.image, own, shared), free=self.free & {*own, *shared})
+
+    def _reassigned(self) -> Self:
+        """With each frame that fits far better from another side moved there."""
+        frames, own = self.frames, self.unknowns.own
+        if frames.problem.rough_angles is not None:
+            return self
+        places = torch.arange(PLACES, device=frames.problem.device) * (math.tau / PLACES)
+        geometry = frames.geometry(self.unknowns)
+        slant, shifts = float(geometry.slants.median()), frames.ratio * geometry.shifts
+        views = Geometry.about_axis(places, slants=slant, source_distance=geometry.source_distance)
+        centred = shift(shift(frames.values, -shifts[:, :1]).mT, -shifts[:, 1:]).mT
+        distances, best = torch.cdist(
+            centred.flatten(1), frames.projection(views)(self.unknowns.image[0]).flatten(1)
+        ).min(1)
+        jumps = distances.square() / centred[0].numel() < ELSEWHERE * self.misfits
+        jumps &= wrap(places[best] - own["angles"]).abs() > 2 * math.tau / PLACES
+        return replace(
+            self, unknowns=replace(self.unknowns, own=own | {"angles": places[best].where(jumps, own["angles"])})
+        )
+
+    def _flattening(self, geometry: Geometry) -> Tensor:
+        """(L, rows, width): what has to be added to the aligned frames to make each row a sinogram with its shifts.
+
+        That is the volume's projection about an upright axis and within the slices, less that at the true poses.
+        """
+        frames, volume = self.frames, self.unknowns.image[0]
+        upright = Geometry.about_axis(geometry.angles, across=geometry.across)
+        difference = frames.projection(upright)(volume) - frames.projection(geometry)(volume)
+        return frames.ratio * resized(difference, *frames.stack.frames.shape[1:])
+
+
+def _fine_width(problem: Problem) -> int:
+    assert problem.stack is not None
+    _, rows, width = problem.stack.frames.shape
+    return round(width * min(1, (MOST_VOXELS / (rows * width**2)) ** (1 / 3)))
+
+
+def _tangent(problem: Problem) -> float:
+    """Of the half angle that the layers span at a cone's source, with the sign that a geometry takes."""
+    instrument = problem.instrument
+    if instrument.beam is None:
+        return 0.0
+    distance = instrument.beam.source_distance(instrument.beam_parameters) / instrument.sampling.step
+    return problem.layers.shape[-1] / 2 / (-distance if instrument.clockwise else distance)
