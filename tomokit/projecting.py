@@ -10,7 +10,6 @@ from tomokit.errors import InputError
 from tomokit.reading import as_array, may_be_degrees
 from tomokit.reading.arrays import as_list
 from tomokit.simulation import forward
-from tomokit.simulation.geometry import Geometry
 
 
 def project(
@@ -49,7 +48,9 @@ def project(
     sinogram = np.full((len(angles), size), np.nan, np.float32)
     if known.any():
         moves = np.broadcast_to(moves, angles.shape)[known]
-        sinogram[known] = forward.project(_within_disk(values), angles[known], moves, Geometry(size, 0.0, fan_angle))
+        distance = size / 2 / math.tan(fan_angle) if fan_angle else math.inf
+        geometry = forward.exact_geometry(angles[known], distance, across=moves)
+        sinogram[known] = forward.sinogram(_within_disk(values), geometry, size)
     return sinogram
 
 

@@ -49,7 +49,7 @@ class Registry:
         self._parts: dict[type[Part], dict[str, type[Part]]] = {kind: {} for kind in KINDS}
         self._origins: dict[type[Part], str] = {}
         # The core holds this one, since `project_volume` and a bare `Problem` use it without a registry.
-        self._add(GriddingProjector, "tomokit")
+        self._add(GriddingProjector, "tomokit (tomokit)")
 
     @classmethod
     def installed(cls) -> Self:

@@ -1,5 +1,7 @@
 """Each effect of an instrument, against its closed form. Statistical bounds are at least six standard errors."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -9,14 +11,27 @@ from tomokit import InputError
 from tomokit.cli import main
 from tomokit.simulation import project
 from tomokit.simulation.canvas import Canvas
-from tomokit.simulation.geometry import Geometry
+from tomokit.simulation.forward import exact_geometry, sinogram
+from tomokit.storage.dataset import read_truth
+
+
+class Rig(NamedTuple):
+    width: int
+    axis_offset: float = 0.0
+    fan_angle: float = 0.0
+
+    def project(self, image, angles, shifts=0.0, scales=1.0):
+        distance = self.width / 2 / np.tan(self.fan_angle) if self.fan_angle else np.inf
+        geometry = exact_geometry(angles, distance, across=self.axis_offset + shifts, scales=scales)
+        return sinogram(image, geometry, self.width, self.axis_offset)
+
 
 GEOMETRIES = {
-    "fan": Geometry(64, fan_angle=np.radians(15)),
-    "wide fan": Geometry(90, fan_angle=np.radians(40)),
-    "axis at the edge": Geometry(64, axis_offset=-30.3),
-    "narrow detector": Geometry(25),
-    "all three": Geometry(41, axis_offset=12.6, fan_angle=np.radians(10)),
+    "fan": Rig(64, fan_angle=np.radians(15)),
+    "wide fan": Rig(90, fan_angle=np.radians(40)),
+    "axis at the edge": Rig(64, axis_offset=-30.3),
+    "narrow detector": Rig(25),
+    "all three": Rig(41, axis_offset=12.6, fan_angle=np.radians(10)),
 }
 each_geometry = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
 
@@ -26,10 +41,11 @@ def scanned(**recipe):
     return scan.frames[:, 0].astype(float), scan, truth
 
 
-def distances(point, angles, shifts, geometry):
+def distances(point, angles, shifts, geometry, scales=1.0):
     """From `point`, as x + iy, to the straight line between the source and each pixel."""
     along = np.exp(1j * angles)[:, None]
     pixels = (np.arange(geometry.width) - (geometry.width - 1) / 2 - geometry.axis_offset - shifts[:, None]) * along
+    pixels /= np.reshape(scales, (-1, 1))
     source = -1j * along * (geometry.width / 2 / np.tan(geometry.fan_angle) if geometry.fan_angle else 1e12)
     return np.abs(((point - pixels) / (pixels - source)).imag * np.abs(pixels - source))
 
@@ -39,21 +55,23 @@ def correlation(noise, lag):
 
 
 @each_geometry
-@pytest.mark.parametrize(("jitter", "tolerance"), [(0, 1e-5), (5, 1e-3)])
-def test_every_ray_through_a_gaussian_matches_the_closed_form(geometry, jitter, tolerance):
+@pytest.mark.parametrize(("jitter", "spread", "tolerance"), [(0, 0, 1e-5), (5, 0, 1e-3), (2, 0.1, 1e-3)])
+def test_every_ray_through_a_gaussian_matches_the_closed_form(geometry, jitter, spread, tolerance):
     rng = np.random.default_rng(0)
     angles, shifts = rng.uniform(-7, 7, 100), rng.uniform(-jitter, jitter, 100)
+    scales = 1 + rng.uniform(-spread, spread, 100)
     axis, point, width = np.arange(64) - 31.5, 13.3 - 8.1j, 2.5
     image = np.exp(-(np.abs(axis - 1j * axis[:, None] - point) ** 2) / (2 * width**2))
-    exact = np.sqrt(2 * np.pi) * width * np.exp(-(distances(point, angles, shifts, geometry) ** 2) / (2 * width**2))
-    np.testing.assert_allclose(project(image, angles, shifts if jitter else None, geometry), exact, atol=tolerance)
+    away = distances(point, angles, shifts, geometry, scales)
+    exact = np.sqrt(2 * np.pi) * width * np.exp(-(away**2) / (2 * width**2))
+    np.testing.assert_allclose(geometry.project(image, angles, shifts, scales), exact, atol=tolerance)
 
 
 @each_geometry
 def test_projections_of_a_disk_are_its_chords(geometry):
     angles = np.linspace(0, 6, 20)
     chords = 2 * np.sqrt((20**2 - distances(8 + 4j, angles, 0 * angles, geometry) ** 2).clip(0))
-    found = project(Canvas(64).ellipse(8 / 32, 4 / 32, 20 / 32, 20 / 32), angles, geometry=geometry)
+    found = geometry.project(Canvas(64).ellipse(8 / 32, 4 / 32, 20 / 32, 20 / 32), angles)
     assert np.linalg.norm(found - chords) < 0.02 * np.linalg.norm(chords)
 
 
@@ -62,8 +80,23 @@ def test_a_recipe_sets_the_geometry_and_the_truth_explains_the_scan():
         object="molecule", count=50, fan_degrees=12, detector_width=24, axis_offset=7.5, jitter=1
     )
     assert truth.image.shape == (32, 32) and np.abs(truth.shifts - 7.5).max() <= 1
-    expected = project(truth.image, truth.angles, truth.shifts, Geometry(24, fan_angle=np.radians(12)))
+    expected = Rig(24, fan_angle=np.radians(12)).project(truth.image, truth.angles, truth.shifts)
     np.testing.assert_allclose(frames, expected, atol=0.005 * expected.max())
+
+
+def test_magnifications_change_each_views_mass_and_no_other_random_number(tmp_path):
+    recipe = {"object": "molecule", "size": 32, "count": 2000, "jitter": 1, "snr": 4}
+    plain, varied = (
+        tomokit.simulate(recipe),
+        tomokit.simulate(recipe | {"magnification_spread": 0.03}, output=tmp_path / "a.h5"),
+    )
+    truth = read_truth(tmp_path / "a.h5")
+    assert plain.truth.magnifications is None and np.log(truth.magnifications).std() == pytest.approx(0.03, rel=0.1)
+    assert np.array_equal(truth.angles, plain.truth.angles) and np.array_equal(truth.shifts, plain.truth.shifts)
+    clean = Rig(32).project(truth.image, truth.angles, truth.shifts, truth.magnifications)
+    np.testing.assert_allclose(clean.sum(1), truth.image.sum() * truth.magnifications, rtol=0.01)
+    noise = (plain.scan.frames[:, 0] - project(truth.image, truth.angles, truth.shifts)) / plain.scan.sigma
+    np.testing.assert_allclose((varied.scan.frames[:, 0] - clean) / varied.scan.sigma, noise, atol=1e-4)
 
 
 def test_hardening_is_the_mean_transmission_of_three_energies():

@@ -6,7 +6,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import tomokit
-from tomokit import InputError, Poses, project_volume
+from tomokit import Geometry, InputError
+from tomokit.interfaces.volume_projector import GriddingProjector
 from tomokit.simulation.ellipsoids import Ellipsoids
 from tomokit.storage.dataset import read_truth
 
@@ -18,7 +19,7 @@ def test_a_ball_has_its_chords_and_its_volume():
     assert ball.volume(41, 41).sum() == pytest.approx(0.5 * 4 / 3 * math.pi * 8**3, rel=0.01)
     assert ball.volume(41, 41)[14, 10, 23] == 0.5
     # Ten pixels behind the axis, and twenty from the source: the ray through its centre meets the detector at 2/3.
-    frame = ball.frame((41, 41), 0, 0, 0, 0, 0, 20)
+    frame = ball.frames(Geometry.about_axis(torch.zeros(1), source_distance=20), (41, 41))[0]
     assert np.unravel_index(frame.argmax(), frame.shape) == (16, 22)
     assert frame.max() == pytest.approx(8, rel=0.005)
 
@@ -26,12 +27,10 @@ def test_a_ball_has_its_chords_and_its_volume():
 @pytest.mark.parametrize("fan_degrees", [0, 15])
 def test_the_truth_explains_the_frames(fan_degrees, seed):
     faults = {"slant_degrees": 70, "wobble_degrees": 8, "jitter": 2, "vertical_jitter": 2, "axis_offset": 1.5}
+    faults["magnification_spread"] = 0.05
     scan, truth = tomokit.simulate(SOLID | faults | {"size": 48, "rows": 44, "fan_degrees": fan_degrees}, seed=seed)
-    fields = truth.angles, truth.shifts, truth.vertical_shifts, truth.slants, truth.nods
-    angles, across, down, slants, nods = torch.tensor(np.array(fields)).float()
-    poses = Poses(angles=angles, across=across, down=down, slants=slants, nods=nods)
-    distance = 24 / math.tan(math.radians(fan_degrees)) if fan_degrees else math.inf
-    frames = project_volume(poses, (44, 48, 48), (44, 48), distance)(torch.tensor(truth.volume)).numpy()
+    frames = GriddingProjector().at(truth.geometry, (44, 48, 48), (44, 48))(torch.tensor(truth.volume)).numpy()
+    assert truth.source_distance * math.tan(math.radians(15)) == pytest.approx(24 if fan_degrees else math.inf)
     # Sharp edges alias differently in voxels and in pixels, so the finest detail is left out.
     assert np.linalg.norm(gaussian_filter(frames - scan.frames, (0, 1, 1))) < 0.01 * np.linalg.norm(scan.frames)
     assert np.array_equal(truth.image, truth.volume[22])

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from tomokit.errors import InputError
@@ -31,6 +33,9 @@ class Geometry:
     source_distance: float = math.inf
     """In pixels from the volume's centre, against the beam's direction. A negative one puts the source opposite."""
 
+    planar: bool = False
+    """Whether the frames are the rows of a sinogram, and the volume is one image. Only `to_astra` heeds it."""
+
     def __post_init__(self) -> None:
         shapes = [tuple(values.shape) for values in (self.rotations, self.shifts, self.scales)]
         if len(shapes[2]) != 1 or shapes[:2] != [(*shapes[2], 3, 3), (*shapes[2], 2)]:
@@ -49,15 +54,22 @@ class Geometry:
         nods: Tensor | float = 0.0,
         scales: Tensor | float = 1.0,
         source_distance: float = math.inf,
+        dtype: torch.dtype = torch.float32,
     ) -> Self:
-        """From the coordinates that `Poses` describes. Each is one number for all frames, or (L,) like `angles`."""
+        """From the coordinates that `Poses` describes. Each is one number for all frames, or (L,) like `angles`.
+
+        Projectors take float32. A simulation asks for the `dtype` float64.
+        """
         angles = torch.as_tensor(angles)
-        given = [torch.as_tensor(values, device=angles.device) for values in (across, down, slants, nods, scales)]
+        given = [
+            torch.as_tensor(values, dtype=dtype, device=angles.device)
+            for values in (across, down, slants, nods, scales)
+        ]
         if angles.ndim != 1 or any(values.shape not in ((), angles.shape) for values in given):
             shapes = [tuple(values.shape) for values in (angles, *given)]
             raise InputError(f"Give angles (L,), and of the rest one number or (L,) each. The shapes are {shapes}.")
-        across, down, slants, nods, scales = (values.float().expand(len(angles)) for values in given)
-        right, level, upright = _turned(angles)
+        across, down, slants, nods, scales = (values.expand(len(angles)) for values in given)
+        right, level, upright = (vectors.to(dtype) for vectors in _turned(angles))
         cos, sin = nods.cos()[:, None], nods.sin()[:, None]
         beam, top = cos * level - sin * upright, cos * upright + sin * level
         cos, sin = slants.cos()[:, None], slants.sin()[:, None]
@@ -104,9 +116,23 @@ class Geometry:
         """The same for frames and a volume that are sampled `ratio` times as finely."""
         return replace(self, shifts=self.shifts * ratio, source_distance=self.source_distance * ratio)
 
+    def to_astra(self) -> NDArray[np.float64]:
+        """ASTRA's vectors, in units of one voxel, for an image or a volume and its frames as they are stored.
+
+        A planar geometry gives (L, 6), for `parallel_vec` or, if the source's distance is finite, `fanflat_vec`.
+        Any other gives (L, 12), for `parallel3d_vec` or `cone_vec`. The detector passes through the volume's centre.
+        """
+        right, beam, top = self.rotations.detach().double().unbind(1)
+        column, row = right / self.scales[:, None], -top / self.scales[:, None]
+        centre = -self.across[:, None] * column - self.down[:, None] * row
+        source = -beam if math.isinf(self.source_distance) else -self.source_distance * beam
+        vectors = torch.stack([source, centre, column, row], 1).detach().cpu().numpy()
+        # ASTRA's y falls with the row in 2D, as ours does. In 3D, y rises with the row and z with the slice.
+        return vectors[:, :3, :2].reshape(-1, 6) if self.planar else (vectors * [1, -1, -1]).reshape(-1, 12)
+
 
 def _turned(angles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The right, the beam and the top (L, 3) of upright frames."""
-    cos, sin = angles.cos().float(), angles.sin().float()
+    cos, sin = angles.cos(), angles.sin()
     zero = 0 * cos
     return torch.stack([cos, sin, zero], 1), torch.stack([-sin, cos, zero], 1), torch.stack([zero, zero, zero + 1], 1)

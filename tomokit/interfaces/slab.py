@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
-from tomokit.interfaces.poses import Poses, project_volume
+from tomokit.geometry import Geometry
 from tomokit.interfaces.problem import Problem
 from tomokit.interfaces.projector import Operator
 
@@ -29,7 +28,7 @@ class Slab:
 
     nods: Tensor
     source_distance: float
-    """(L,) radians and a distance, as `project_volume` takes them."""
+    """(L,) radians and a distance, as in `Geometry`."""
 
     top_row: float
     top_slice: float
@@ -41,10 +40,11 @@ class Slab:
         """(slices, n, n) → (L, rows, n)."""
         assert self.problem.angles is not None
         _, rows, size = self.problem.layers.shape
-        down = torch.full_like(self.nods, self.top_row - (rows - 1) / 2)
-        poses = replace(Poses.at(self.problem.angles), down=down, nods=self.nods)
-        height = self.top_slice - (self.slices - 1) / 2
-        return project_volume(poses, (self.slices, size, size), (rows, size), self.source_distance, height=height)
+        down, height = self.top_row - (rows - 1) / 2, self.top_slice - (self.slices - 1) / 2
+        geometry = Geometry.about_axis(
+            self.problem.angles, down=down, nods=self.nods, source_distance=self.source_distance
+        )
+        return self.problem.volume_projector.at(geometry, (self.slices, size, size), (rows, size), height=height)
 
     def widened(self, most: float = math.inf) -> tuple[Self, slice]:
         """With every slice that the rays cross, as a fit to them needs, or at `most` so many more on each side.

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from tomokit.geometry import Geometry
+
 NAME = "ellipsoids"
 
 INCLUSIONS = 36
@@ -54,35 +56,31 @@ class Ellipsoids:
                 volume[chosen.start + index // SAMPLES, rows, columns] += density * _binned(inside) / SAMPLES
         return volume
 
-    def frame(
-        self,
-        shape: tuple[int, int],
-        angle: float,
-        across: float,
-        down: float,
-        slant: float,
-        nod: float,
-        distance: float,
-    ) -> NDArray[np.float32]:
-        """The line integrals at one pose, with the conventions of `Poses`, from a source at `distance`."""
-        frame = np.zeros(shape, np.float32)
+    def frames(self, geometry: Geometry, shape: tuple[int, int]) -> NDArray[np.float32]:
+        """(L, rows, columns): the line integrals."""
+        frames = np.zeros((len(geometry), *shape), np.float32)
+        for index, frame in enumerate(frames):
+            self._add_shadows(frame, geometry[index])
+        return frames
+
+    def _add_shadows(self, frame: NDArray[np.float32], pose: Geometry) -> None:
         # Seen from the source, x is to the right, y ahead and z up.
-        to_view = Rotation.from_euler("zxy", [-angle, nod, -slant]).as_matrix()
+        to_view, (across, down), scale = pose.rotations[0].numpy(), pose.shifts[0].tolist(), pose.scales.item()
+        shape, distance = frame.shape, pose.source_distance
         for density, centre, axes in zip(self.densities, self.centres @ to_view.T, to_view @ self.axes, strict=True):
             reach, to_ball = np.linalg.norm(axes, axis=1), np.linalg.inv(axes)
             corners = centre + reach * [[-1], [1]]
-            shadow = corners[:, None] / (1 + corners[:, 1:2] / distance)
+            shadow = scale * corners[:, None] / (1 + corners[:, 1:2] / distance)
             middle, half = (shadow.max((0, 1)) + shadow.min((0, 1))) / 2, np.ptp(shadow, axis=(0, 1)) / 2
             rows, below = _window(shape[0], down - middle[2], half[2])
             columns, right = _window(shape[1], across + middle[0], half[0])
-            u, v = right - across, down - below[:, None]
+            u, v = (right - across) / scale, (down - below[:, None]) / scale
             # The ray (u, 0, v) + t·(u/D, 1, v/D), where the ellipsoid is the unit ball: |point + t·step| = 1.
             pixel = to_ball[:, :1, None] * u + to_ball[:, 2:, None] * v
             point, step = pixel - (to_ball @ centre)[:, None, None], pixel / distance + to_ball[:, 1:2, None]
             a, b, c = (step * step).sum(0), (point * step).sum(0), (point * point).sum(0) - 1
             chords = 2 * np.sqrt((b * b - a * c).clip(0) * (1 + (u * u + v * v) / distance**2)) / a
             frame[rows, columns] += density * _binned(chords)
-        return frame
 
 
 def _window(count: int, middle: float, reach: float) -> tuple[slice, NDArray[np.float64]]:

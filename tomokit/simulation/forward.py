@@ -1,4 +1,4 @@
-"""The simulator's forward model, which shares no code and no basis with any solver.
+"""The simulator's forward model, which shares no projector and no basis with any solver.
 
 The pixels are samples of a band-limited function. By the slice theorem, a projection's spectrum is
 Σ image(x, y)·exp(−iω(x cos θ + y sin θ)), and that sum is taken directly. A sinogram is band-limited
@@ -7,11 +7,13 @@ in θ as well, so one table of views determines all the others, and any ray of a
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 
-from tomokit.simulation.geometry import Geometry
+from tomokit.geometry import Geometry
 
 SAMPLES_PER_CHUNK = 2**20
 
@@ -22,35 +24,57 @@ FADE = 24
 """Columns over which a cut-off projection falls to zero, so that a shift by part of a pixel does not ring."""
 
 
-def project(
-    image: ArrayLike, angles: ArrayLike, shifts: ArrayLike | None = None, geometry: Geometry | None = None
-) -> NDArray[np.float32]:
-    """(n, n) → (L, width): line integrals at L `angles` in radians, moved along the detector by `shifts` in pixels.
+def project(image: ArrayLike, angles: ArrayLike, shifts: ArrayLike | None = None) -> NDArray[np.float32]:
+    """(n, n) → (L, n): parallel projections at L `angles` in radians, moved by `shifts` in pixels."""
+    image = np.asarray(image, float)
+    return sinogram(image, exact_geometry(angles, across=0.0 if shifts is None else shifts), len(image))
 
-    The image should vanish outside its inscribed disk. What a shift pushes off the detector is lost. Without a
-    `geometry`, the beam is parallel and the detector is centred and as wide as the image.
+
+def exact_geometry(angles: ArrayLike, source_distance: float = math.inf, **coordinates: ArrayLike) -> Geometry:
+    """`Geometry.about_axis` from arrays, in double precision."""
+    given: dict[str, Any] = {name: torch.from_numpy(np.array(values, float)) for name, values in coordinates.items()}
+    turns = torch.from_numpy(np.array(angles, float))
+    return Geometry.about_axis(turns, **given, source_distance=source_distance, dtype=torch.float64)
+
+
+def sinogram(image: ArrayLike, geometry: Geometry, width: int, axis: float = 0.0) -> NDArray[np.float32]:
+    """(n, n) → (L, width): the line integrals of an image that vanishes outside its inscribed disk.
+
+    `axis` is the part of the shifts that all views share. It is built into the table, where it is exact even for a
+    detector that cuts the object off.
     """
-    image, angles = np.asarray(image, float), np.asarray(angles, float)
-    size = len(image)
-    moves = None if shifts is None else np.broadcast_to(np.asarray(shifts, float), angles.shape)
-    geometry = geometry or Geometry(size)
-    margin = 0 if moves is None else math.ceil(np.abs(moves).max())
+    image = np.asarray(image, float)
+    angles, moves, scales = geometry.angles.numpy(), geometry.across.numpy() - axis, geometry.scales.numpy()
+    size, centre, magnified = len(image), (width - 1) / 2 + axis, (scales != 1).any()
+    # A view's column c is the table's firsts + c/scale.
+    firsts = centre * (1 - 1 / scales) - moves / scales
+    margin = math.ceil(np.abs([firsts, firsts + (width - 1) * (1 / scales - 1)]).max())
     # Odd, so that there is no Nyquist term, and long enough that no shift wraps round.
     table = _parallel_views(image, (size + margin) | 1)
-    if geometry != Geometry(size):
-        table = _rebin(table, size, geometry, margin)
+    if width != size or axis or math.isfinite(geometry.source_distance):
+        table = _rebin(table, size, width, centre, geometry.source_distance, margin)
     views, period = _interpolate_views(table), table.shape[1]
 
-    projections = np.empty((len(angles), geometry.width), np.float32)
+    projections = np.empty((len(angles), width), np.float32)
     step = SAMPLES_PER_CHUNK // period
     for start in range(0, len(angles), step):
         chunk = slice(start, start + step)
-        rows = views(angles[chunk] % (2 * np.pi))
-        if moves is not None:
-            delays = np.exp(-2j * np.pi * moves[chunk, None] * np.fft.rfftfreq(period))
-            rows = np.fft.irfft(np.fft.rfft(rows) * delays, period)
-        projections[chunk] = rows[:, : geometry.width]
+        rows = views(angles[chunk])
+        if margin:
+            spectra = np.fft.rfft(rows) * np.exp(2j * np.pi * firsts[chunk, None] * np.fft.rfftfreq(period))
+            rows = _stretched(spectra, scales[chunk], width) if magnified else np.fft.irfft(spectra, period)
+        projections[chunk] = rows[:, :width]
     return projections
+
+
+def _stretched(spectra: NDArray[np.complex128], scales: NDArray[np.float64], width: int) -> NDArray[np.float64]:
+    """Each row's Fourier series, of an odd period, at steps of 1/scale."""
+    from scipy.signal import czt
+
+    period = 2 * spectra.shape[1] - 1
+    steps = np.exp(2j * np.pi / (period * scales))
+    sums = np.array([czt(spectrum, width, step) for spectrum, step in zip(spectra, steps, strict=True)])
+    return (2 * sums - spectra[:, :1]).real / period
 
 
 def _parallel_views(image: NDArray[np.float64], period: int) -> NDArray[np.float64]:
@@ -71,12 +95,19 @@ def _parallel_views(image: NDArray[np.float64], period: int) -> NDArray[np.float
     return np.fft.irfft(slices * np.exp(1j * omega * x[0]), period)
 
 
-def _rebin(table: NDArray[np.float64], size: int, geometry: Geometry, margin: int) -> NDArray[np.float64]:
-    """The same views as `geometry` sees them. The detector's columns come first, and those beside it wrap round."""
+def _rebin(
+    table: NDArray[np.float64], size: int, width: int, centre: float, distance: float, margin: int
+) -> NDArray[np.float64]:
+    """The same views from a source at `distance`, with the axis at the column `centre`.
+
+    The detector's columns come first, and those beside it wrap round.
+    """
     count, period = table.shape
-    columns = np.roll(np.arange((geometry.width + 2 * (margin + FADE)) | 1) - (margin + FADE), -(margin + FADE))
-    gamma, t = geometry.rays(columns)
-    beyond = np.abs(columns - (geometry.width - 1) / 2) - (geometry.width - 1) / 2 - margin
+    columns = np.roll(np.arange((width + 2 * (margin + FADE)) | 1) - (margin + FADE), -(margin + FADE))
+    # In the view at the angle β, a column sees the parallel ray at the angle β − γ and the position t = D·sin γ.
+    gamma = np.arctan((columns - centre) / distance)
+    t = (columns - centre) * np.cos(gamma)
+    beyond = np.abs(columns - (width - 1) / 2) - (width - 1) / 2 - margin
     weights = np.cos(np.pi / 2 * (beyond / FADE).clip(0, 1)) ** 2 * (np.abs(t) <= size / 2)
 
     # Dirichlet's kernel gives the band-limited function between its samples.

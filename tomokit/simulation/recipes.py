@@ -11,7 +11,6 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Options
 from tomokit.simulation import ellipsoids
 from tomokit.simulation.distributions import Distribution
-from tomokit.simulation.geometry import Geometry
 from tomokit.simulation.phantoms import PHANTOMS
 
 STACK_KEYS = ("rows", "vertical_jitter", "slant_degrees", "wobble_degrees")
@@ -92,9 +91,17 @@ class Recipe(Options):
     wobble_degrees: float = Field(0.0, ge=0, le=90)
     """The standard deviation of each frame's own slant, and of its nod along the beam."""
 
+    magnification_spread: float = Field(0.0, ge=0, le=0.2)
+    """The standard deviation of the logarithm of each frame's own magnification, such as 0.03 for 3%."""
+
     @property
-    def geometry(self) -> Geometry:
-        return Geometry(self.detector_width or self.size, self.axis_offset, math.radians(self.fan_degrees))
+    def width(self) -> int:
+        return self.detector_width or self.size
+
+    @property
+    def source_distance(self) -> float:
+        """From the axis, in pixels."""
+        return self.width / 2 / math.tan(math.radians(self.fan_degrees)) if self.fan_degrees else math.inf
 
     def check(self, solid: bool) -> None:
         """Refuse settings that are each valid but together describe no scan, of a `solid` object or a flat one."""
@@ -104,7 +111,7 @@ class Recipe(Options):
             )
         if self.vertical_jitter > (half := (self.rows or self.size) / 2):
             raise InputError(f"That vertical_jitter moves the object off the detector. Keep it within {half:g} pixels.")
-        width, distance = self.geometry.width, self.geometry.source_distance
+        width, distance = self.width, self.source_distance
         if self.jitter > width / 2:
             raise InputError(f"A jitter of {self.jitter:g} pixels moves the object off the detector. Lower --jitter.")
         if abs(self.axis_offset) > width / 2:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -10,19 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.errors import InputError
+from tomokit.geometry import Geometry
 from tomokit.interfaces import Scan
 from tomokit.reading import check_memory, read_picture
 from tomokit.simulation import ellipsoids
 from tomokit.simulation.detection import FLAT_COUNT, LEAST_COUNT, Noise, add_wild_pixels, harden
 from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles, range_density
 from tomokit.simulation.ellipsoids import Ellipsoids
-from tomokit.simulation.forward import SAMPLES_PER_CHUNK, project
+from tomokit.simulation.forward import SAMPLES_PER_CHUNK, exact_geometry, sinogram
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
-from tomokit.simulation.stacks import frames_of, with_poses
 from tomokit.storage.dataset import check_destination, write_dataset
-from tomokit.truth import Truth
+from tomokit.truth import COORDINATES, Truth
 
 Subject = NDArray[np.float32] | Ellipsoids
 
@@ -70,29 +69,41 @@ def simulate(
 
 def _scan(subject: Subject, recipe: Recipe) -> Simulation:
     # A stream for each purpose, so that adding an effect changes neither the angles nor the other effects.
-    angle_rng, shift_rng, outlier_rng, *detector_rngs, pose_rng = np.random.default_rng(recipe.seed).spawn(7)
+    angle_rng, shift_rng, outlier_rng, *detector_rngs, pose_rng, scale_rng = np.random.default_rng(recipe.seed).spawn(8)
     recorded, angles, pmf = _angles(recipe, angle_rng)
-    jitter = shift_rng.uniform(-recipe.jitter, recipe.jitter, recipe.count) if recipe.jitter else None
-    shifts = jitter
-    if recipe.axis_offset:
-        shifts = np.full(recipe.count, recipe.axis_offset) + (0 if jitter is None else jitter)
-
+    poses: dict[str, Any] = {}
+    if recipe.jitter or recipe.axis_offset:
+        poses["across"] = recipe.axis_offset + shift_rng.uniform(-recipe.jitter, recipe.jitter, recipe.count)
+    if recipe.magnification_spread:
+        poses["scales"] = scale_rng.lognormal(0, recipe.magnification_spread, recipe.count)
     if isinstance(subject, Ellipsoids):
-        volume = subject.volume(recipe.rows or recipe.size, recipe.size)
-        truth = with_poses(Truth(volume[len(volume) // 2], angles, pmf, shifts, volume), recipe, pose_rng)
-        frames = frames_of(subject, truth, recipe)
-    else:
-        truth, frames = Truth(subject, angles, pmf, shifts), project(subject, angles, jitter, recipe.geometry)[:, None]
+        poses["down"] = recipe.vertical_jitter * pose_rng.uniform(-1, 1, recipe.count)
+        slants, poses["nods"] = np.radians(recipe.wobble_degrees) * pose_rng.normal(size=(2, recipe.count))
+        poses["slants"] = np.radians(recipe.slant_degrees) + slants
+
+    frames = _frames(subject, exact_geometry(angles, recipe.source_distance, **poses), recipe)
     rows = frames.reshape(-1, frames.shape[2])
     chunks = np.array_split(rows, rows.size // SAMPLES_PER_CHUNK + 1)
     gain = np.float32(_absorb(chunks, recipe))
     peak, sigma = float(rows.max()), math.sqrt(_variance(chunks) / recipe.snr)
-    truth.angles[_spoil(frames, truth, recipe, outlier_rng)] = np.nan
+    angles[_spoil(frames, subject, recipe, outlier_rng)] = np.nan
     flats = _detect(chunks, frames.shape[1], recipe, peak, sigma, *detector_rngs)
 
     scan = Scan(frames=frames, flats=flats, angles=recorded, sigma=None if recipe.photons else sigma)
-    scaled = None if truth.volume is None else truth.volume * gain
-    return Simulation(scan, replace(truth, image=truth.image * gain, volume=scaled))
+    known = {field: poses[name] for name, field in COORDINATES.items() if name in poses}
+    if isinstance(subject, Ellipsoids):
+        known["volume"] = subject.volume(frames.shape[1], recipe.size) * gain
+        image = known["volume"][frames.shape[1] // 2].copy()
+    else:
+        image = subject * gain
+    return Simulation(scan, Truth(image, angles, pmf, **known, source_distance=recipe.source_distance))
+
+
+def _frames(subject: Subject, geometry: Geometry, recipe: Recipe) -> NDArray[np.float32]:
+    """(L, rows, width): the line integrals."""
+    if isinstance(subject, Ellipsoids):
+        return subject.frames(geometry, (recipe.rows or recipe.size, recipe.width))
+    return sinogram(subject, geometry, recipe.width, recipe.axis_offset)[:, None]
 
 
 def _angles(recipe: Recipe, rng: np.random.Generator) -> tuple[NDArray[np.float64], ...]:
@@ -131,7 +142,7 @@ def _detect(
 ) -> NDArray[np.float32] | None:
     """Turn line integrals of at most `peak` into the detector's readings, in place, and give any flats."""
     noise_rng, photon_rng, wild_rng = streams
-    width, photons = recipe.geometry.width, recipe.photons
+    width, photons = recipe.width, recipe.photons
     noise = Noise(width, recipe.noise_blur)
     for chunk in chunks:
         chunk += np.linspace(0, recipe.background_slope * peak, width)
@@ -150,7 +161,7 @@ def _detect(
 
 
 def _check_memory(recipe: Recipe, solid: bool) -> None:
-    width, rows = recipe.geometry.width, recipe.rows or recipe.size if solid else 1
+    width, rows = recipe.width, recipe.rows or recipe.size if solid else 1
     what = f"A scan of {recipe.count:,} projections of width {width}"
     volume_and_flats = solid * rows * (8 * recipe.size**2 + 24 * FLAT_COUNT * width * bool(recipe.photons))
     check_memory(recipe.count * (4 * rows * width + 40) + volume_and_flats, what, "Lower --count or --size.")
@@ -170,16 +181,16 @@ def _variance(chunks: list[NDArray[np.float32]]) -> float:
     return float(sum(np.square(chunk - mean).sum(dtype=float) for chunk in chunks) / count)
 
 
-def _spoil(frames: NDArray[np.float32], truth: Truth, recipe: Recipe, rng: np.random.Generator) -> NDArray[np.int64]:
+def _spoil(
+    frames: NDArray[np.float32], subject: Subject, recipe: Recipe, rng: np.random.Generator
+) -> NDArray[np.int64]:
     """Make a share of the frames outliers, in place, and say which: a third blank, the rest of another object."""
     spoilt = rng.choice(recipe.count, round(recipe.outliers * recipe.count), replace=False)
     if len(spoilt):
         seed, angles = int(rng.integers(2**32)), rng.uniform(0, 2 * np.pi, len(spoilt))
-        if truth.volume is None:
-            foreign = project(phantom("random", recipe.size, seed), angles, geometry=recipe.geometry)[:, None]
-        else:
-            views = Truth(truth.image, angles, truth.pmf, np.full(len(spoilt), recipe.axis_offset))
-            foreign = frames_of(Ellipsoids.random(recipe.size, seed), views, recipe)
+        solid = isinstance(subject, Ellipsoids)
+        other = Ellipsoids.random(recipe.size, seed) if solid else phantom("random", recipe.size, seed)
+        foreign = _frames(other, exact_geometry(angles, recipe.source_distance, across=recipe.axis_offset), recipe)
         # Of the same mass, so that a sum alone does not give them away.
         frames[spoilt] = foreign * (frames.mean(dtype=float) / foreign.mean(dtype=float))
         frames[spoilt[::3]] = 0

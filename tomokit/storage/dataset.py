@@ -11,7 +11,7 @@ from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, cre
 from tomokit.storage.places import check_folder
 from tomokit.truth import Truth
 
-TRUTH_FIELDS = ("image", "angles", "pmf", "shifts", "volume", "vertical_shifts", "slants", "nods")
+TRUTH_FIELDS = tuple(Truth.__annotations__)
 RECORDED = ("sigma", "pixel_size", "source_distance", "axis_slant")
 SUFFIXES = (".h5", ".hdf5", ".hdf")
 

@@ -42,7 +42,7 @@ def check_volume_projector(
     for distance in source_distances:
         with strict_device(device) as place:
             part = projector(**(options or {}))
-            poses = {name: torch.tensor(values, device=place) for name, values in POSES.items()}
+            poses: dict[str, Any] = {name: torch.tensor(values, device=place) for name, values in POSES.items()}
             geometry = Geometry.about_axis(**poses, source_distance=distance)
             project, blob, wanted = part.at(geometry, VOLUME, FRAME), _blob(place), _frames(geometry)
             found = expect_tensor(project(blob), (len(geometry), *FRAME), place, "the frames")
@@ -81,7 +81,7 @@ def _frames(geometry: Geometry) -> Tensor:
     return math.sqrt(math.tau) * BLOB_WIDTH * (-squares / (2 * BLOB_WIDTH**2)).exp()
 
 
-def _derivative(poses: dict[str, Tensor], distance: float, name: str) -> Tensor:
+def _derivative(poses: dict[str, Any], distance: float, name: str) -> Tensor:
     def moved(step: float) -> Tensor:
         if name == "curvature":
             return _frames(Geometry.about_axis(**poses, source_distance=1 / (1 / distance + step)))
