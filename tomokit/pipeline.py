@@ -1,7 +1,9 @@
 """The way of the data: read → prepare → solve → assess → finish → write."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
+from tomokit.errors import InputError
 from tomokit.interfaces import (
     AngleModel,
     Beam,
@@ -24,7 +27,7 @@ from tomokit.interfaces import (
 )
 from tomokit.preparation import Prepared, prepare
 from tomokit.progress import ProgressBar
-from tomokit.reading import read
+from tomokit.reading import as_array, read
 from tomokit.registry import Registry
 from tomokit.result import Result
 from tomokit.settings import Settings, configure, fingerprint, flag_options
@@ -50,6 +53,8 @@ def reconstruct(
     beam: str | Beam | type[Beam] | None = None,
     noise: str | NoiseModel | type[NoiseModel] | None = None,
     prior: str | Prior | type[Prior] | None = None,
+    flats: ArrayLike | None = None,
+    darks: ArrayLike | None = None,
     angles: str | Path | ArrayLike | None = None,
     pmf: str | Path | ArrayLike | None = None,
     init: str | Path | Result | ArrayLike | None = None,
@@ -77,6 +82,7 @@ def reconstruct(
     """Reconstruct from a path, a Scan, a sinogram (L, n) or a stack (L, rows, n).
 
     The arguments are the flags of `tomokit run`, with the same defaults. `options` holds what `--set` would.
+    Beside an array of counts, `flats` and `darks` are one or more frames of the open beam and of no beam.
     Arrays of angles are in radians. Parts may be names, classes or instances.
     Nothing is written unless there is an `output` folder. `progress` shows a bar, by default only in a notebook.
     """
@@ -105,8 +111,27 @@ def reconstruct(
         assess=assess,
     )
     settings = configure(given | dict(options or {}), config, registry)
+    source = _with_fields(source, flats=flats, darks=darks)
     with ProgressBar(monitor, progress) as bar:
         return run(source, settings, None if output is None else RunFolder(output, resume, force), bar, workers)
+
+
+def _with_fields(source: Any, **fields: ArrayLike | None) -> Source:
+    """`source` with the flats and the darks that were given. Reading checks their shapes against the frames'."""
+    given: dict[str, Any] = {name: as_array(each, f"`{name}`") for name, each in fields.items() if each is not None}
+    for name, values in given.items():
+        if isinstance(source, str | os.PathLike):
+            raise InputError(f"`{name}` goes with an array. For a file, give tomokit.read(path) in place of its path.")
+        if values.dtype.kind not in "uif" or not values.ndim or not values.size:
+            raise InputError(
+                f"`{name}` must be an array of one or more frames, not {values.dtype} of shape {values.shape}."
+            )
+    if not given or isinstance(source, Scan):
+        return replace(source, **given) if given else source
+    if not hasattr(source, "chunks"):  # HDF5, Zarr and Dask arrays stay on disk.
+        return Scan(frames=as_array(source, "The input"), **given)
+    import_module("hdf5plugin")  # Registers the filters that they may be packed with.
+    return Scan(frames=source, **given)
 
 
 def run(
