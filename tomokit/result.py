@@ -1,12 +1,15 @@
 """What a run returns and stores."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from tomokit.geometry import Geometry
 from tomokit.interfaces import Exhibit, Finding, Frames, Verdict
 
 if TYPE_CHECKING:
@@ -62,7 +65,15 @@ class Result:
     """The level of `frc` below which the data alone resolve nothing. Halves that are not independent need more."""
 
     shifts: NDArray[np.float64] | None = None
-    """Where the centre of `image` falls on the detector in each projection, in detector pixels from its centre."""
+    """Where the centre of `image` falls on the detector in each projection, in detector pixels from its centre.
+
+    A stack's `shifts` and `heights` count across and along the axis, as in a frame whose slant has been undone."""
+
+    magnifications: NDArray[np.float64] | None = None
+    """Of each projection about that point, if they were estimated."""
+
+    handedness: Literal["known", "unknown"] = "unknown"
+    """Whether the object is known not to be the mirror image of `image` or `volume`."""
 
     volume: Frames | None = None
     """(rows, n, n), for a stack. A stored result's volume stays on disk until it is sliced."""
@@ -116,6 +127,42 @@ class Result:
     """The solver's progress: (seconds, stage, objective)."""
 
     @property
+    def geometry(self) -> Geometry:
+        """The poses that project `image`, or `volume`, to the input's frames, with nothing aligned.
+
+        The unit of length in the object is one pixel of `image`, so the scales include `zoom`. A beam that is not
+        parallel counts as a point source before a flat detector.
+        """
+        slants, nods, shifts, heights = (
+            np.zeros(len(self.angles)) if values is None else values
+            for values in (self.slants, self.nods, self.shifts, self.heights)
+        )
+        used = np.where(np.isfinite(self.angles), 1, np.nan)
+        centres = used * np.exp(-1j * slants) * (shifts + 1j * heights)
+        scales = used * self.zoom * (1 if self.magnifications is None else self.magnifications)
+        arrays = {"across": centres.real, "down": centres.imag, "slants": slants, "nods": nods, "scales": scales}
+        given: dict[str, Any] = {name: torch.tensor(values) for name, values in arrays.items()}
+        distance = self._source_distance / self.zoom
+        geometry = Geometry.about_axis(torch.tensor(self.angles), **given, source_distance=distance)
+        return replace(geometry, planar=self.volume is None)
+
+    @property
+    def zoom(self) -> float:
+        """The detector pixels that one pixel of `image` spans. It is 1 unless a `size` was given."""
+        if "field" in (record := self.instrument or {}):
+            return float(record["field"] / len(self.image))
+        return self.pixel_size / (self.slice_spacing or (self.pixel_size if self.pixel_unit == "m" else 1))
+
+    @property
+    def _source_distance(self) -> float:
+        """In detector pixels, with the sign that a geometry gives it."""
+        if not (self.fan_angle and (record := self.instrument)):
+            return math.inf
+        # A fan that was fitted has its signed tangent as its parameter.
+        is_negative = any(value < 0 for value in record["beam"]["parameters"][:1])
+        return record["width"] / 2 / math.tan(self.fan_angle) * (1 if record["clockwise"] == is_negative else -1)
+
+    @property
     def axis(self) -> float:
         """Where the rotation axis falls on the detector, in detector pixels from its centre towards higher columns.
 
@@ -166,8 +213,8 @@ class Result:
         """Draw on the matplotlib axes `ax`, or in a new figure, and return the axes.
 
         `kind` is `image`, `pmf`, `frc`, `residuals`, `angle_uncertainty`, `history` or the title of an exhibit. It may
-        also be `shifts` if there are any, and for a stack `angles` and whichever it has of `heights`, `slants` and
-        `nods`. `image` shows the middle slice of a volume, and all objects if there are several.
+        also be any of `shifts`, `magnifications`, `heights`, `slants` and `nods` that the result has, and for a stack
+        `angles`. `image` shows the middle slice of a volume, and all objects if there are several.
         """
         from tomokit.report.plotting import plot
 

@@ -76,6 +76,9 @@ def _projection_charts(result: Result) -> dict[str, Chart]:
     if result.shifts is not None and result.volume is None:
         caption = "Where the image's centre falls on the detector."
         found["shifts"] = against_angle("Shifts", caption, "detector pixels", result.shifts)
+    if result.magnifications is not None:
+        caption, changes = "How much larger each projection shows the object.", 100 * (result.magnifications - 1)
+        found["magnifications"] = against_angle("Magnifications", caption, "per cent", changes)
     return found
 
 

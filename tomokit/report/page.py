@@ -21,6 +21,7 @@ from tomokit.report.scale import Scale
 from tomokit.report.sections import orthogonal_sections
 from tomokit.result import Result
 from tomokit.storage.atomic import atomic_write
+from tomokit.storage.imod import exclude_list
 
 MOST_PROJECTIONS = 520
 
@@ -41,6 +42,7 @@ def write_report(
         volume=None if result.volume is None else orthogonal_sections(result.volume, scale.spacing / scale.pixel),
         sinograms=None if prepared is None else _sinograms(result, prepared),
         charts=evidence.charts(result).values(),
+        excluded="" if result.volume is None else exclude_list(result),
         settings=dict(_flattened(settings)),
     )
     with atomic_write(path) as temporary:

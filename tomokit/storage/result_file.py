@@ -19,7 +19,7 @@ from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, cre
 RESULT = "result.h5"
 
 ARRAYS = ("image", "angles", "pmf", "angle_uncertainty", "residuals", "frc_frequencies", "frc")
-POSES = ("shifts", "slants", "heights", "nods")
+POSES = ("shifts", "slants", "heights", "nods", "magnifications")
 CLASSES = ("images", "classes", "pmfs")
 TEXTS = ("verdict", "solver", "pixel_unit")
 NUMBERS = ("sigma", "pixel_size", "resolution")
@@ -70,6 +70,7 @@ def save_result(path: str | Path, result: Result) -> None:
         if result.axis_slant is not None:
             file.attrs["axis_slant"] = result.axis_slant
         if result.volume is not None:
+            file["rotations"] = result.geometry.rotations.numpy()  # For other programs: the poses above determine it.
             identity = result.volume.identity if isinstance(result.volume, StoredVolume) else uuid.uuid4().hex
             copy_frames(file, "volume", result.volume).attrs.update({"identity": identity} if identity else {})
         if result.slice_spacing is not None:
@@ -78,6 +79,7 @@ def save_result(path: str | Path, result: Result) -> None:
         file["left_out"] = json.dumps({int(index): reason for index, reason in result.left_out.items()})
         file.attrs["fan_angle"] = result.fan_angle
         file.attrs["frc_threshold"] = result.frc_threshold
+        file.attrs["handedness"] = result.handedness
         file.attrs["symmetry"] = result.symmetry
         if result.crossover is not None:
             file.attrs["crossover"] = result.crossover
@@ -115,6 +117,7 @@ def load_result(path: str | Path) -> Result:
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
             frc_threshold=float(file.attrs.get("frc_threshold", Result.frc_threshold)),
+            handedness="known" if file.attrs.get("handedness") == "known" else "unknown",
             symmetry=int(file.attrs.get("symmetry", 1)),
             crossover=float(file.attrs["crossover"]) if "crossover" in file.attrs else None,
             exhibits=tuple(_exhibit(file[f"exhibits/{number}"]) for number in range(len(file.get("exhibits", ())))),
