@@ -237,6 +237,6 @@ class Result:
         return one_line(self)
 
     def _repr_html_(self) -> str:
-        from tomokit.report.rendering import render
+        from tomokit.report.page import render
 
         return render("card.html", self)

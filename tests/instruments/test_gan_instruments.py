@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tomokit import Detector, Estimate, Instrument, Monitor
-from tomokit.interfaces.detector import Sampling
+from tomokit.interfaces.instrument_parts import Sampling
 from tomokit.testing import strict_device
 from tomokit.testing.devices import DeviceGenerator
 from tomokit_gan.readout import Templates, band_of, whitened

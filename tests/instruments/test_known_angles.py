@@ -9,7 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 from tomokit import Beam, Detector, Estimate, InputError, Instrument, NoiseModel, Operator
-from tomokit.interfaces.detector import Sampling
+from tomokit.interfaces.instrument_parts import Sampling
 from tomokit_linear import FilteredBackProjection, TotalVariation
 from tomokit_pixel.slice_projector import SliceProjector
 

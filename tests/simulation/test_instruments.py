@@ -10,8 +10,8 @@ import tomokit
 from tomokit import InputError
 from tomokit.cli import main
 from tomokit.simulation import project
-from tomokit.simulation.canvas import Canvas
 from tomokit.simulation.forward import exact_geometry, sinogram
+from tomokit.simulation.phantoms import Canvas
 from tomokit.storage.dataset import read_truth
 
 

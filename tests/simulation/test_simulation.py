@@ -5,7 +5,7 @@ from PIL import Image
 from tomokit import InputError
 from tomokit.metrics import aligned_psnr
 from tomokit.simulation import PHANTOMS, phantom, project, simulate
-from tomokit.simulation.canvas import Canvas
+from tomokit.simulation.phantoms import Canvas
 from tomokit.simulation.recipes import built_in_recipes
 
 

@@ -1,13 +1,10 @@
 """What a plugin implements, and the values that pass between the core and it."""
 
 from tomokit.interfaces.angle_model import AngleModel
-from tomokit.interfaces.beam import Beam
-from tomokit.interfaces.detector import Detector, Sampling
 from tomokit.interfaces.estimate import Estimate, Finding, Verdict
 from tomokit.interfaces.exhibit import Exhibit
 from tomokit.interfaces.instrument import Instrument
-from tomokit.interfaces.monitor import Monitor, State
-from tomokit.interfaces.noise_model import NoiseModel
+from tomokit.interfaces.instrument_parts import Beam, Detector, NoiseModel, Sampling
 from tomokit.interfaces.part import Options, Part
 from tomokit.interfaces.poses import Poses, project_volume
 from tomokit.interfaces.prior import Prior, PriorOptions
@@ -16,7 +13,7 @@ from tomokit.interfaces.projector import Operator, Projector
 from tomokit.interfaces.reader import Frames, Reader, Scan
 from tomokit.interfaces.representation import Representation
 from tomokit.interfaces.slab import Slab
-from tomokit.interfaces.solver import Solver
+from tomokit.interfaces.solver import Monitor, Solver, State
 from tomokit.interfaces.volume_projector import VolumeProjector
 from tomokit.interfaces.workflow import Task, Workflow
 

@@ -8,9 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tomokit.interfaces.beam import Beam
-from tomokit.interfaces.detector import Detector, Sampling
-from tomokit.interfaces.noise_model import NoiseModel
+from tomokit.interfaces.instrument_parts import Beam, Detector, NoiseModel, Sampling
 from tomokit.interfaces.projector import Operator
 from tomokit.numerics import cosine_basis
 from tomokit.numerics.rebinning import Rebinning

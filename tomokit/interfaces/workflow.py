@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import torch
 
-from tomokit.interfaces.monitor import Monitor
 from tomokit.interfaces.part import Part
 from tomokit.interfaces.reader import Scan
+from tomokit.interfaces.solver import Monitor
 
 if TYPE_CHECKING:
     from tomokit.registry import Registry

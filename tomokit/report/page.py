@@ -4,19 +4,20 @@ import base64
 import hashlib
 import textwrap
 from collections.abc import Iterator, Mapping
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import numpy as np
 
 from tomokit import __version__
 from tomokit.interfaces import Exhibit
 from tomokit.preparation.prepared import Prepared
-from tomokit.report import evidence
+from tomokit.report import evidence, facts, pictures
 from tomokit.report.chart import evenly
 from tomokit.report.pictures import Gallery
-from tomokit.report.rendering import render
 from tomokit.report.scale import Scale
 from tomokit.report.sections import orthogonal_sections
 from tomokit.result import Result
@@ -70,3 +71,35 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield prefix + key, textwrap.shorten(", ".join(map(str, value)), 120, placeholder=" …")
         elif value is not None:
             yield prefix + key, str(value)
+
+
+def render(template: str, result: Result, **values: Any) -> str:
+    """Fill `template` with what every view of a result shows, and with `values`. All text is escaped."""
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            result=result,
+            scale=Scale.of(result),
+            extent=facts.extent(result),
+            facts=facts.facts(result) | facts.object_facts(result) | facts.instrument_facts(result),
+            details=facts.detail_shapes(result),
+            objects=pictures.Gallery.of(pictures.objects(result)),
+            galleries=[pictures.Gallery.of(each) for each in pictures.picture_exhibits(result)],
+            curves=[evidence.exhibit_chart(each) for each in result.exhibits if each.values.ndim == 2],
+            **values,
+        )
+    )
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tomokit.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["data_uri"] = pictures.data_uri
+    return environment

@@ -5,9 +5,8 @@ watches for tensors that would stray from a GPU; with `device="cuda"` it runs on
 """
 
 from tomokit.testing.angle_models import check_angle_model
-from tomokit.testing.beams import check_beam
 from tomokit.testing.devices import strict_device
-from tomokit.testing.noise_models import check_noise_model
+from tomokit.testing.instruments import check_beam, check_noise_model
 from tomokit.testing.operators import check_projector, check_representation
 from tomokit.testing.priors import check_prior
 from tomokit.testing.readers import check_reader
