@@ -79,7 +79,7 @@ def test_one_more_trial_decides_the_criteria(family, snr, gap, verdict, outcomes
     assert [re.search(rf"{words}.*\| (\w+) +\|", page)[1] for words in ("modelled faults", "Good results")] == outcomes
 
 
-def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_path, seed, monkeypatch):
+def test_a_trial_keeps_its_oracle_and_its_findings_and_noise_is_not_trusted(tmp_path, seed, monkeypatch):
     runs = []
 
     def recorded(*arguments, **keywords):
@@ -90,15 +90,15 @@ def test_a_trial_keeps_its_twin_and_its_findings_and_noise_is_not_trusted(tmp_pa
     noise, trial = benchmark("trust", tmp_path, quick=True, only=["plain", "noise"], seed=seed)
     assert trial["gap"] == trial["twin_psnr"] - trial["psnr"]
     # The seed deals the trial's noise, so no score is sure to be high.
-    ((truth, twin),) = [(start.image, result) for start, result in runs if start is not None]
+    ((truth, oracle),) = [(start.image, result) for start, result in runs if start is not None]
     np.testing.assert_array_equal(truth, phantom(trial["object"], trial["size"], trial["seed"]))
-    assert trial["twin_psnr"] == pytest.approx(aligned_psnr(twin.image, truth)) and trial["findings"]
+    assert trial["twin_psnr"] == pytest.approx(aligned_psnr(oracle.image, truth)) and trial["findings"]
     assert noise["verdict"] != "reliable"
     assert (tmp_path / "verdicts.png").exists()
 
 
 @pytest.mark.parametrize("family", ["instruments", "mixtures", "studied-faults", "unseen-faults"])
-def test_a_trial_s_twin_has_its_object_and_angles_but_not_its_fault(family):
+def test_a_trial_s_oracle_has_its_object_and_angles_but_not_its_fault(family):
     cells = [cell for cell in trust.cells(Study(suite="trust"), {}) if cell.labels["family"] == family]
     for trial in {str(cell.labels["fault"]).split()[0]: cell.measure.__self__ for cell in cells}.values():
         faulty, sound = replace(trial, recipe=trial.recipe | {"size": 24, "count": 100}).scans()

@@ -49,7 +49,7 @@ def with_delivered(
     for place, image in enumerate(images):
         row = replace(problem, layers=problem.layers[:, [place]])
         sample = sample_of(row, Estimate(image=image, symmetry=problem.symmetry or 1), problem.angles)
-        if pattern := findings.telling(sample.patterns(spectra), spectra.least_error / len(rows)):
+        if pattern := findings.dominant_pattern(sample.patterns(spectra), spectra.least_error / len(rows)):
             found = findings.on_pattern(pattern, f" in row {rows[place]}" if len(rows) > 1 else " at full size")
             exhibits = (sample.exhibit(pattern),)
             return replace(judged, findings=worst_first([*assessment.findings, found]), exhibits=exhibits)

@@ -28,10 +28,10 @@ STREAKS = 5e-5  # An unfilled gap puts more than this share of the image's energ
 SIGNIFICANT_ASYMMETRY = 4.0
 LEAST_ASYMMETRY = 1e-4
 SLIGHT_ASYMMETRY = 0.07
-LEAST_SWAY, SLIGHT_SWAY = 1e-3, 0.04
+LEAST_MOMENT_SHARE, SLIGHT_MOMENT_SHARE = 1e-3, 0.04
 LEAST_DETERMINANT = 1e-4
 
-TELLING_SHARE = 0.3
+DOMINANT_SHARE = 0.3
 SLACK_HARM = 8.0  # Beside a gap the angles give way to a fault, which may have opened it, and the harm is far greater.
 CURVE_ERROR = 0.075  # Responses that bend alike differ in their first slope by up to this times the bend's square.
 
@@ -124,14 +124,14 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
         yield Finding("doubtful", reason, "The input may show more than one object.")
 
 
-def telling(patterns: list[Pattern], least_error: float) -> Pattern | None:
+def dominant_pattern(patterns: list[Pattern], least_error: float) -> Pattern | None:
     """The one that names the fault, if any does harm. With enough data every real scan has a pattern that does none.
 
     It is the most specific that holds a fair share of the greatest one's energy. The others are its shadows.
     """
     harmful = [pattern for pattern in patterns if pattern.harm > least_error]
     greatest = max((pattern.energy for pattern in harmful), default=0.0)
-    return next((pattern for pattern in harmful if pattern.energy >= TELLING_SHARE * greatest), None)
+    return next((pattern for pattern in harmful if pattern.energy >= DOMINANT_SHARE * greatest), None)
 
 
 def on_pattern(pattern: Pattern, where: str = "") -> Finding:
@@ -187,8 +187,8 @@ def on_angles(agreement: float, uncertainty: float, given: bool) -> Iterator[Fin
         )
         yield Finding("doubtful", reason, "Less noise in each projection would help most.")
     if agreement >= CONFIRMING_SHARE:
-        witness = "The given angles agree" if given else "An independent start agrees"
-        yield Finding("reliable", f"{witness} on {agreement:.0%} of the angles.")
+        source = "The given angles agree" if given else "An independent start agrees"
+        yield Finding("reliable", f"{source} on {agreement:.0%} of the angles.")
 
 
 def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Iterator[Finding]:
@@ -215,7 +215,7 @@ def on_symmetry(
     asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float, imposed: int
 ) -> Iterator[Finding]:
     """Only a symmetry beyond the `imposed` order is a reason for doubt."""
-    if imposed == 1 and variation.lopsidedness >= LEAST_CONTRAST and _has_odd_symmetry(variation):
+    if imposed == 1 and variation.odd_contrast >= LEAST_CONTRAST and _has_odd_symmetry(variation):
         yield Finding(
             "doubtful",
             "All projections have the same centre, width and kurtosis, as those of an object with 3-fold or 5-fold "
@@ -241,7 +241,7 @@ def on_symmetry(
 
 def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation, imposed: int) -> int | None:
     """The order of a rotation, or 1 for a mirror. The projections may show a symmetry that the image lacks."""
-    if variation.lopsidedness < LEAST_CONTRAST and imposed % 2:
+    if variation.odd_contrast < LEAST_CONTRAST and imposed % 2:
         return 2 * imposed
     for order, (significance, share) in sorted(asymmetries.items()):
         if share < LEAST_ASYMMETRY or (significance < SIGNIFICANT_ASYMMETRY and share < SLIGHT_ASYMMETRY):
@@ -251,5 +251,5 @@ def _symmetry(asymmetries: dict[int, tuple[float, float]], variation: Variation,
 
 def _has_odd_symmetry(variation: Variation) -> bool:
     """An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles."""
-    sway, margin = variation.sway, 2.5 * variation.sway_error
-    return sway < LEAST_SWAY + margin and sway + margin < SLIGHT_SWAY
+    moment_share, margin = variation.moment_share, 2.5 * variation.moment_share_error
+    return moment_share < LEAST_MOMENT_SHARE + margin and moment_share + margin < SLIGHT_MOMENT_SHARE

@@ -13,7 +13,7 @@ from tomokit.interfaces import Estimate, Problem
 from tomokit.numerics import align_angles, histogram, image_gradient, wrap
 
 SURVEYED_CHUNKS = 5
-SAME_ANGLE = math.radians(10)  # Rivals are coarse, and may still be warped by this much.
+SAME_ANGLE = math.radians(10)  # Independent starts are coarse, and may still be warped by this much.
 SECTORS = 12
 SYMMETRIES = (2, 3, 5, 7)  # Any other order is a multiple of one of these, or nearly round.
 STRAYS = 0.002  # So small a share of the angles does not fill a gap.
@@ -26,7 +26,7 @@ class Variation:
     contrast: float
     """The variance in the direction where they differ most, against the most that noise would give any direction."""
 
-    lopsidedness: float
+    odd_contrast: float
     """The same for the projections' odd parts, which a half-turn symmetry leaves to noise alone."""
 
     variance: float
@@ -35,13 +35,13 @@ class Variation:
     share: float
     """`variance` against the mean projection's mean square."""
 
-    sway: float
+    moment_share: float
     """The share of `variance` that lies in the projections' first, second and fourth moments.
 
     These hold angular orders 1, 2 and 4 only, so they are the same in all views of an object of any odd symmetry."""
 
-    sway_error: float
-    """What noise puts in `sway`, as a standard deviation."""
+    moment_share_error: float
+    """What noise puts in `moment_share`, as a standard deviation."""
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> "Variation":
@@ -59,11 +59,11 @@ class Variation:
         moments = float((deviations @ polynomials[:, [1, 2, 4]]).square().sum()) / max(1, count - 1) - 3 * noise
         return cls(
             contrast=float(variances[-1]) / (edge + 1e-30),
-            lopsidedness=float(torch.linalg.eigvalsh(odd.T @ odd)[-1]) / count / (odd_edge + 1e-30),
+            odd_contrast=float(torch.linalg.eigvalsh(odd.T @ odd)[-1]) / count / (odd_edge + 1e-30),
             variance=variance,
             share=variance / (float(rows.mean(0).square().mean()) + 1e-30),
-            sway=moments / (width * variance),
-            sway_error=noise * math.sqrt(6 / count) / (width * variance),
+            moment_share=moments / (width * variance),
+            moment_share_error=noise * math.sqrt(6 / count) / (width * variance),
         )
 
 
@@ -74,10 +74,10 @@ def agreement(estimate: Estimate, uncertainty: Tensor) -> float:
     """
     assert estimate.angles is not None
     shares, folds = [0.0], math.lcm(2, estimate.symmetry)
-    for rival in () if estimate.rivals is None else estimate.rivals:
-        both = (rival + estimate.angles).isfinite()
+    for start in () if estimate.rivals is None else estimate.rivals:
+        both = (start + estimate.angles).isfinite()
         if both.any():
-            theirs, ours = folds * rival[both], folds * estimate.angles[both]
+            theirs, ours = folds * start[both], folds * estimate.angles[both]
             sign, offset = align_angles(theirs, ours)
             gaps = wrap(sign * theirs + offset - ours).abs() / 2
             close = gaps < (folds * uncertainty[both]).clamp(SAME_ANGLE, 2.5 * SAME_ANGLE)

@@ -79,7 +79,7 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
         return assessment(no_signal)
     consistent = _consistent(problem, estimate, misfit, variation)
     found = list(findings.on_fit(misfit, problem.sigma, variation, 0.0 if known else left_out, consistent))
-    agreed = agreement(_with_witnesses(estimate, problem), posteriors.deviations)
+    agreed = agreement(_with_rough_angles_as_a_start(estimate, problem), posteriors.deviations)
     confirmed = known or agreed >= findings.CONFIRMING_SHARE
     try:
         halves = Halves.of(problem, estimate, blind=not confirmed)
@@ -95,7 +95,9 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
 
     spectra, angles = halves.spectra, estimate.angles if known else posteriors.draws
     sample, patterns = _patterns(problem, estimate, angles, whitened, noise, spectra)
-    faults = [fault] if (fault := findings.telling(patterns, _bearable(estimate, spectra, known))) else []
+    faults = (
+        [fault] if (fault := findings.dominant_pattern(patterns, _harm_threshold(estimate, spectra, known))) else []
+    )
     found += map(findings.on_pattern, faults)
     if "hardening" in problem.instrument.unknown:
         share = spectra.least_error / float(spectra.signal.sum() + 1e-30)
@@ -121,7 +123,7 @@ def _patterns(
     return sample, sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
 
 
-def _bearable(estimate: Estimate, spectra: Spectra, known: bool) -> float:
+def _harm_threshold(estimate: Estimate, spectra: Spectra, known: bool) -> float:
     """The most harm that a pattern may do."""
     assert estimate.angles is not None
     slack = not known and widest_gap(equivalent_angles(estimate.angles, estimate.symmetry))[1] > findings.NOTABLE_GAP
@@ -134,7 +136,7 @@ def _gap(estimate: Estimate) -> float:
     return 2 * widest_gap(equivalent_angles(estimate.angles, estimate.symmetry) / 2)[1]
 
 
-def _with_witnesses(estimate: Estimate, problem: Problem) -> Estimate:
+def _with_rough_angles_as_a_start(estimate: Estimate, problem: Problem) -> Estimate:
     """Rough angles come from the instrument, and so stand in for the independent starts that they replace."""
     if problem.rough_angles is None or estimate.rivals is not None:
         return estimate

@@ -20,7 +20,7 @@ PIXEL = 4e-10  # Metres.
 BLOBS, REACH = 30, 0.2  # The cross-section's blobs lie within this share of the box from its axis.
 
 RIGHT, WRONG = 0.96, 0.9
-"""Correlations with the truth. They stand in for the gap to a twin, as no filament starts from the truth."""
+"""Correlations with the truth. They stand in for the gap to an oracle run, as no filament starts from the truth."""
 
 
 def filament_trial(recipe: dict[str, Any], device: str) -> Outcome:

@@ -31,12 +31,12 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
             for snr in snrs:
                 recipe = {"size": size, "count": count, "snr": snr, "seed": study.seed}
                 trial = Trial(subject, recipe, study.device)
-                made.append(Cell(f"{name}/{noise_name(snr)}/{count}", {"object": name, **recipe}, trial.with_twin))
+                made.append(Cell(f"{name}/{noise_name(snr)}/{count}", {"object": name, **recipe}, trial.with_oracle))
     return made
 
 
 def ending(row: Row) -> str:
-    """One of ENDINGS. The data are to blame only if the twin did little better."""
+    """One of ENDINGS. The data are to blame only if the oracle run did little better."""
     if row["gap"] > trust.BAD_GAP:
         return ENDINGS[2]
     return ENDINGS[0] if row["psnr"] >= row["round_psnr"] + LEAST_GAIN else ENDINGS[1]
@@ -48,7 +48,9 @@ def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     columns = {key: column for key, column in trust.COLUMNS.items() if key not in ("cell", "fault")} | {
         "ending": ("Ending", "")
     }
-    legend = "PSNR in dB, of the default run and of its twin started from the truth. Median angle error in degrees."
+    legend = (
+        "PSNR in dB, of the default run and of its oracle run started from the truth. Median angle error in degrees."
+    )
     return rows, f"# Where recovery succeeds\n\n{legend}\n\n" + markdown(rows, columns)
 
 

@@ -23,7 +23,7 @@ def draw_verdicts(rows: list[Row], gaps: tuple[float, float], path: Path) -> Non
             axes.plot(*np.reshape(own, (-1, 2)).T, marker, color=VERDICT_COLOURS[verdict], alpha=0.8, label=verdict)
         for gap in gaps:
             axes.axhline(gap, color="grey", linestyle=":")
-        axes.set(xscale="log", xlabel="median angle error (degrees)", ylabel="dB below the twin")
+        axes.set(xscale="log", xlabel="median angle error (degrees)", ylabel="dB below the oracle run")
         axes.set_yscale("symlog", linthresh=gaps[0], linscale=1.5)
         axes.set_yticks([-10, -3, -1, 0, 1, 3, 10, 30])
         axes.set_ylim(min(-1.5, *(1.2 * row["gap"] for row in rows)), max(5, *(1.2 * row["gap"] for row in rows)))

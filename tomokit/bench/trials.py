@@ -1,4 +1,4 @@
-"""A trial: a blind run, and its twin: the same object and noise with no fault, started from the truth."""
+"""A trial: a blind run, and its oracle run: the same object and noise with no fault, started from the truth."""
 
 import math
 import time
@@ -25,7 +25,7 @@ from tomokit.storage.earlier import Earlier
 from tomokit.truth import Truth
 
 NOISE_KEYS = ("photons", "logarithm", "noise_blur")
-"""These say what the noise is, so a twin has them too."""
+"""These say what the noise is, so an oracle run has them too."""
 
 
 def blind(simulation: Simulation) -> Scan:
@@ -42,7 +42,7 @@ class Trial:
     device: str
     solver: str = "march"
     options: dict[str, Any] = field(default_factory=dict)
-    twin_options: dict[str, Any] = field(default_factory=dict)
+    oracle_options: dict[str, Any] = field(default_factory=dict)
 
     fault: dict[str, Any] = field(default_factory=dict)
     """More keys of a recipe, or a `kind` from FAULTS with its `strength`, or the share of a `second` object."""
@@ -62,19 +62,19 @@ class Trial:
         angles = simulation.truth.angles if known else None
         return reconstruct(blind(simulation), self.solver, angles=angles, options=self.options, device=self.device)
 
-    def twin_psnr(self, simulation: Simulation) -> float:
+    def oracle_psnr(self, simulation: Simulation) -> float:
         """A solver that takes no start is compared with `tv` from the true angles."""
         truth, solver = simulation.truth, Registry.installed().get(Solver, self.solver)
-        arguments: dict[str, Any] = {"options": self.twin_options, "device": self.device, "assess": False}
+        arguments: dict[str, Any] = {"options": self.oracle_options, "device": self.device, "assess": False}
         if solver.takes_start and not solver.needs_angles:
             start: Any = Earlier(truth.image, None if truth.volume is None else truth.angles)
-            twin = reconstruct(blind(simulation), self.solver, init=start, **arguments)
+            oracle = reconstruct(blind(simulation), self.solver, init=start, **arguments)
         else:
             name = self.solver if solver.needs_angles else "tv"
-            twin = reconstruct(blind(simulation), name, angles=truth.angles, **arguments)
-        return psnr(on_the_truth(twin, truth), truth.image.astype(float))
+            oracle = reconstruct(blind(simulation), name, angles=truth.angles, **arguments)
+        return psnr(on_the_truth(oracle, truth), truth.image.astype(float))
 
-    def with_twin(self) -> Outcome:
+    def with_oracle(self) -> Outcome:
         began = time.perf_counter()
         faulty, sound = self.scans()
         try:
@@ -82,7 +82,7 @@ class Trial:
         except InputError as refusal:
             return Outcome({"verdict": "refused", "findings": str(refusal), "gap": math.inf})
         row, image = scored(result, faulty.truth)
-        row["twin_psnr"] = self.twin_psnr(sound)
+        row["twin_psnr"] = self.oracle_psnr(sound)
         row |= {"gap": row["twin_psnr"] - row["psnr"], "seconds": time.perf_counter() - began}
         return Outcome(row, {"image": image.astype(np.float32), "frc": result.frc})
 

@@ -17,7 +17,7 @@ from tomokit.bench.tables import markdown
 from tomokit.bench.trials import Trial
 
 BAD_GAP, GOOD_GAP = 3.0, 1.0
-"""In dB below the twin."""
+"""In dB below the oracle run."""
 
 LEAST_SNR, LEAST_SHARE, MOST_UNSEEN = 1.0, 0.95, 0.02
 COVERAGE, RESOLUTION_SLACK, RESOLVED_SHARE = (0.90, 0.99), 0.25, 0.9
@@ -29,7 +29,7 @@ QUICK_TRIALS, QUICK_SIZE, QUICK_COUNT = 1, 24, 300
 
 
 class Family(NamedTuple):
-    """Trials that share a difficulty. Each of the sequences is dealt out evenly among them."""
+    """Trials that share a difficulty. Each of the sequences is spread evenly among them."""
 
     trials: int
     objects: Sequence[str] = ("random",)
@@ -41,9 +41,9 @@ class Family(NamedTuple):
     solvers: Sequence[str] = ("march",)
     faults: Sequence[dict[str, Any]] = ({},)
     stops: Sequence[dict[str, Any]] = ({},)
-    """Options that stop the solver early. The twin has none of them."""
+    """Options that stop the solver early. The oracle run has none of them."""
     shared: Mapping[str, Any] = {}
-    """Options of both the run and its twin."""
+    """Options of both the run and its oracle run."""
 
 
 def _unmodelled(trials: int, kinds: Sequence[Fault]) -> Family:
@@ -95,7 +95,7 @@ COLUMNS = {
     "snr": ("SNR", "g"),
     "fault": ("Fault", ""),
     "psnr": ("PSNR", ".1f"),
-    "twin_psnr": ("Twin", ".1f"),
+    "twin_psnr": ("Oracle", ".1f"),
     "angle_median": ("Angle error", ".2f"),
     "verdict": ("Verdict", ""),
 }
@@ -117,21 +117,21 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
 def _family_cells(
     name: str, family: Family, study: Study, pictures: Mapping[str, NDArray[Any]], rng: np.random.Generator
 ) -> list[Cell]:
-    def dealt(values: Sequence[Any]) -> list[Any]:
+    def stratified(values: Sequence[Any]) -> list[Any]:
         order = rng.permutation(np.resize(rng.permutation(len(values)), family.trials))
         return [values[index] for index in order]
 
     draws = {"snr": family.snrs, "count": family.counts, "size": family.sizes, "distribution": family.distributions}
     draws |= {"turn": family.turns, "seed": rng.integers(2**31, size=family.trials).tolist()}
-    recipes = [dict(zip(draws, values, strict=True)) for values in zip(*map(dealt, draws.values()), strict=True)]
-    choices = map(dealt, (family.objects, family.solvers, family.stops, family.faults))
+    recipes = [dict(zip(draws, values, strict=True)) for values in zip(*map(stratified, draws.values()), strict=True)]
+    choices = map(stratified, (family.objects, family.solvers, family.stops, family.faults))
     made = []
     for index, (recipe, subject, solver, stop, fault) in enumerate(zip(recipes, *choices, strict=True)):
         if study.quick:
             recipe |= {"size": QUICK_SIZE, "count": min(QUICK_COUNT, recipe["count"])}
-        options, twin_options = {**family.shared, **stop}, dict(family.shared)
+        options, oracle_options = {**family.shared, **stop}, dict(family.shared)
         source = pictures.get(subject, subject) if name == "detailed" else subject
-        trial = Trial(source, recipe, study.device, solver, options, twin_options, fault)
+        trial = Trial(source, recipe, study.device, solver, options, oracle_options, fault)
         labels = {"family": name, "object": subject, **recipe, "solver": solver}
         labels |= {
             key: " ".join(f"{k}={v}" for k, v in table.items())
@@ -141,7 +141,7 @@ def _family_cells(
             "noise": trial.on_noise,
             "filaments": partial(filament_trial, recipe, study.device),
         }
-        made.append(Cell(f"{name}/{index:02}", labels, measures.get(name, trial.with_twin)))
+        made.append(Cell(f"{name}/{index:02}", labels, measures.get(name, trial.with_oracle)))
     return made
 
 

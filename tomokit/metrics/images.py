@@ -16,7 +16,7 @@ ZOOM = 4
 SEARCH_WIDTH = 50
 SEARCH_TURNS = 120
 
-RIVALS = 2
+CANDIDATES = 2
 """Turns refined for each handedness. A nearly symmetric object has several that the search cannot tell apart."""
 
 
@@ -106,7 +106,7 @@ def align_image(image: ArrayLike, truth: ArrayLike) -> Array:
     for mirror in (False, True):
         costs = np.array([np.square(misfit(pose, mirror, stride, order=0)).sum() for pose in poses])
         dips = np.flatnonzero((costs <= np.roll(costs, 1)) & (costs <= np.roll(costs, -1)))
-        fits += [refine(poses[dip], mirror, stride) for dip in dips[costs[dips].argsort()[:RIVALS]]]
+        fits += [refine(poses[dip], mirror, stride) for dip in dips[costs[dips].argsort()[:CANDIDATES]]]
     # The subsampled costs rank near ties wrongly, so every pixel has its say among those.
     least = min(cost for cost, _, _ in fits)
     finalists = [refine(pose, mirror, 1) for cost, mirror, pose in fits if cost <= 1.3 * least]
