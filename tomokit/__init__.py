@@ -53,7 +53,7 @@ _HOMES = {
     "evaluate": "tomokit.metrics",
     "finish": "tomokit.solving",
     "hookimpl": "tomokit.hooks",
-    "load_result": "tomokit.storage.result_file",
+    "load_result": "tomokit.result",
     "pose": "tomokit.solving",
     "prepare": "tomokit.preparation",
     "project": "tomokit.projecting",

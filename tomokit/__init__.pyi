@@ -42,13 +42,13 @@ from tomokit.reading import read as read
 from tomokit.reading import read_table as read_table
 from tomokit.registry import Registry as Registry
 from tomokit.result import Result as Result
+from tomokit.result import load_result as load_result
 from tomokit.settings import configure as configure
 from tomokit.simulation import Simulation as Simulation
 from tomokit.simulation import simulate as simulate
 from tomokit.solving import finish as finish
 from tomokit.solving import pose as pose
 from tomokit.solving import solve as solve
-from tomokit.storage.result_file import load_result as load_result
 from tomokit.storage.result_file import save_result as save_result
 from tomokit.truth import Truth as Truth
 from tomokit.workers import Workers as Workers

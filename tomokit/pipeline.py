@@ -29,13 +29,12 @@ from tomokit.preparation import Prepared, prepare
 from tomokit.progress import ProgressBar
 from tomokit.reading import as_array, read
 from tomokit.registry import Registry
-from tomokit.result import Result
+from tomokit.result import Result, load_result
 from tomokit.settings import Settings, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
 from tomokit.solving.frame_poses import undone
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
-from tomokit.storage.result_file import load_result
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
 from tomokit.writing import write_outputs

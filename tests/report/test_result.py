@@ -80,7 +80,7 @@ def test_only_force_replaces_a_result_and_other_files_stay(tmp_path, result, sta
 def test_a_failed_save_changes_nothing(tmp_path, result, stack, monkeypatch):
     result.save(tmp_path / "old")
     before = contents(tmp_path)
-    monkeypatch.setattr("tomokit.writing.write_report", lambda *_: 1 / 0)
+    monkeypatch.setattr("tomokit.saving.write_report", lambda *_: 1 / 0)
     for name in ("old", "new"):
         with pytest.raises(ZeroDivisionError):
             stack.save(tmp_path / name, force=True)

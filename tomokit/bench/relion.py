@@ -26,8 +26,9 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from tomokit.result import load_result
 from tomokit.storage.atomic import atomic_write
-from tomokit.storage.result_file import RESULT, load_result
+from tomokit.storage.result_file import RESULT
 
 RELION = "relion_helix_inimodel2d"
 RIGHT, WRONG, CROSSOVER_TOLERANCE = 0.96, 0.9, 0.03

@@ -17,7 +17,7 @@ from tomokit.bench import processes
 from tomokit.bench.study import Cell, Outcome, Row, Study
 from tomokit.bench.tables import markdown
 from tomokit.metrics import evaluate
-from tomokit.storage.result_file import load_result
+from tomokit.result import load_result
 
 SNR, CONE_DEGREES = 3, 10
 EFFECTS = {"fan_degrees": 8, "hardening": 0.4, "axis_offset": 1.5, "noise_blur": 1, "wild_pixels": 0.002}

@@ -11,7 +11,7 @@ from tomokit.errors import InputError
 from tomokit.metrics.angles import angle_errors, pmf_distance
 from tomokit.metrics.images import align_image, correlation, psnr
 from tomokit.numerics import resample
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 from tomokit.storage.dataset import read_truth
 from tomokit.storage.earlier import Earlier, load_earlier
 from tomokit.storage.result_file import result_path
@@ -38,7 +38,7 @@ class Scores:
     """The 90th percentile of the angle error in degrees."""
 
 
-def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
+def evaluate(result: Reconstruction | str | Path, truth: Truth | str | Path) -> Scores:
     """Score a result or a run's folder against a simulation's truth or its dataset."""
     if not (isinstance(result, str | Path) or hasattr(result, "angles")):
         raise InputError(f"`result` must be a Result or a run's folder, not of type {type(result).__name__}.")
@@ -61,7 +61,7 @@ def evaluate(result: Result | str | Path, truth: Truth | str | Path) -> Scores:
     return Scores(psnr(image, target), correlation(image, target), distance, float(median), float(p90))
 
 
-def on_the_truth(found: Result | Earlier, truth: Truth) -> NDArray[np.float64]:
+def on_the_truth(found: Reconstruction | Earlier, truth: Truth) -> NDArray[np.float64]:
     """The image on the truth's grid and in its frame. The truth's pixels are the detector's."""
     size = len(truth.image)
     field = (getattr(found, "instrument", None) or {}).get("field", size)

@@ -28,7 +28,8 @@ def _is_result(path: Path) -> bool:
 
 def _read(path: str | list[str]) -> list[LayerData]:
     from tomokit.napari.layers import result_layers
-    from tomokit.storage.result_file import RESULT, load_result
+    from tomokit.result import load_result
+    from tomokit.storage.result_file import RESULT
 
     names = {each: (each.absolute().parent if each.name == RESULT else each.absolute()).name for each in _paths(path)}
     return [layer for each, name in names.items() for layer in result_layers(load_result(each), name)]

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Exhibit
+from tomokit.reconstruction import Reconstruction
 from tomokit.report.chart import Axis, Chart, Series, evenly
 from tomokit.report.facts import object_names
 from tomokit.report.scale import Scale
-from tomokit.result import Result
 
 MOST_DOTS = 1200
 DEGREES = Axis("angle (degrees)", (0, 90, 180, 270, 360))
 
 
-def charts(result: Result) -> dict[str, Chart]:
+def charts(result: Reconstruction) -> dict[str, Chart]:
     """Every chart of this result, by the name of the attribute that it shows."""
     return {
         "pmf": pmf_chart(result),
@@ -27,7 +27,7 @@ def charts(result: Result) -> dict[str, Chart]:
     }
 
 
-def pmf_chart(result: Result) -> Chart:
+def pmf_chart(result: Reconstruction) -> Chart:
     pmfs, names = ([result.pmf], [""]) if result.pmfs is None else (list(result.pmfs), object_names(result))
     densities = [np.append(pmf, pmf[0]) * len(pmf) for pmf in pmfs]
     series = tuple(
@@ -41,7 +41,7 @@ def pmf_chart(result: Result) -> Chart:
     return Chart("Angle distribution", caption, DEGREES, upwards, series, legend=len(series) > 1)
 
 
-def frc_chart(result: Result) -> Chart:
+def frc_chart(result: Reconstruction) -> Chart:
     scale = Scale.of(result)
     caption = "Agreement between the images of two halves of the data."
     if np.isfinite(result.resolution):
@@ -57,7 +57,7 @@ def frc_chart(result: Result) -> Chart:
     )
 
 
-def _projection_charts(result: Result) -> dict[str, Chart]:
+def _projection_charts(result: Reconstruction) -> dict[str, Chart]:
     """What is known of each projection, against its angle."""
 
     def against_angle(title: str, caption: str, unit: str, values: NDArray[np.floating]) -> Chart:
@@ -82,7 +82,7 @@ def _projection_charts(result: Result) -> dict[str, Chart]:
     return found
 
 
-def _pose_charts(result: Result) -> dict[str, Chart]:
+def _pose_charts(result: Reconstruction) -> dict[str, Chart]:
     """A stack's poses, against the frames in the input's order."""
     if result.volume is None:
         return {}
@@ -109,7 +109,7 @@ def exhibit_chart(exhibit: Exhibit) -> Chart:
     return Chart(exhibit.title, exhibit.caption, across, upwards, (Series("line", x, y),))
 
 
-def _convergence_chart(result: Result) -> Chart:
+def _convergence_chart(result: Reconstruction) -> Chart:
     history = [result.history[index] for index in evenly(len(result.history), MOST_DOTS)]
     series = []
     for stage, steps in groupby(history, key=lambda step: step[1]):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from tomokit.reconstruction import Reconstruction
 from tomokit.report.scale import ANGSTROM, Scale
-from tomokit.result import Result
 
 
-def facts(result: Result) -> dict[str, str]:
+def facts(result: Reconstruction) -> dict[str, str]:
     """What sums any result up."""
     used = np.isfinite(result.angles)
     spread = result.angle_uncertainty[np.isfinite(result.angle_uncertainty)]
@@ -19,7 +19,7 @@ def facts(result: Result) -> dict[str, str]:
     }
 
 
-def object_facts(result: Result) -> dict[str, str]:
+def object_facts(result: Reconstruction) -> dict[str, str]:
     """What only some results have: a symmetry, a twist or several objects."""
     found = {}
     if result.symmetry > 1:
@@ -31,7 +31,7 @@ def object_facts(result: Result) -> dict[str, str]:
     return found
 
 
-def instrument_facts(result: Result) -> dict[str, str]:
+def instrument_facts(result: Reconstruction) -> dict[str, str]:
     """What measured the data, in a word or two each. None is sought for a filament."""
     if result.crossover is not None:
         return {}
@@ -42,7 +42,7 @@ def instrument_facts(result: Result) -> dict[str, str]:
     }
 
 
-def detail_shapes(result: Result) -> dict[str, str]:
+def detail_shapes(result: Reconstruction) -> dict[str, str]:
     """Each of the `details`: its value if that is one number, and otherwise its shape."""
     return {
         name: f"{np.asarray(values).item():.4g}"
@@ -52,7 +52,7 @@ def detail_shapes(result: Result) -> dict[str, str]:
     }
 
 
-def extent(result: Result) -> str:
+def extent(result: Reconstruction) -> str:
     """The size of the image or the volume, and of its pixels if that is known."""
     scale = Scale.of(result)
     slices = "" if result.volume is None else f"{result.volume.shape[0]} slices of "
@@ -60,12 +60,12 @@ def extent(result: Result) -> str:
     return f"{slices}{' × '.join(map(str, result.image.shape))} pixels{pixels}"
 
 
-def object_names(result: Result) -> list[str]:
+def object_names(result: Reconstruction) -> list[str]:
     """A label for each of several objects, numbered as in `classes`."""
     return [f"Object {number}: {share:.0%}" for number, share in enumerate(result.shares)]
 
 
-def one_line(result: Result) -> str:
+def one_line(result: Reconstruction) -> str:
     """The verdict and the facts, as `repr` gives them."""
     words = [f"{name.lower()} {value}" for name, value in (facts(result) | object_facts(result)).items()]
     counts = {"exhibits": len(result.exhibits), "details": len(result.details)}

@@ -15,12 +15,12 @@ import numpy as np
 from tomokit import __version__
 from tomokit.interfaces import Exhibit
 from tomokit.preparation.prepared import Prepared
+from tomokit.reconstruction import Reconstruction
 from tomokit.report import evidence, facts, pictures
 from tomokit.report.chart import evenly
 from tomokit.report.pictures import Gallery
 from tomokit.report.scale import Scale
 from tomokit.report.sections import orthogonal_sections
-from tomokit.result import Result
 from tomokit.storage.atomic import atomic_write
 from tomokit.storage.imod import exclude_list
 
@@ -28,7 +28,7 @@ MOST_PROJECTIONS = 520
 
 
 def write_report(
-    path: str | Path, result: Result, prepared: Prepared | None, settings: Mapping[str, Any], title: str
+    path: str | Path, result: Reconstruction, prepared: Prepared | None, settings: Mapping[str, Any], title: str
 ) -> None:
     """Write the page. Its policy lets a browser run only the sliders' script, which it knows by its digest."""
     script = files("tomokit.report").joinpath("templates/sliders.js").read_text(encoding="utf-8")
@@ -51,7 +51,7 @@ def write_report(
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def _sinograms(result: Result, prepared: Prepared) -> Gallery:
+def _sinograms(result: Reconstruction, prepared: Prepared) -> Gallery:
     shown = evenly(len(prepared.kept), MOST_PROJECTIONS)
     given, rows = prepared.layers[shown, 0], prepared.kept[shown]
     keys = [result.angles[rows]] if result.classes is None else [result.angles[rows], result.classes[rows]]
@@ -73,7 +73,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield prefix + key, str(value)
 
 
-def render(template: str, result: Result, **values: Any) -> str:
+def render(template: str, result: Reconstruction, **values: Any) -> str:
     """Fill `template` with what every view of a result shows, and with `values`. All text is escaped."""
     return (
         _environment()

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from tomokit.interfaces import Exhibit
+from tomokit.reconstruction import Reconstruction
 from tomokit.report.facts import object_names
-from tomokit.result import Result
 
 MOST_PIXELS = 1024**2
 """Of all a gallery's pictures together, which bounds the page's size."""
@@ -64,14 +64,14 @@ class Gallery:
         return cls(exhibit.title, exhibit.caption, list(zip(exhibit.labels, pictures, strict=True)), window)
 
 
-def objects(result: Result) -> Exhibit:
+def objects(result: Reconstruction) -> Exhibit:
     """The image, or each object's if there are several."""
     if result.images is None:
         return Exhibit("Image", "", result.image[None], ("The reconstructed image",))
     return Exhibit("Objects", "", result.images, tuple(object_names(result)))
 
 
-def picture_exhibits(result: Result) -> list[Exhibit]:
+def picture_exhibits(result: Reconstruction) -> list[Exhibit]:
     return [each for each in result.exhibits if each.values.ndim == 3 and each.values.size]
 
 

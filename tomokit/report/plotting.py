@@ -8,16 +8,16 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from tomokit.errors import InputError, unknown_name
 from tomokit.interfaces import Exhibit
+from tomokit.reconstruction import Reconstruction
 from tomokit.report import evidence, facts, pictures
 from tomokit.report.chart import Chart
 from tomokit.report.scale import Scale
-from tomokit.result import Result
 
 TILE_INCHES = 1.2
 """The least width that a new figure gives to each of an exhibit's pictures, which leaves room for its label."""
 
 
-def plot(result: Result, kind: str, ax: Axes | None) -> Axes:
+def plot(result: Reconstruction, kind: str, ax: Axes | None) -> Axes:
     """See `Result.plot`."""
     if not isinstance(kind, str):
         raise InputError(f"`kind` must be a name such as 'image', not {type(kind).__name__}. Give axes as `ax=`.")
@@ -33,7 +33,7 @@ def plot(result: Result, kind: str, ax: Axes | None) -> Axes:
     return _plot_pictures(exhibits[kind], ax, labelled=True)
 
 
-def _plot_image(result: Result, ax: Axes | None) -> Axes:
+def _plot_image(result: Reconstruction, ax: Axes | None) -> Axes:
     ax = _plot_pictures(pictures.objects(result), ax, labelled=result.images is not None)
     width = result.image.shape[1]
     share, label = Scale.of(result).bar(width)

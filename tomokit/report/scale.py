@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 
 ANGSTROM = 1e-10
 
@@ -24,7 +24,7 @@ class Scale:
     spacing: float
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Reconstruction) -> Self:
         """A physical unit if the pixel size is known, and the image's own pixels otherwise."""
         if result.pixel_unit != "m":
             unit, size = "pixels", result.pixel_size

@@ -9,12 +9,12 @@ from typing import Any
 
 from PIL import Image, ImageDraw, ImageFont
 
+from tomokit.reconstruction import Reconstruction
 from tomokit.report.chart import Chart
 from tomokit.report.evidence import frc_chart, pmf_chart
 from tomokit.report.facts import facts, object_facts
 from tomokit.report.pictures import Gallery, objects
 from tomokit.report.scale import Scale
-from tomokit.result import Result
 from tomokit.storage.atomic import atomic_write
 
 # Pillow does not smooth lines, so all is drawn at twice the size and reduced. Lengths here are before reducing.
@@ -28,7 +28,7 @@ OUTLINED: dict[str, Any] = {"fill": PAPER, "stroke_width": 3, "stroke_fill": "bl
 """For text that has to be legible on any picture."""
 
 
-def write_summary(path: str | Path, result: Result) -> None:
+def write_summary(path: str | Path, result: Reconstruction) -> None:
     """Write the picture as PNG."""
     sheet = Image.new("RGB", (WIDTH, HEIGHT), PAPER)
     sheet.paste(_images(result))
@@ -57,7 +57,7 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(str(path), size)
 
 
-def _images(result: Result) -> Image.Image:
+def _images(result: Reconstruction) -> Image.Image:
     """A square of the objects' images, with a scale bar and a colour bar along its foot."""
     gallery, square = Gallery.of(objects(result)), Image.new("RGB", (HEIGHT, HEIGHT))
     pen, columns = ImageDraw.Draw(square), math.ceil(math.sqrt(len(gallery.pictures)))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tomokit.errors import InputError
 from tomokit.reading import as_array, read_picture
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, opened
 from tomokit.storage.result_file import result_path, stored_instrument
 
@@ -31,7 +31,7 @@ class Earlier:
 
 def load_earlier(source: Any) -> Earlier:
     """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file or an array."""
-    if isinstance(source, Result | Earlier):
+    if isinstance(source, Reconstruction | Earlier):
         return Earlier(**{name: getattr(source, name) for name in (*FIELDS, "instrument", "symmetry")})
     if not isinstance(source, str | Path):
         earlier = Earlier(as_array(source, "`init`"))

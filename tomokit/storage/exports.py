@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Frames
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 from tomokit.storage.imod import write_imod_tables
 
 MICROMETRES, ANGSTROMS = 1e6, 1e10
 
 
-def write_exports(folder: Path, result: Result, aligned: Frames | None = None) -> None:
+def write_exports(folder: Path, result: Reconstruction, aligned: Frames | None = None) -> None:
     """Write the image, any volume and `aligned` frames, and the tables of poses into `folder`."""
     stacks: dict[str, Frames] = {"image": result.image[None]}
     if result.volume is not None:
@@ -36,7 +36,7 @@ def _slices(stack: Frames) -> Iterator[NDArray[np.float32]]:
     return (np.asarray(stack[index], "<f4") for index in range(stack.shape[0]))
 
 
-def _write_tiff(path: Path, stack: Frames, result: Result) -> None:
+def _write_tiff(path: Path, stack: Frames, result: Reconstruction) -> None:
     """In ImageJ's dialect, which holds the pixel size in all three directions."""
     import warnings
 
@@ -63,7 +63,7 @@ def _write_tiff(path: Path, stack: Frames, result: Result) -> None:
         )
 
 
-def _write_mrc(path: Path, stack: Frames, result: Result, is_volume: bool = True) -> None:
+def _write_mrc(path: Path, stack: Frames, result: Reconstruction, is_volume: bool = True) -> None:
     """mrcfile makes the header. The slices are streamed, since its memory map dies on a full disk."""
     import mrcfile
 
@@ -89,7 +89,7 @@ def _write_mrc(path: Path, stack: Frames, result: Result, is_volume: bool = True
         stream.write(header.tobytes())
 
 
-def _write_angles(path: Path, result: Result) -> None:
+def _write_angles(path: Path, result: Reconstruction) -> None:
     columns = {
         "projection": np.arange(len(result.angles)),
         "angle_degrees": np.degrees(result.angles),

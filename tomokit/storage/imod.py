@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 
 ORDERLY = 2
 """Frames count as ordered if the path of their angles is at most this many times as long as the way from end to end.
 Errors of an ordered scan's angles lengthen it a little, and a shuffle many times."""
 
 
-def write_imod_tables(stem: Path, result: Result) -> None:
+def write_imod_tables(stem: Path, result: Reconstruction) -> None:
     """`.xf` takes each stored frame to the aligned one, and `.tlt` has its angle. A frame left out gets no change.
 
     A line of `.xf` is A11 A12 A21 A22 DX DY, for (x′, y′) = A·(x, y) + (DX, DY). There x is the column and y the row,
@@ -28,7 +28,7 @@ def write_imod_tables(stem: Path, result: Result) -> None:
     np.savetxt(stem.with_suffix(".tlt"), np.degrees(_tilts(result.angles)), "%8.2f")
 
 
-def exclude_list(result: Result) -> str:
+def exclude_list(result: Reconstruction) -> str:
     """The frames that were left out, as IMOD's EXCLUDELIST takes them: counted from 1, as in `3,7-9`."""
     numbers = np.flatnonzero(~np.isfinite(result.angles)) + 1
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tomokit import __version__
 from tomokit.errors import InputError
 from tomokit.interfaces import Exhibit, Finding
-from tomokit.result import Result
+from tomokit.reconstruction import Reconstruction
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
 
 RESULT = "result.h5"
@@ -57,7 +57,7 @@ def result_path(path: str | Path) -> Path:
     return Path(path) / RESULT if Path(path).is_dir() else Path(path)
 
 
-def save_result(path: str | Path, result: Result) -> None:
+def save_result(path: str | Path, result: Reconstruction) -> None:
     """Write `result` to the HDF5 file `path`, replacing any that is there."""
     with created(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, tomokit_version=__version__)
@@ -101,7 +101,7 @@ def _exhibit(group: h5py.Group) -> Exhibit:
     return Exhibit(words["title"], words["caption"], group["values"][()], tuple(words["labels"]))
 
 
-def load_result(path: str | Path) -> Result:
+def read_result(path: str | Path) -> Reconstruction:
     """The result in a run's folder or an HDF5 file. A volume stays on disk until it is sliced."""
     path = result_path(path)
     with opened(path, "result") as file:
@@ -112,11 +112,11 @@ def load_result(path: str | Path) -> Result:
         values |= {name: float(file.attrs[name]) for name in NUMBERS}
         if (volume := file.get("volume")) is not None:
             values["volume"] = StoredVolume(path.absolute(), volume.shape, volume.attrs.get("identity"))
-        return Result(
+        return Reconstruction(
             **values,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
-            frc_threshold=float(file.attrs.get("frc_threshold", Result.frc_threshold)),
+            frc_threshold=float(file.attrs.get("frc_threshold", Reconstruction.frc_threshold)),
             handedness="known" if file.attrs.get("handedness") == "known" else "unknown",
             symmetry=int(file.attrs.get("symmetry", 1)),
             crossover=float(file.attrs["crossover"]) if "crossover" in file.attrs else None,
