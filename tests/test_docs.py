@@ -98,5 +98,5 @@ def test_the_site_builds_with_no_warning(tmp_path, monkeypatch):
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0 and "warning" not in built.stderr.lower(), built.stderr
     tools = (tmp_path / "reference/tools.html").read_text(encoding="utf-8")
-    for module in "tomokit.numerics", "tomokit.testing", "tomokit_likelihood.toolkit":
+    for module in "tomokit.numerics", "tomokit.operators", "tomokit.testing", "tomokit_likelihood.toolkit":
         assert [name for name in import_module(module).__all__ if f'id="{module}.{name}"' not in tools] == []

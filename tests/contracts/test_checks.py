@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tomokit import Estimate, Operator, Reader, Scan, Solver, testing
+from tomokit.interfaces.volume_projector import GriddingProjector
 from tomokit_angles import Learned
 from tomokit_linear import FilteredBackProjection
 from tomokit_pixel import Pixel, SliceProjector
@@ -140,3 +141,25 @@ def test_a_faulty_reader_is_caught(recognises, order, message, tmp_path):
     )
     with pytest.raises(AssertionError, match=message):
         testing.check_reader(faulty, tmp_path / "scan.npy", frames)
+
+
+def spoilt_at(change):
+    def at(self, geometry, volume_shape, frame_shape, *, height=0.0):
+        geometry, height = change(geometry, height)
+        return GriddingProjector.at(self, geometry, volume_shape, frame_shape, height=height)
+
+    return {"at": at}
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        (spoilt_at(lambda geometry, height: (replace(geometry, scales=geometry.scales**0), height)), "line integrals"),
+        (spoilt_at(lambda geometry, height: (replace(geometry, source_distance=-60), height)), "line integrals"),
+        (spoilt_at(lambda geometry, height: (geometry, -height)), "`height`"),
+        ({"derivatives": lambda *arguments: 1.1 * GriddingProjector.derivatives(*arguments)}, "derivative in 'angles'"),
+    ],
+)
+def test_a_faulty_volume_projector_is_caught(members, message):
+    with pytest.raises(AssertionError, match=message):
+        testing.check_volume_projector(variant(GriddingProjector, **members), source_distances=(60.0,))

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+import tomokit
 from tomokit import Beam, Detector, Geometry, InputError, Instrument, Poses, Projector, Representation, project_volume
 from tomokit.interfaces.volume_projector import GriddingProjector
 from tomokit.operators import central_slices, depth_planes
@@ -161,3 +162,22 @@ def test_the_fast_projectors_of_a_sinogram_agree_with_the_general_one(blobs, reg
     fast = registry.get(Projector, projector)(basis).at(angles)(basis.analyze(image))
     general = PROJECTOR.at(Geometry.about_axis(angles), (1, 32, 32), (1, 32))(image[None])[:, 0]
     assert errors(fast, general).max() < 0.01
+
+
+def test_a_run_makes_its_volume_with_the_projector_that_was_chosen():
+    class Options(tomokit.Options):
+        gain: float = 1.0
+
+    class Bright(GriddingProjector):
+        """Sees more of everything."""
+
+        name, options_type = "bright", Options
+
+        def at(self, *arguments, **keywords):
+            plain, gain = super().at(*arguments, **keywords), self.options.gain
+            return tomokit.Operator(lambda volume: gain * plain(volume), lambda frames: gain * plain.T(frames))
+
+    scan, truth = tomokit.simulate("cone", size=16, count=40)
+    options = {"fan_degrees": 12, "volume_projector": Bright, "volume_projector.gain": 1.25}
+    result = tomokit.reconstruct(scan, "tv", options=options, assess=False)
+    assert result.volume[:].sum() == pytest.approx(truth.volume.sum() / 1.25, rel=0.05)
