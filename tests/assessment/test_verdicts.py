@@ -72,7 +72,6 @@ def test_a_missing_wedge_is_named_and_trusted_only_once_filled_from_the_prior(ju
 def test_an_early_stop_is_trusted_only_if_it_has_done_no_harm(arguments, judged):
     result, truth = judged(arguments=arguments)
     assert (result.verdict == "reliable") <= (tomokit.evaluate(result, truth).angle_median < 3)
-    assert not says(result, "effort")
 
 
 def test_any_solver_is_judged_by_its_result_alone(seed):

@@ -98,14 +98,15 @@ def test_a_given_symmetry_is_imposed_through_a_halo_and_reversed_contrast(small,
     assert result.symmetry == 2 and correlation(result.image, filament.image) > 0.93
 
 
-@pytest.mark.parametrize("fault", ["crossover", "symmetry"])
-def test_a_wrong_answer_is_not_reliable(small, seed, fault):
+@pytest.mark.parametrize(("fault", "words"), [("crossover", "crossover"), ("symmetry", "held out")])
+def test_a_wrong_answer_is_not_reliable(small, seed, fault, words):
     filament = small(count=8)
     wishes = {"crossover": {"crossover": 1.3 * filament.crossover}, "symmetry": {"symmetry": 3}}[fault]
     result = tomokit.reconstruct(
         filament.scan, filament=True, seed=seed, classes=1, options=HASTY, **{"symmetry": 1} | wishes
     )
-    assert result.verdict != "reliable"
+    # So few classes often leave a gap in the views, for which even the right answer is doubted.
+    assert any(words in finding.reason for finding in result.findings if finding.verdict != "reliable")
 
 
 @pytest.mark.parametrize(("count", "snr", "doubt"), [(1, 8, "cannot check"), (8, 0.05, "against the noise")])

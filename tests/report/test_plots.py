@@ -43,6 +43,11 @@ def test_every_chart_holds_its_points(filament, stack, ax, kind):
     assert len(points) >= 3 and (ax.viewLim.min <= points).all() and (points <= ax.viewLim.max).all()
 
 
+def test_magnifications_are_drawn_in_per_cent(result, ax):
+    (dots,) = replace(result, magnifications=np.full(len(result.angles), 1.03)).plot("magnifications", ax=ax).lines
+    np.testing.assert_allclose(dots.get_ydata(), 3)
+
+
 def test_an_exhibit_keeps_its_pairs_side_by_side(filament, ax):
     tops = [text.xy[1] for text in filament.plot("Pairs", ax=ax).texts]
     assert len(tops) == 8 and tops[::2] == tops[1::2] and len(set(tops)) > 1
