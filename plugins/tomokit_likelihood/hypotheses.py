@@ -10,6 +10,7 @@ from dataclasses import replace
 from tomokit_likelihood import schedule
 from tomokit_likelihood.effects.instrument import CALIBRATIONS
 from tomokit_likelihood.effects.noise import with_likeliest_noise
+from tomokit_likelihood.engine.holdout import SHARE
 from tomokit_likelihood.models.observations import Departures, Observations
 from tomokit_likelihood.models.sinogram import mean_rows, shared_values
 from tomokit_likelihood.models.solution import ITERATIONS, Solution
@@ -19,10 +20,11 @@ from tomokit_likelihood.motions.motion import USUAL
 
 Search = Callable[[Observations], Solution]
 
-ROUNDS = 3
+ROUNDS = 4
 HINT = 3.0  # Standard errors. An effect that the present fit puts nearer to zero is not worth a fit of its own.
 MISLEADING = 1.03  # A search is repeated if its model missed by so many times what the present one does.
-MISLEADING_STRAYS = 0.005  # Or if this share of its rows fits no view.
+OTHER_INSTRUMENT = 0.02  # In the units of its numbers.
+STRAYS = 0.005  # It is also repeated if this share of its rows fits no view.
 
 
 def with_effects(solution: Solution, search: Search | None, report: Callable[[float, Solution], None]) -> Solution:
@@ -33,21 +35,26 @@ def with_effects(solution: Solution, search: Search | None, report: Callable[[fl
         for name, each in CALIBRATIONS.items()
         if each.is_required(instrument) or (each.is_optional(instrument) and each.values(solution.problem).any())
     ]
-    solution = _in_the_likelier_sense(_on_its_axis(replace(solution, calibrations=tuple(present))))
-    solution = solution.fitted() if solution.effects else solution
-    if search is not None and len(solution.posterior.inliers()) < (1 - MISLEADING_STRAYS) * len(
+    searched = _in_the_likelier_sense(_on_its_axis(replace(solution, calibrations=tuple(present))))
+    solution = _without_negligible(searched.fitted(), MOTIONS) if searched.effects else searched
+    strays = len(solution.posterior.data) - len(solution.posterior.inliers()) > 1 + STRAYS * len(
         solution.posterior.data
-    ):
-        solution = _searched_again(solution, search) if solution.is_explained else solution
+    )
     for attempt in range(ROUNDS):
         report(attempt / ROUNDS, solution)
-        before = solution
-        for extended in (with_likeliest_noise, _with_hinted_effects):
-            searched, solution = solution, extended(solution)
-            if search is not None and solution is not searched and _misfit(searched) > MISLEADING * _misfit(solution):
-                solution = _searched_again(solution, search)
+        # Misjudged noise looks like any other effect, so it comes first.
+        before, solution = solution, with_likeliest_noise(solution)
+        solution = _with_hinted_effects(solution) if solution is before else solution
         _log("round", solution)
-        if solution is before:
+        if search is not None and (strays or _was_misled(searched, solution)):
+            strays, searched = False, _searched_again(solution, search)
+            found = searched.fitted() if searched.effects else searched
+            _log("fresh", found)
+            if solution.is_preferred_to(found, by_sector=False):
+                searched = solution
+            else:
+                solution = found
+        elif solution is before:
             break
     solution = _pruned(solution, search)
     report(1.0, solution)
@@ -63,7 +70,7 @@ def _pruned(solution: Solution, search: Search | None) -> Solution:
             simpler = without(solution, name).fitted()
             if name == "across" and search is not None and not simpler.is_explained and not solution.is_explained:
                 # Where an object stands may be all that tells its angle, and centring had thrown that away.
-                simpler = _searched_again(simpler, search)
+                simpler = _better(simpler, _searched_again(simpler, search).fitted())
             solution = solution if solution.is_preferred_to(simpler) else simpler
             _log("pruned " + name, solution)
     return solution
@@ -163,10 +170,7 @@ def _searched_again(solution: Solution, search: Search) -> Solution:
     solution = solution.placed()
     data = centred(solution.data) if "across" in solution.data.motions else solution.data
     found = search(replace(data, order=solution.whole_posterior.inliers().order))
-    found = _on_its_axis(replace(found, data=data, calibrations=solution.calibrations))
-    found = found.fitted() if found.effects else found
-    _log("fresh", found)
-    return solution if solution.is_preferred_to(found, by_sector=False) else found
+    return _on_its_axis(replace(found, data=data, calibrations=solution.calibrations))
 
 
 def _on_its_axis(solution: Solution) -> Solution:
@@ -193,8 +197,14 @@ def _better(first: Solution, second: Solution) -> Solution:
     return first if ours.sum() <= theirs.sum() + 5 else second
 
 
-def _misfit(solution: Solution) -> float:
-    """Against the noise. What the search's own annealing covers does not count."""
-    return max(solution.posterior.typical, schedule.FINAL_ROUND.temperature * solution.data.spread) / (
-        solution.problem.sigma**2 + 1e-30
-    )
+def _was_misled(searched: Solution, present: Solution) -> bool:
+    """Whether the search supposed another model than the present one, and missed the rows by more for it."""
+
+    def misfit(solution: Solution) -> float:
+        """Against the noise. What the search's own annealing covers does not count."""
+        least = schedule.FINAL_ROUND.temperature * solution.data.spread
+        return max(solution.posterior.typical, least) / (solution.problem.sigma**2 + 1e-30)
+
+    kinds = [(type(each.problem.instrument.noise), len(each.effects)) for each in (searched, present)]
+    differs = kinds[0] != kinds[1] or present.distance(searched) > OTHER_INSTRUMENT
+    return differs and misfit(searched) > (MISLEADING + SHARE * present.model_error) * misfit(present)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from tomokit import Estimate, Finding, Monitor, Problem, Solver, State
 from tomokit.numerics import rebin_pmf
 from tomokit_likelihood.effects.classes import FEWEST_ROWS, each_object, reassigned
+from tomokit_likelihood.effects.deformation import NOT_RIGID, chained
 from tomokit_likelihood.effects.symmetry import with_symmetry
 from tomokit_likelihood.engine.holdout import best_start
 from tomokit_likelihood.hypotheses import with_effects
@@ -20,12 +22,14 @@ from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.motions.centroids import centred
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
-from tomokit_likelihood.refinement import Refined, refined
+from tomokit_likelihood.refinement import Refined, at_angles, refined
 from tomokit_likelihood.whole_frames import VolumeSolution, has_a_volume, summed
 
 MOST_LAYERS = 8  # Each one costs an image, and more hardly sharpen the angles.
 LEAST_REFINING_EFFORT = 0.5  # A search that is cut short shows in the evidence. A refinement would only blur the image.
 FAINTEST = 8  # A sum of rows that calls for so many times the frames that there are is not worth searching.
+
+STEEP = math.radians(5)  # A proposed slant that is smaller and wrong is undone by the fit itself.
 
 UNUSED_PRIOR = Finding(
     "reliable", "The prior shapes the slices of the volume. The angles of a stack are found without it."
@@ -42,13 +46,7 @@ class March(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         run = _Run(problem, start, self.options, monitor)
-        if has_a_volume(run.measured) and (problem.classes or 1) == 1:
-            estimate = best_start(run.volumes()).sharpened(run.refining.effort).estimate()
-            # Many frames that fit no view may show a second object, which only the layers can tell.
-            if problem.classes is None and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS:
-                estimate = objects if (objects := run.objects()).others else estimate
-        else:
-            estimate = run.objects()
+        estimate = run.volume() if has_a_volume(run.measured) and (problem.classes or 1) == 1 else run.objects()
         unused = problem.prior is not None and (problem.stack is not None or problem.layers.shape[1] > 1)
         return replace(estimate, findings=(*estimate.findings, *[UNUSED_PRIOR] * unused))
 
@@ -83,10 +81,39 @@ class _Run:
     def objects(self) -> Estimate:
         solution = best_start(map(self.solution, self.copies()))
         solutions = each_object(solution, self.problem, self.search, self.explained)
+        if not (solutions[1:] or solution.is_explained) and (
+            estimate := self.deforming(solution, solution.whole_posterior.angles)
+        ):
+            return estimate
         shares = (self.progress.share(place, len(solutions)) for place in range(len(solutions)))
         results = [refined(oriented(each), self.refining, share) for each, share in zip(solutions, shares, strict=True)]
         first, *others = map(_estimate, reassigned(results) if results[1:] else results, solutions)
         return replace(first, others=tuple(others))
+
+    def volume(self) -> Estimate:
+        coarse = best_start(self.volumes())
+        angles = coarse.unknowns.own["angles"][coarse.solution.data.order]
+        if not coarse.is_explained and (estimate := self.deforming(coarse.solution, angles)):
+            return estimate
+        estimate = coarse.sharpened(self.refining.effort).estimate()
+        # Many frames that fit no view may show a second object, which only the layers can tell.
+        if (
+            self.problem.classes is None
+            and estimate.angles is not None
+            and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS
+        ):
+            return objects if (objects := self.objects()).others else estimate
+        return estimate
+
+    def deforming(self, solution: Solution, angles: Tensor) -> Estimate | None:
+        """For an object that is not rigid, if the test prefers that to the rigid fit's `angles`."""
+        layers = self.problem.through(solution.problem.instrument).layers
+        if (found := chained(solution, layers, angles)) is None:
+            return None
+        data = replace(solution.data, problem=replace(solution.problem, layers=layers[:, :1]))
+        return _estimate(
+            at_angles(replace(solution, data=data), found, self.refining), replace(solution, findings=(NOT_RIGID,))
+        )
 
     def volumes(self) -> Iterator[VolumeSolution]:
         """From the sum over the rows, which is quickest to search and least upset by a cone or a wobble; from the
@@ -98,7 +125,7 @@ class _Run:
         for sinograms in [rows.problem] * promising + [problem] * (problem.rough_angles is None):
             solution = oriented(self.solution(sinograms))
             yield VolumeSolution.of(problem, solution, effort)
-        if problem.stack.slants.any() and "slants" not in problem.fixed:
+        if problem.stack.slants.abs().max() > STEEP and "slants" not in problem.fixed:
             solution = self.solution(replace(problem, layers=problem.stack.mixing @ problem.stack.measured))
             yield VolumeSolution.of(problem, oriented(solution), effort, aligned=False)
 

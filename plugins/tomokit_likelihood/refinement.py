@@ -63,6 +63,13 @@ def refined(solution: Solution, options: MarchOptions, report: Report) -> Refine
     return _smoothed_in_time(result, options) if problem.ordered else result
 
 
+def at_angles(solution: Solution, angles: Tensor, options: MarchOptions) -> Refined:
+    """With the best image for `angles` (rows,) that are held."""
+    data, coarse = solution.data, solution.refitted(solution.data, angles).candidates
+    model = weighted_model(Refined(data, coarse, angles, angles))
+    return _finished(Rows(data, model, held=True), coarse, angles, options)
+
+
 def has_wedge(counts: Tensor) -> bool:
     """`counts` (bins,) are posterior weights over the whole turn. Best guesses would clump in noise, and leave gaps."""
     directions = rebin_pmf(counts / counts.sum(), 180, fold=True)
@@ -187,7 +194,7 @@ def _starts(solution: Solution, data: Observations, options: MarchOptions) -> li
     """
     cooled, problem = solution.candidates[:1], data.problem
     if problem.rough_angles is not None:
-        return [(cooled.spectra, solution.posterior_of(data, solution.variance).angles)]
+        return [(cooled.spectra, solution.data.scatter(solution.first_angles())[data.order])]
     for stage in schedule.COOLING:
         model = _fine_model(data, stage)
         cooled, _ = Marginal(data, model, problem.angle_model).fit(cooled, stage.steps(options.effort))

@@ -53,7 +53,7 @@ JOINT = (Stage(20, 1e-5, 18, 3), Stage(30, 1e-6, 15, 1), Stage(math.inf, 1e-8, 1
 LAST = Stage(math.inf, 1e-8, 25, 2)
 FILLING = Stage(math.inf, 0, 500)
 
-PLACING, COARSE_VOLUME, FINE_VOLUME = Stage(0, 0, 5, 2), Stage(0, 0, 15, 3), Stage(0, 0, 3, 2)
+PLACING, COARSE_VOLUME, FINE_VOLUME = Stage(0, 0, 5, 2), Stage(0, 0, 15, 3), Stage(0, 0, 4, 1)
 
 
 def grid_bins(cycles: float, samples: float = 2.2) -> int:

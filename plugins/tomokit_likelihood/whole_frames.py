@@ -17,7 +17,8 @@ from tomokit_likelihood.models.candidates import fitted_pmf
 from tomokit_likelihood.models.images import from_angles
 from tomokit_likelihood.models.observations import Departures, Observations
 from tomokit_likelihood.models.posterior import are_inliers
-from tomokit_likelihood.models.solution import NOISE_SLACK, Solution
+from tomokit_likelihood.models.solution import Solution
+from tomokit_likelihood.models.spectrum import NOISE_SLACK
 from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.models.volume import MEANS, Frames, resized
 from tomokit_likelihood.motions import MOTIONS
@@ -25,7 +26,7 @@ from tomokit_likelihood.motions.smooth import smoothed
 from tomokit_likelihood.refinement import ELSEWHERE
 
 COARSE_WIDTH, MOST_VOXELS = 32, 2**20
-FIRST_ITERATIONS = 5  # For the volume alone, on a new grid.
+FIRST_ITERATIONS = 4  # For the volume alone, on a new grid.
 HELD_OUT_ITERATIONS = 5
 UNEXPLAINED = 0.02  # The share of the frames' differences that a right coarse volume may leave.
 PLACES = 120  # The angles at which a frame is tried that may be lost.
@@ -68,14 +69,17 @@ class VolumeSolution:
         problem, data = problem.through(solution.problem.instrument), solution.data
         assert problem.stack is not None
         stack, rest, unknown = problem.stack, problem.layers.new_zeros(len(problem.layers)), problem.instrument.unknown
-        angles = data.distributed(data.scatter(solution.whole_posterior.angles))
-        own = {name: rest for name, motion in MOTIONS.items() if motion.is_allowed(problem)}
-        own |= {"angles": angles, **{name: motion.values for name, motion in data.motions.items()}}
-        own |= {"down": stack.heights} if aligned and "down" in own else {}
+        angles = data.distributed(data.scatter(solution.first_angles()))
+        own = {"angles": angles, **{name: motion.values for name, motion in data.motions.items()}}
+        own |= {"down": stack.heights} if aligned and stack.heights.any() and "down" not in problem.fixed else {}
         shared = {"axis": data.axis, "slant": float(stack.slants.mean()) * aligned, "beam": _tangent(problem), "nod": 0}
         # From one side only, a nod that all frames share is nearly the same as a tilt of the volume.
         all_round = bool(torch.hypot(angles.cos().mean(), angles.sin().mean()) < ALL_ROUND)
-        opens = {"axis": "axis" in unknown, "slant": "slants" in own, "nod": "nods" in own and all_round}
+        opens = {
+            "axis": "axis" in unknown,
+            "slant": "slants" not in problem.fixed,
+            "nod": "nods" not in problem.fixed and all_round,
+        }
         opens["beam"] = len(problem.instrument.beam_parameters) == 1 and bool(shared["beam"])
 
         _, rows, width = stack.frames.shape
@@ -86,9 +90,9 @@ class VolumeSolution:
         shared = {name: rest.new_tensor([value]) for name, value in shared.items()}
         free = frozenset([*own, *(name for name in opens if opens[name])])
         self = cls(solution, frames, Unknowns(rest.new_zeros(1, *frames.shape), own, shared), free)._with_volume()
-        self = self._fitted(schedule.PLACING, effort)._reassigned()
+        self = self._with_tested_motions()._fitted(schedule.PLACING, effort)._reassigned()
         self = replace(self, unknowns=frames.confined(self.unknowns))._fitted(schedule.PLACING, effort)
-        return self._with_tested_motions()._fitted(schedule.COARSE_VOLUME, effort)
+        return self._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
 
     def sharpened(self, effort: float) -> Self:
         """On the fine grid."""
@@ -104,9 +108,14 @@ class VolumeSolution:
         return (self.frames.values - self.frames.templates(self.unknowns)).square().mean((1, 2))
 
     @property
-    def is_explained(self) -> bool:
+    def unexplained(self) -> float:
+        """The share of the frames' differences that a typical one's residual has beyond its noise."""
         noise = float(self.frames.noise.mean())
-        return float(self.misfits.median()) - NOISE_SLACK * noise < UNEXPLAINED * (self.frames.differences - noise)
+        return (float(self.misfits.median()) - NOISE_SLACK * noise) / max(self.frames.differences - noise, noise / 100)
+
+    @property
+    def is_explained(self) -> bool:
+        return self.unexplained < UNEXPLAINED
 
     def held_out_costs(self, other: Self) -> tuple[Tensor, Tensor]:
         ours, theirs = (each._linearised().held_out(HELD_OUT_ITERATIONS).evidence() for each in (self, other))
@@ -175,26 +184,36 @@ class VolumeSolution:
                 {k: round(float(v.std()), 3) for k, v in self.unknowns.own.items()},
                 {k: round(float(v), 3) for k, v in self.unknowns.shared.items()},
                 float(self.misfits.median() / self.frames.noise.mean()),
-                self.is_explained,
+                self.unexplained,
             )
         return self
 
     def _with_tested_motions(self) -> Self:
-        problem, linear = self.frames.problem, self._linearised().held_out(HELD_OUT_ITERATIONS)
-        costs, own, shared = linear.evidence(), dict(self.unknowns.own), dict(self.unknowns.shared)
+        """With the motions that help to predict held-out frames, of those that it has and those that it lacks."""
+        problem, old = self.frames.problem, self.unknowns
+        own = {name: 0 * old.own["angles"] for name, motion in MOTIONS.items() if motion.is_allowed(problem)} | old.own
+        linear = self.frames.linearised(replace(old, own=own), frozenset(own)).held_out(HELD_OUT_ITERATIONS)
+        costs, unexplained, kept = linear.evidence(), float(torch.as_tensor(linear.model_error).sum()) / 2, dict(own)
         for name in own.keys() & MOTIONS:
             others = {key: slopes for key, slopes in linear.by_own.items() if key != name}
             steady = replace(
                 linear, residuals=linear.residuals + own[name][:, None] * linear.by_own[name], by_own=others
             )
-            matters = linear.priors[name].deviation > MOTIONS[name].negligible * MOTIONS[name].unit(problem)
-            given = name == "across" and problem.shifts == "each"
-            if not (given or (matters and prefer(costs, steady.evidence(), own["angles"]))):
-                del own[name]
+            earned = MOTIONS[name].matters(problem, linear.priors[name].deviation)
+            earned = earned and prefer(costs, steady.evidence(), own["angles"], unexplained)
+            if not (earned or (name == "across" and problem.shifts == "each")):
+                del kept[name]
+        return replace(self, unknowns=replace(old, own=kept), free=self.free - own.keys() | kept.keys())
+
+    def _without_negligible(self) -> Self:
+        """Of what all frames share. A mean has to be twice as large as a spread, since the volume takes up most of it."""
+        problem, shared = self.frames.problem, dict(self.unknowns.shared)
         for name in self.free & MEANS.keys():
-            if shared[name].abs() < 2 * MOTIONS[MEANS[name]].negligible * MOTIONS[MEANS[name]].unit(problem):
+            if not MOTIONS[MEANS[name]].matters(problem, abs(float(shared[name])) / 2):
                 del shared[name]
-        return replace(self, unknowns=Unknowns(self.unknowns.image, own, shared), free=self.free & {*own, *shared})
+        return replace(
+            self, unknowns=replace(self.unknowns, shared=shared), free=self.free & {*self.unknowns.own, *shared}
+        )
 
     def _reassigned(self) -> Self:
         """With each frame that fits far better from another side moved there."""

@@ -8,7 +8,7 @@ all angles share converges as fast as a single angle.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,8 +45,8 @@ class Unknowns:
 class Gaussian(NamedTuple):
     """A prior on a parameter. Each field is one number, or one for each of the parameter's values."""
 
-    centre: Tensor | float
-    deviation: Tensor | float
+    centre: Any
+    deviation: Any
 
 
 class Quadratic(NamedTuple):
@@ -91,6 +91,9 @@ class Linearisation:
 
     penalty: Callable[[Tensor], Tensor] | None = None
     """Takes the Gaussian prior's place. That one's preconditioner must then be diagonal, and allow for this."""
+
+    model_error: Tensor | float = 0.0
+    """(D,): the share of each value's variance that is no noise, but what the model gets wrong."""
 
     normalisation: float = 0.0
     """What the whitening adds to each frame's negative log-likelihood, where fits that are compared differ in that."""

@@ -9,23 +9,28 @@ from torch import Tensor
 
 BLOCKS = 32
 SIGNIFICANT = 2.0  # Standard errors.
+SHARE = 0.25
 LEAST_GAIN = 5.0  # Nats. On exact data, even a gain from rounding is significant.
 
 
-def prefer(costs: Tensor, others: Tensor, angles: Tensor | None = None) -> bool:
+def prefer(costs: Tensor, others: Tensor, angles: Tensor | None = None, unexplained: float = 0.0) -> bool:
     """Whether a model's held-out `costs` (L,) are plainly below the `others` of a simpler one.
 
     What any model misses in real frames is shared by neighbouring views, so it does not average out. The paired test
-    therefore counts whole sectors of the `angles` (L,) as its samples, and a gain has to show all round the turn.
+    therefore counts whole sectors of the `angles` (L,) as its samples. Any further freedom also takes up some of
+    that misfit, so the gain must be a fair share of the nats in each frame that are still `unexplained` by noise.
     """
     gains = (others - costs).double()
     if angles is not None:
         gains = gains[(angles % math.pi).argsort()]
     blocks = torch.stack([block.sum() for block in gains.tensor_split(min(BLOCKS, len(gains)))])
     __import__("os").environ.get("LOG") == "2" and print(
-        f"       gain {blocks.sum():.1f} ± {blocks.std() * math.sqrt(len(blocks)):.1f} (rows {gains.std() * math.sqrt(len(gains)):.1f})"
+        f"       gain {blocks.sum():.1f} ± {blocks.std() * math.sqrt(len(blocks)):.1f} of {unexplained * len(gains):.1f}"
     )
-    return bool(blocks.sum() > LEAST_GAIN + SIGNIFICANT * blocks.std() * math.sqrt(len(blocks)))
+    return bool(
+        blocks.sum()
+        > LEAST_GAIN + SHARE * unexplained * len(gains) + SIGNIFICANT * blocks.std() * math.sqrt(len(blocks))
+    )
 
 
 def robust(costs: Tensor, freedom: float) -> Tensor:

@@ -12,15 +12,24 @@ from tomokit_likelihood.models.templates import Penalty, Templates
 STEPS = 20
 
 
-def solve(model: Templates, sums: Tensor, counts: Tensor, start: Tensor | None = None, steps: int = STEPS) -> Tensor:
+def solve(
+    model: Templates,
+    sums: Tensor,
+    counts: Tensor,
+    start: Tensor | None = None,
+    steps: int = STEPS,
+    about: Tensor | None = None,
+) -> Tensor:
     """(S, C, n) under the Gaussian prior, for `sums` (S, V, D) of `counts` (S, V) rows each.
 
     It is one Gauss-Newton step from `start`, or from the prior's centre, and so exact for a linear instrument.
+    Any other is linearised `about` some image, by default the start.
     """
     prior = model.prior
     start = prior.centre[None] if start is None else start
-    jacobian = model.jacobian(start)
-    descent = jacobian.T(sums - counts[..., None] * model(start)) - (start - prior.centre) / prior.variance
+    jacobian = model.jacobian(start if about is None else about)
+    templates = model(start) if about is None else model(about) + jacobian(start - about)
+    descent = jacobian.T(sums - counts[..., None] * templates) - (start - prior.centre) / prior.variance
     curvature = (counts.sum(1)[:, None, None] * prior.information + 1 / prior.variance).flatten(1)
 
     def normal(flat: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from tomokit_likelihood.effects.instrument import CALIBRATIONS
 from tomokit_likelihood.engine.fit import Gaussian, Linearisation, Unknowns
 from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.models.posterior import Posterior
-from tomokit_likelihood.models.spectrum import smooth
+from tomokit_likelihood.models.spectrum import model_error, smooth
 from tomokit_likelihood.models.templates import Penalty, Templates
 from tomokit_likelihood.motions.recorded import RecordedAngles
 
@@ -58,6 +58,9 @@ class Rows:
             image_prior=prior,
             weights=torch.ones_like(angles),
             penalty=self.penalty,
+            model_error=model.whitening.by_parity(model_error(model.whitening.variance, data.problem.sigma**2))
+            .transpose(0, 1)
+            .flatten(),
         )
         if self.held:
             return linear

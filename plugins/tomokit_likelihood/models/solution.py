@@ -16,12 +16,12 @@ from tomokit_likelihood.models.candidates import Candidates
 from tomokit_likelihood.models.images import from_angles, solve
 from tomokit_likelihood.models.observations import Departures, Observations
 from tomokit_likelihood.models.posterior import Grid, Posterior
-from tomokit_likelihood.models.sinogram import LONGEST_STEP, mean_rows, observed_at
+from tomokit_likelihood.models.sinogram import LONGEST_STEP, mean_rows, observed_at, shared_values
+from tomokit_likelihood.models.spectrum import NOISE_SLACK
 from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.motions import MOTIONS
 
 ROWS = 5000  # Enough to decide on any effect that could harm the image.
-NOISE_SLACK = 1.2  # The noise's variance is known only to within this factor.
 UNEXPLAINED = 0.01  # The share of the data's spread that a right answer may leave in a row.
 STEPS, ITERATIONS = 8, 25
 SETTLED = 0.002  # In an instrument's numbers. The spreads and the misfit may change by ten times this share.
@@ -79,9 +79,23 @@ class Solution:
         return float(self.posterior.grid.model.whitening.variance.mean())
 
     @property
+    def model_error(self) -> float:
+        """What a typical row misses by beyond its noise, as a share of `variance`."""
+        return max(0.0, self.posterior.typical - NOISE_SLACK * self.problem.sigma**2) / self.variance
+
+    @property
     def is_explained(self) -> bool:
         excess = self.posterior.typical - NOISE_SLACK * self.problem.sigma**2
         return excess * self.posterior.freedom < UNEXPLAINED * self.data.spread
+
+    def first_angles(self) -> Tensor:
+        """(rows,): for a finer fit to start from. A coarse model that is wrong does not overrule given angles."""
+        found, given = self.whole_posterior.angles, self.problem.rough_angles
+        return (
+            found
+            if given is None or self.is_explained
+            else given[self.data.order].where(given[self.data.order].isfinite(), found)
+        )
 
     def fitted(self) -> Self:
         """By expectation-maximisation, with a Gauss-Newton step in the image and the instrument for the second half."""
@@ -89,7 +103,7 @@ class Solution:
             before, self = self, self._improved()
             spreads = [(motion.spread, before.data.motions[name].spread) for name, motion in self.data.motions.items()]
             changes = [abs(math.log(new / old)) for new, old in [(self.variance, before.variance), *spreads]]
-            if max(changes) < 10 * SETTLED and self._distance(before) < SETTLED:
+            if max(changes) < 10 * SETTLED and self.distance(before) < SETTLED:
                 break
         return self
 
@@ -110,7 +124,11 @@ class Solution:
     def is_preferred_to(
         self, simpler: Self, cycles: float = schedule.CALIBRATION.cycles, by_sector: bool = True
     ) -> bool:
-        return prefer(*self.held_out_costs(simpler, cycles), self.posterior.angles if by_sector else None)
+        return prefer(
+            *self.held_out_costs(simpler, cycles),
+            self.posterior.angles if by_sector else None,
+            self.model_error * self.posterior.freedom / 2,
+        )
 
     def held_out_costs(self, other: Self, cycles: float = schedule.CALIBRATION.cycles) -> tuple[Tensor, Tensor]:
         """In the same modes of the detector and for the same noise, although the two may be on different grids."""
@@ -156,10 +174,8 @@ class Solution:
         spectra = posterior.grid.model.band.spectra(moved.image)
         return replace(self, data=changed.moving(motions), candidates=replace(self.candidates[:1], spectra=spectra))
 
-    def _distance(self, other: Self) -> float:
+    def distance(self, other: Self) -> float:
         """The largest difference between the numbers of the two instruments."""
-        from tomokit_likelihood.models.sinogram import shared_values
-
         ours, theirs = (shared_values(each.data, self.calibrations) for each in (self, other))
         gaps = [float((ours[name] - theirs[name]).abs().max()) for name in ours]
         return max([abs(self.data.axis - other.data.axis) / 10, *gaps])
@@ -171,14 +187,7 @@ class Solution:
         model = Templates(self.data, cycles, schedule.grid_bins(min(cycles, self.data.diameter / 2), 3), variance)
         grid = Grid(data, model, self.candidates, self.angle_model)
         sums, counts = map(torch.stack, zip(*(Posterior.of(fold, grid).statistics() for fold in folds), strict=True))
-        images = solve(model, sums.sum(0) - sums, counts.sum(0) - counts)
-        if not self.problem.instrument.is_linear:
-            images = torch.cat(
-                [
-                    solve(model, sums.sum(0) - sums[[k]], counts.sum(0) - counts[[k]], images[[k]])
-                    for k in range(len(folds))
-                ]
-            )
+        images = solve(model, sums.sum(0) - sums, counts.sum(0) - counts, about=grid.coordinates)
         costs = [
             Posterior.of(
                 fold, Grid(fold, model, replace(self.candidates[:1], spectra=spectra[None]), self.angle_model)

@@ -9,6 +9,7 @@ from tomokit import Projector
 from tomokit.numerics import conjugate_gradients, cosine_basis
 
 SIGNIFICANCE = 3  # Standard errors by which a frequency's power must exceed the noise to be believed.
+NOISE_SLACK = 1.2  # The noise's variance is known only to within this factor.
 COARSEST = 8  # A gap among these modes does not end the spectrum: all views share their mass, and often their centre.
 ROUND_STEPS = 12
 DECAY = 3  # Beyond the last such frequency, power falls as frequency⁻³, as it does for sharp edges.
@@ -45,6 +46,11 @@ def prior_variance(modes: Tensor, noise: Tensor, frequencies: Tensor) -> Tensor:
     power = torch.where(index <= believed, power.maximum(floor), tail)
     # |F|² = width·power, shared among the π·(width/2)² coordinates in a unit area of frequency.
     return interpolate(power.log(), frequencies).exp() * (4 / (math.pi * width))
+
+
+def model_error(variance: Tensor, noise: Tensor | float) -> Tensor:
+    """The share of a residual `variance` that the `noise` cannot account for."""
+    return (1 - NOISE_SLACK * noise / variance).clamp_min(0)
 
 
 def data_curvature(frequencies: Tensor, width: int) -> Tensor:

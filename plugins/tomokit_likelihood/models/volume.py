@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool3d, max_pool3d, pad
 from tomokit import Geometry, Operator, Problem
 from tomokit.numerics import cosine_basis, resample
 from tomokit_likelihood.engine.fit import Gaussian, Linearisation, Quadratic, Unknowns
-from tomokit_likelihood.models.spectrum import SIGNIFICANCE, smooth
+from tomokit_likelihood.models.spectrum import SIGNIFICANCE, model_error, smooth
 from tomokit_likelihood.motions import MOTIONS
 from tomokit_likelihood.motions.motion import geometry_of
 from tomokit_likelihood.motions.recorded import RecordedAngles
@@ -47,6 +47,8 @@ class Frames:
         self.values = binned(self.stack.measured, self.ratio) / self.ratio  # This restores the noise's σ.
         (count, rows, width), lift = self.values.shape, self.ratio * float(self.stack.heights.abs().max())
         slices = rows + 2 * math.ceil(width * (SPARE_SLICES + self.steepest / 2) + lift)
+        while pow(2 * 3 * 5 * 7 * 11, 12, slices):  # Its transform is slow with any larger factor.
+            slices += 2
         self.shape, self.differences = (slices, width, width), float(self.values.var(0).mean())
         self.cosines = cosine_basis(rows, device), cosine_basis(width, device)
         self.rings = torch.hypot(
@@ -119,6 +121,7 @@ class Frames:
             by_shared={name: whitened(slopes[MEANS.get(name, name)])[None] for name in unknowns.shared if name in free},
             image_prior=Quadratic(0.0, lambda x: self._filtered(x, precision), lambda x: self._filtered(x, inverse)),
             priors={name: Gaussian(0.0, VAGUE * MOTIONS[name].unit(self.problem)) for name in MOTIONS},
+            model_error=model_error(variance, self.noise)[self.rings].flatten(),
             normalisation=-float(whitening.log().sum()),
             weights=(2 * misfits.median() / misfits).clamp_max(1),
         )

@@ -1,4 +1,4 @@
-"""Angles that are roughly known, as a prior."""
+"""Angles that are roughly known, as a prior: given = true + independent errors."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,15 +14,12 @@ from tomokit_likelihood.engine.fit import Gaussian, Linearisation
 FREEDOM = 4  # Of Student's t: a few of the given angles may be far out.
 LEAST_SPREAD = math.radians(0.01)
 ROUGH = math.radians(5)  # Their spread as a coarse fit takes it, unless it is given.
-WEDGE = math.radians(15)
-CHANCE = 1.0
-STRETCHES = 4  # Polynomials in the angle, up to the cubic.
+NEIGHBOURS = 12  # A bend is a mean over about so many frames, and at least 2% of them.
+LEAST_MODEL_ERROR = 0.02  # No projector is exact, and beside a missing wedge that is enough to stretch all angles.
 
 
 @dataclass(frozen=True)
 class RecordedAngles:
-    """given = true + independent errors. Smooth errors could be told only from a whole half turn."""
-
     given: Tensor
     """(rows,), NaN where nothing is known."""
 
@@ -40,53 +37,37 @@ class RecordedAngles:
         return ((gaps.square() / (FREEDOM * variance)).log1p() * (-(FREEDOM + 1) / 2)).log_softmax(1)
 
     def imposed(self, linear: Linearisation) -> Linearisation:
-        """With this prior on the angles."""
-        estimates, errors = map(torch.as_tensor, linear.own_posteriors()["angles"])
-        return replace(linear, priors=linear.priors | {"angles": Gaussian(*self.prior(estimates, errors))})
+        """With this prior on the angles, and with their bend held as firmly as the model is wrong.
 
-    def prior(self, estimates: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        """The centre and deviation of each angle's Gaussian prior, for the data's `estimates` and their `errors`."""
-        gaps = wrap(estimates - self.given)
-        spread = self.deviation(estimates, errors)
-        widened = (FREEDOM * spread**2 + (gaps.square() - FREEDOM * errors.square()).clamp_min(spread**2)) / (
+        A model's errors change smoothly with the view, and so bend the angles, where the given ones' errors average out.
+        """
+        (estimates, errors), angles = linear.own_posteriors()["angles"], linear.unknowns.own["angles"]
+        gaps, speeds = wrap(estimates - self.given), linear.by_own["angles"].square().mean(0)
+        spread = max(self.spread or self._spread(gaps - self._bend(gaps), errors), LEAST_SPREAD)
+        # The variance of Student's t as a Gaussian that is widened for a gap which the data are sure of.
+        variances = (FREEDOM * spread**2 + (gaps.square() - FREEDOM * errors.square()).clamp_min(spread**2)) / (
             FREEDOM + 1
         )
-        return estimates - gaps.nan_to_num(), widened.sqrt().nan_to_num(math.pi)
+        precisions = (1 / variances).nan_to_num(math.pi**-2)
+        firmness = ((linear.model_error * speeds).sum() / speeds.sum()).clamp_min(LEAST_MODEL_ERROR) / errors.square()
+        pulls = precisions * wrap(self.given - angles).nan_to_num() - firmness * self._bend(wrap(angles - self.given))
+        prior = Gaussian(angles + pulls / (precisions + firmness), (precisions + firmness).rsqrt())
+        return replace(linear, priors=linear.priors | {"angles": prior})
 
-    def deviation(self, estimates: Tensor, errors: Tensor) -> float:
-        """The given angles' standard deviation: what the gaps have beyond the `errors` of the `estimates`."""
-        if self.spread is not None:
-            return max(self.spread, LEAST_SPREAD)
-        gaps = wrap(self.anchored(estimates) - self.given)
-        # Each gap counts by how well its own angle is known.
-        total = gaps.square().minimum(25 * gaps.square().nanmedian())
-        weights = (errors.square() + total.nanmedian()).pow(-2) * gaps.isfinite()
-        variance = float((weights * (total - errors.square())).nansum() / weights.sum())
-        return max(variance, LEAST_SPREAD**2) ** 0.5
+    def _spread(self, gaps: Tensor, errors: Tensor) -> float:
+        """What the `gaps` have beyond the `errors` of the data's own estimates. Each counts by how well it is known."""
+        squares = gaps.square().minimum(25 * gaps.square().nanmedian())
+        weights = (errors.square() + squares.nanmedian()).pow(-2) * gaps.isfinite()
+        return max(float((weights * (squares - errors.square())).nansum() / weights.sum()), 0.0) ** 0.5
 
-    def anchored(self, angles: Tensor) -> Tensor:
-        """Turned to the given angles' zero and, if there is a missing wedge, to their scale.
-
-        A wedge lets the likelihood stretch all angles together at almost no cost, so any fault of the model does.
-        """
-        gaps, known = wrap(angles - self.given), self.given.isfinite()
-        turn = torch.atan2(gaps[known].sin().sum(), gaps[known].cos().sum())
-        turn = turn + wrap(gaps - turn)[known].median()
-        gaps = wrap(gaps - turn)
-        usual = known & (gaps.abs() <= 5 * gaps[known].abs().median())
-        design = self._stretches(angles)
-        fitted = torch.linalg.solve(design[usual].T @ design[usual], design[usual].T @ gaps[usual])
-        # A stretch as large as the given angles' own errors would have by chance is left alone.
-        level, stretch = (design @ fitted)[usual].mean(), design @ fitted
-        chance = CHANCE * (len(fitted) - 1) * (gaps - stretch)[usual].var().nan_to_num()
-        share = 1 - (chance / (stretch - level)[usual].square().sum().clamp_min(1e-30)).sqrt().clamp_max(1)
-        return angles - turn - level - share * (stretch - level)
-
-    def _stretches(self, angles: Tensor) -> Tensor:
-        given = torch.where(self.given.isfinite(), self.given, angles)
-        directions = (given % math.pi).sort().values
-        gaps = directions.diff(append=directions[:1] + math.pi)
-        if gaps.max() < max(WEDGE, 6 * math.pi / len(gaps)) or len(gaps) < 4 * STRETCHES:
-            return angles.new_ones(len(angles), 1)
-        places = (given - directions[gaps.argmax()] - gaps.max() / 2) % math.pi
-        return torch.linalg.vander((places - places.mean()) / places.std().clamp_min(1e-6), N=STRETCHES)
+    def _bend(self, gaps: Tensor) -> Tensor:
+        """(rows,): the mean of the `gaps` among each frame's neighbours in angle, less what chance gives it."""
+        known, order = gaps.isfinite(), self.given.nan_to_num(math.inf).argsort()
+        if not known.any():
+            return torch.zeros_like(gaps)
+        order, limit = order[: int(known.sum())], 5 * gaps.abs().nanmedian()
+        count, bend = min(len(order), max(NEIGHBOURS, len(order) // 50)), torch.zeros_like(gaps)
+        means = gaps[order].clamp(-limit, limit).unfold(0, count, 1).mean(1)
+        means = means[(torch.arange(len(order), device=gaps.device) - count // 2).clamp(0, len(means) - 1)]
+        chance = (gaps[order].clamp(-limit, limit) - means).square().mean() / count
+        return bend.index_copy(0, order, means * (1 - (chance / (means.square().mean() + 1e-30)).sqrt()).clamp_min(0))
