@@ -5,13 +5,12 @@ from dataclasses import replace
 import torch
 
 from tomokit import Exhibit, InputError, Monitor, Result, Scan, Task
+from tomokit_filament import verdict
+from tomokit_filament.context import Context
 from tomokit_filament.options import ANGSTROM, FilamentOptions
-from tomokit_filament.output import exhibits, notes, verdict
-from tomokit_filament.output.result import assemble
-from tomokit_filament.preparation.screening import screen
-from tomokit_filament.solving.context import Context
-from tomokit_filament.solving.finishing import finish
-from tomokit_filament.solving.polymorphs import MOST_POLYMORPHS, find_polymorphs
+from tomokit_filament.polymorphs import MOST_POLYMORPHS, find_polymorphs
+from tomokit_filament.result import assemble, finish, junk_exhibit, polymorph_exhibits
+from tomokit_filament.strips import screen
 
 CROSSOVER_RANGE = (0.25, 40)  # In boxes.
 
@@ -26,17 +25,17 @@ def reconstruct(task: Task, monitor: Monitor, options: FilamentOptions) -> Resul
     polymorphs = [finish(context, solution) for solution in solutions]
 
     findings = list(verdict.on_selection(solutions, len(places), task.classes))
-    shown, said = list[Exhibit](), [*task.scan.notes, *notes.on_input(task.scan.frames.shape, options)]
+    shown, said = list[Exhibit](), [*task.scan.notes, *verdict.notes_on_input(task.scan.frames.shape, options)]
     for number, each in enumerate(polymorphs, 1):
         prefix = f"Polymorph {number}. " if len(polymorphs) > 1 else ""
         findings += [replace(finding, reason=prefix + finding.reason) for finding in verdict.judge(each, pixel)]
-        shown += exhibits.of_polymorph(each, context.sections, pixel, prefix)
-        said += [prefix + note for note in notes.on_polymorph(each, pixel, options)]
+        shown += polymorph_exhibits(each, context.sections, pixel, prefix)
+        said += [prefix + note for note in verdict.notes_on_polymorph(each, pixel, options)]
     junk = ~torch.isin(places, torch.cat([solution.members for solution in solutions]))
     if junk.any():
-        shown.append(exhibits.of_junk(averages[junk], places[junk].tolist()))
+        shown.append(junk_exhibit(averages[junk], places[junk].tolist()))
         left_out |= dict.fromkeys(places[junk].tolist(), "Junk, which fits no view of the cross-section.")
-    said += notes.on_run(left_out, options)
+    said += verdict.notes_on_run(left_out, options)
     count = task.scan.frames.shape[0]
     return assemble(polymorphs, count, pixel, options, findings=findings, exhibits=shown, notes=said, left_out=left_out)
 

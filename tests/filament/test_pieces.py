@@ -8,14 +8,11 @@ import torch
 
 from tomokit import Scan
 from tomokit.bench.relion import table
-from tomokit_filament.model.batches import Candidates
-from tomokit_filament.model.likeness import asymmetry, likeness
-from tomokit_filament.model.marginal import Marginal
-from tomokit_filament.model.section import Section
-from tomokit_filament.preparation.averages import Averages, centred
-from tomokit_filament.preparation.screening import screen
-from tomokit_filament.preparation.strips import Strips, wavenumbers
-from tomokit_filament.solving.overlaps import two_groups
+from tomokit_filament.averages import Averages, centred
+from tomokit_filament.model import Candidates, Section, asymmetry, similarity
+from tomokit_filament.polymorphs import two_groups
+from tomokit_filament.search import StripMixture
+from tomokit_filament.strips import Strips, screen, wavenumbers
 from tomokit_likelihood.toolkit import FoldedMixture, Mixture
 
 CPU = torch.device("cpu")
@@ -41,10 +38,10 @@ def test_views_match_the_closed_form(registry, size):
     torch.testing.assert_close(views, expected, atol=0.01, rtol=0)
 
 
-def test_likeness_ignores_turns_and_mirrors_and_asymmetry_finds_the_order(registry):
+def test_similarity_ignores_turns_and_mirrors_and_asymmetry_finds_the_order(registry):
     section, points = Section(32, registry, CPU), np.array([0.5, 0.3j, -0.2 - 0.4j])
     others = torch.stack([blobs(32, *points * np.exp(1j)), blobs(32, *points.conj()), blobs(32, 0.5, -0.5)])
-    turned, mirrored, other = likeness(section, blobs(32, *points), others)
+    turned, mirrored, other = similarity(section, blobs(32, *points), others)
     assert min(turned, mirrored) > 0.99 and other < 0.7
     triple = blobs(32, *0.5 * np.exp(2j * np.pi * np.arange(3) / 3))
     assert asymmetry(section, triple, 3) < 0.01 and asymmetry(section, triple, 2) > 0.5
@@ -85,7 +82,7 @@ def test_strips_are_placed_where_they_were_cut(registry, small, seed):
     runs = (angles[:, None] + polarities[:, None] * rows.places).view(1, -1)
     views = section.views(section(section.coefficients(truth.images))[1], runs)[0].unflatten(1, (6, -1))
     rows.values[:] = views.transpose(0, 1) * rows.whitening
-    placed = Marginal(section, rows, 0.001).place(truth)
+    placed = StripMixture(section, rows, 0.001).place(truth)
     assert (placed.angles[0] - angles).cos().min() > math.cos(0.06)
     assert placed.polarities[0].tolist() == polarities.tolist()
 

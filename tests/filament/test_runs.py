@@ -13,8 +13,7 @@ from scipy import ndimage
 
 import tomokit
 from tomokit.testing.devices import DeviceGenerator, strict_device
-from tomokit_filament.model import joint, marginal
-from tomokit_filament.workflow import Filament
+from tomokit_filament import Filament, refinement, search
 from tomokit_likelihood.toolkit import minimise
 
 HASTY = {"effort": 0.25}
@@ -23,7 +22,7 @@ HASTY = {"effort": 0.25}
 @pytest.fixture
 def brief(monkeypatch):
     """Cuts every fit short, for tests of what does not depend on the answer."""
-    for module in joint, marginal:
+    for module in refinement, search:
         monkeypatch.setattr(module, "minimise", lambda objective, point, _: minimise(objective, point, 2))
 
 
@@ -135,6 +134,17 @@ def test_a_resumed_run_repeats_no_step_and_ends_the_same(small, seed, brief):
     resumed = run(second := Recorder(first.offers[0]))
     assert len(second.offers) == len(first.offers) - 1
     np.testing.assert_array_equal(resumed.image, unbroken.image)
+
+
+def test_a_checkpoint_of_other_steps_starts_the_run_anew(small, seed, brief):
+    def run(monitor):
+        scan = small(count=4).scan
+        return tomokit.reconstruct(scan, filament=True, symmetry=1, seed=seed, options=HASTY, monitor=monitor)
+
+    # As release 0.2.0 wrote it.
+    old = {"0.costs": torch.zeros(3), "0.images": torch.ones(3, 32, 32), "0.sweeps": torch.ones(3)}
+    old["generator"] = torch.Generator().manual_seed(seed + 1).get_state()
+    np.testing.assert_array_equal(run(Recorder(old)).image, run(Recorder()).image)
 
 
 def test_every_tensor_stays_on_the_device(small, registry, seed, brief):

@@ -9,17 +9,70 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tomokit_filament.preparation.averages import Averages, Axes, centred
-from tomokit_filament.preparation.noise import Noise
-from tomokit_filament.preparation.outline import Outline
+from tomokit import InputError, Scan, check_memory
+from tomokit_filament.averages import Averages, Axes, Outline, centred
+
+RINGS = 10
+LEAKAGE = 2.5  # Cycles across the mask, below which the window spreads the filament's power in all directions.
+LEAST_SHARE = 0.05  # Of the strongest ring. A filter that has removed the noise has removed the signal too.
 
 LARGEST_SIZE = 64  # Pixels across the disk. That resolves 6 Å in a disk 160 Å wide, which is ample for a start.
-GROUPS_PER_CYCLE = 1.0  # For each radian of the sweep. Nearly all of the power lies in the orders that this holds.
+GROUPS_PER_CYCLE = 1.0  # For each radian of the twist. Nearly all of the power lies in the orders that this holds.
 BAND = 0.87  # Of an image's highest frequency. Nearer to that, a mode also holds detail that the image cannot.
-SWEEPS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
+TWISTS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
+
+SMALLEST_BOX = 24
+MOST_CLASSES = 1000
+LAYER_LINE = 4.75  # The ångströms between the strands of an amyloid.
+LEAST_MASS = 0.25  # Of the median class's. A filament's mass is the same in every view.
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Read where a filament has no power, and taken to be the same in every direction.
+
+    A slowly twisting filament changes little along its axis, so its spectrum is a narrow bow tie at right angles to it.
+    """
+
+    levels: Tensor
+    """(K,): each picture's noise power, as a multiple of `spectrum`."""
+
+    frequencies: Tensor
+    """(RINGS,), evenly spaced, in cycles per pixel."""
+
+    spectrum: Tensor
+    """(RINGS,), which peaks at 1."""
+
+    @classmethod
+    def of(cls, averages: Averages, rolls: Tensor, highest: float) -> Self:
+        """Up to the `highest` frequency that will be used."""
+        power, side = averages.power_spectra()
+        radii = torch.hypot(side, side[:, None])
+        along = (side * rolls.cos()[:, None, None] + side[:, None] * rolls.sin()[:, None, None]).abs()
+        lowest = min(LEAKAGE / (2 * averages.reach), highest / 2)
+        power = power.masked_fill(along < (radii * math.sqrt(0.5)).clamp_min(lowest), torch.nan)
+        width = max((highest - lowest) / RINGS, 1 / averages.box)
+        frequencies = torch.linspace(lowest + width, highest, RINGS, device=side.device)
+        rings = [power[:, (radii - middle).abs() <= width] for middle in frequencies]
+        # Medians pass over a layer line or a second filament. That of an exponential variable is log 2 of its mean.
+        medians = torch.stack([ring.nanmedian(1).values for ring in rings], dim=1).nan_to_num().clamp_min(1e-12)
+        spectrum = (medians / medians.mean(1, keepdim=True)).mean(0)
+        spectrum = (spectrum / spectrum.max()).clamp_min(LEAST_SHARE)
+        weights = frequencies / frequencies.sum()
+        return cls((medians / spectrum) @ weights / math.log(2), frequencies, spectrum)
+
+    def __getitem__(self, chosen: Tensor) -> Self:
+        return replace(self, levels=self.levels[chosen])
+
+    def at(self, frequencies: Tensor) -> Tensor:
+        """The spectrum, interpolated."""
+        place = ((frequencies - self.frequencies[0]) / (self.frequencies[1] - self.frequencies[0])).clamp(0, RINGS - 1)
+        below = place.long().clamp_max(RINGS - 2)
+        return torch.lerp(self.spectrum[below], self.spectrum[below + 1], place - below)
 
 
 def wavenumbers(size: int, device: torch.device) -> Tensor:
@@ -110,9 +163,9 @@ class Strips:
         squares = (ours.shifts - theirs.shifts).square() + ((ours.rolls - theirs.rolls) * self.length).square() / 12
         return float(squares.mean().sqrt()) / self.outline.radius
 
-    def rows(self, size: int, sweep: float) -> Rows:
-        """For a disk of `size` pixels, in enough groups for a filament that turns by `sweep` from end to end."""
-        groups = max(4, min(math.ceil(GROUPS_PER_CYCLE * sweep * size / 2), int(self.length / 2)))
+    def rows(self, size: int, twist: float) -> Rows:
+        """For a disk of `size` pixels, in enough groups for a filament that turns by `twist` from end to end."""
+        groups = max(4, min(math.ceil(GROUPS_PER_CYCLE * twist * size / 2), int(self.length / 2)))
         columns, device = self._modes.shape[2], self._modes.device
         edges = torch.linspace(0, columns, groups + 1, device=device)[:, None] - torch.arange(columns, device=device)
         means = edges.clamp(0, 1).diff(dim=0) * (groups / columns)
@@ -128,7 +181,7 @@ class Strips:
             means @ self._modes[..., : len(across)] * whitening, whitening, variances, centred(groups, device) / groups
         )
 
-    def likely_sweep(self) -> float:
+    def likely_twist(self) -> float:
         """A rough rate of twist, from how soon the fine detail changes along the strips.
 
         A point at depth s crosses the axis at s times the rate. So over a turn by δ, a mode of wavenumber k keeps
@@ -145,10 +198,10 @@ class Strips:
         lags = torch.arange(1, max(3, groups // 2), device=k.device)  # The noise is all at lag 0.
         found = torch.stack([(detail[:, :, lag:] * detail[:, :, :-lag]).mean((0, 1, 2)) for lag in lags.tolist()])
         found = found / detail.square().mean((0, 1, 2)).clamp_min(1e-12)
-        sweeps = torch.linspace(math.log(SWEEPS[0]), math.log(SWEEPS[1]), 80, device=k.device).exp()
-        expected = torch.exp(-((sweeps[:, None, None] * lags[:, None] / groups * k[2:] * depth) ** 2) / 2)
+        twists = torch.linspace(math.log(TWISTS[0]), math.log(TWISTS[1]), 80, device=k.device).exp()
+        expected = torch.exp(-((twists[:, None, None] * lags[:, None] / groups * k[2:] * depth) ** 2) / 2)
         heights = ((expected * found).sum(1) / expected.square().sum(1).clamp_min(1e-12)).clamp(0, 1)
-        return float(sweeps[(heights[:, None] * expected - found).square().sum((1, 2)).argmin()])
+        return float(twists[(heights[:, None] * expected - found).square().sum((1, 2)).argmin()])
 
     @cached_property
     def _modes(self) -> Tensor:
@@ -156,3 +209,42 @@ class Strips:
         values, _, across = self.outline.densities(self.averages)
         values = values * (self.outline.radius / self.outline.gains[:, None, None])
         return values[:, None] @ fourier_modes(len(across), self.size, across.device)
+
+
+def screen(scan: Scan, pixel: float, device: torch.device) -> tuple[Averages, Tensor, dict[int, str]]:
+    """The usable class averages, their places in the input, and why the others are left out. `pixel` is in Å."""
+    count, rows, columns = scan.frames.shape
+    if min(rows, columns) < SMALLEST_BOX:
+        raise InputError(
+            f"The input holds {count:,} pictures of {rows} × {columns} pixels, and a class average needs at least "
+            f"{SMALLEST_BOX} × {SMALLEST_BOX}. Give a .star or .mrcs file of class averages, or leave out --filament."
+        )
+    if count > MOST_CLASSES:
+        raise InputError(
+            f"The input holds {count:,} pictures, so they seem to be particles. "
+            f"Classify them in 2D first, and give up to {MOST_CLASSES:,} class averages."
+        )
+    box = min(rows, columns)
+    check_memory(32 * count * box**2, f"The {count:,} class averages", "Select fewer, or bin them.")
+    top, left = (rows - box) // 2, (columns - box) // 2
+    frames = np.asarray(scan.frames[:, top : top + box, left : left + box], np.float32)
+    finite = np.array([np.isfinite(frame).all() for frame in frames])
+    usable = finite & (frames != frames[:, :1, :1]).any((1, 2))
+    left_out = {int(i): "Empty." if finite[i] else "Some values are not finite." for i in np.where(~usable)[0]}
+    if not usable.any():
+        raise InputError("Every class average is empty or holds values that are not finite. Give a later iteration's.")
+    kept = torch.from_numpy(np.where(usable)[0]).to(device)
+    averages = Averages.of(_without_layer_line(torch.from_numpy(frames[usable]).to(device), pixel))
+    gains = Strips.of(averages).outline.gains
+    massive = gains / gains.median() >= LEAST_MASS
+    left_out |= dict.fromkeys(kept[~massive].tolist(), "Junk, which shows no filament.")
+    return averages[massive], kept[massive], left_out
+
+
+def _without_layer_line(frames: Tensor, pixel: float) -> Tensor:
+    """Fine pixels show the strands as a ripple along the filament, which no cross-section explains."""
+    if pixel > 0.55 * LAYER_LINE:
+        return frames
+    side = torch.fft.fftfreq(frames.shape[-1], pixel / LAYER_LINE, device=frames.device)
+    passed = ((0.92 - torch.hypot(side, side[:, None])) / 0.12).clamp(0, 1)
+    return torch.fft.ifft2(torch.fft.fft2(frames) * passed).real

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from tomokit import Monitor, State, Task
-from tomokit_filament.model.batches import Candidates
-from tomokit_filament.model.section import sections
+from tomokit_filament.model import Candidates, sections
 
 Batch = TypeVar("Batch", bound=Candidates)
 
-USUAL_STEPS = 12  # How many steps there will be is not known, so progress nears its end ever more slowly.
+# A checkpoint without this key is of other steps, and the run starts anew. Count it up whenever the steps change.
+GENERATOR = "generator.2"
+HALF_WAY = 4  # How many steps there will be is not known, so progress nears its end ever more slowly.
 
 
 class Context:
@@ -23,9 +24,10 @@ class Context:
         self.symmetry, self.effort, self.crossover = task.symmetry, effort, crossover
         self.sections = sections(task.registry, self.device)
         self._monitor, self._steps = monitor, 0
-        self._state: State = dict(monitor.resumed() or {})
+        saved = monitor.resumed() or {}
+        self._state: State = dict(saved) if GENERATOR in saved else {}
         if self._state:
-            self.generator.set_state(self._state["generator"])
+            self.generator.set_state(self._state[GENERATOR])
 
     def step(self, stage: str, kind: type[Batch], work: Callable[[], tuple[Batch, Tensor]]) -> tuple[Batch, Tensor]:
         """The batch and the costs that `work` makes, or made before the run was interrupted.
@@ -37,11 +39,11 @@ class Context:
             batch, costs = work()
             values = costs, *(getattr(batch, field.name) for field in fields(kind))
             self._state |= {key: value.contiguous() for key, value in zip(keys, values, strict=True)}
-            self._state["generator"] = self.generator.get_state()
+            self._state[GENERATOR] = self.generator.get_state()
             self._monitor.checkpoint(lambda: dict(self._state))
         costs, *parts = (self._state[key].to(self.device) for key in keys)
         self._steps += 1
-        self._monitor.progress(self._steps / (self._steps + USUAL_STEPS / 3), stage, costs.min())
+        self._monitor.progress(self._steps / (self._steps + HALF_WAY), stage, costs.min())
         return kind(*parts), costs
 
     def uniform(self, *shape: int) -> Tensor:

@@ -9,15 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomokit_filament.model.likeness import likeness
-from tomokit_filament.preparation.averages import Averages
-from tomokit_filament.preparation.strips import Strips
-from tomokit_filament.solving.context import Context
-from tomokit_filament.solving.overlaps import mismatches, two_groups
-from tomokit_filament.solving.search import SAME
-from tomokit_filament.solving.single import solve, solve_recutting
-from tomokit_filament.solving.solution import Solution
-from tomokit_filament.solving.symmetry import with_symmetry
+from tomokit_filament.averages import Averages
+from tomokit_filament.context import Context
+from tomokit_filament.model import similarity
+from tomokit_filament.search import SAME
+from tomokit_filament.solution import Solution, solve, solve_recutting, with_symmetry
+from tomokit_filament.strips import Strips
 
 MOST_POLYMORPHS = 4
 FEWEST_CLASSES = 4  # With fewer, held-out classes cannot speak for a polymorph.
@@ -27,6 +24,9 @@ CLEARER = 0.1  # By how much two images must lower the logarithm of the held-out
 PREDICTIVE = 0.25  # Classes are a polymorph only if they predict all but this share of one another.
 SAME_TWIST = 0.15  # Filaments of one kind differ in their crossovers by up to this share.
 
+OVERLAP_SIZE = 26  # Pixels across the disk, at which strips are compared with one another.
+LEAST_OVERLAP = 0.4  # Of a strip's length. Over less, unrelated strips often agree.
+
 
 def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted: int | None) -> list[Solution]:
     """The commonest first. `places` are the averages' own in the input. A class that is in none is junk."""
@@ -34,21 +34,21 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
     neighbours = []
     while len(solutions) < (wanted or MOST_POLYMORPHS) and len(places) >= (FEWEST_CLASSES if solutions else 1):
         strips, solution = solve_recutting(context, Strips.of(averages), places)
-        mismatch = mismatches(strips, solution.sweep)
+        mismatch = mismatches(strips, solution.twist)
         linked = mismatch < mismatch.amin(1).median() + LINKED
         if wanted is None or len(solutions) < wanted - 1:
-            solution = _purest(context, strips, places, solution, mismatch, linked, wanted is not None)
+            solution = _unmixed(context, strips, places, solution, mismatch, linked, wanted is not None)
         if solutions and wanted is None and not _is_new(context, solution, solutions):
             break
         solutions.append(with_symmetry(context, solution))
         others = ~torch.isin(places, solution.members)
         neighbours.append(places[others & linked[:, ~others].any(1)])
         averages, places = averages[others], places[others]
-    solutions = [replace(each, spurned=len(near)) for each, near in zip(solutions, neighbours, strict=True)]
+    solutions = [replace(each, rejected_neighbours=len(near)) for each, near in zip(solutions, neighbours, strict=True)]
     return sorted(solutions, key=lambda solution: -len(solution.members))
 
 
-def _purest(
+def _unmixed(
     context: Context, strips: Strips, places: Tensor, whole: Solution, mismatch: Tensor, linked: Tensor, needed: bool
 ) -> Solution:
     """`whole`, or the better of two parts if held-out classes prefer two images or two are `needed`."""
@@ -56,14 +56,14 @@ def _purest(
     if not groups:
         return whole
     unlinked = not linked[groups[0]][:, groups[1]].any()
-    if not (needed or unlinked or linked[kept][:, ~kept].any() or _left_over(whole) > SUSPICIOUS):
+    if not (needed or unlinked or linked[kept][:, ~kept].any() or _unexplained(whole) > SUSPICIOUS):
         return whole
     parts = [solve(context, strips, places, whole.order, group, rounds=2) for group in groups]
     scores = torch.stack([_scores(each, places) for each in (whole, *parts)])
     scores = scores.clamp_max(scores[scores.isfinite()].max())  # Junk counts as the worst class that is kept.
     clearer = (scores[0] - scores[1:].amin(0)).mean() > CLEARER and not _alike(context, *parts)
     parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]
-    return min(parts, key=_left_over) if parts and (clearer or needed) else whole
+    return min(parts, key=_unexplained) if parts and (clearer or needed) else whole
 
 
 def _scores(solution: Solution, places: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def _alike(context: Context, first: Solution, second: Solution) -> bool:
     """In their images, on the first one's disk, and in their crossovers."""
     image, other = first.fit.images[0], second.on_disk(first.strips.outline.radius)
     same_twist = abs(first.crossover / second.crossover - 1) < SAME_TWIST
-    return same_twist and bool(likeness(context.sections(len(image)), image, other) >= SAME)
+    return same_twist and bool(similarity(context.sections(len(image)), image, other) >= SAME)
 
 
 def _is_predictive(solution: Solution) -> bool:
@@ -90,5 +90,35 @@ def _is_predictive(solution: Solution) -> bool:
     return len(solution.members) >= FEWEST_CLASSES and typical < PREDICTIVE
 
 
-def _left_over(solution: Solution) -> float:
+def _unexplained(solution: Solution) -> float:
     return float(solution.unexplained(solution.held_out).mean())
+
+
+def mismatches(strips: Strips, twist: float) -> Tensor:
+    """(K, K): 1 less the correlation of two strips' signals, at the best overlap. It is near 0 or else near ½."""
+    rows = strips.rows(min(OVERLAP_SIZE, strips.size), 2 * twist)
+    detail, groups = rows.values - rows.mean_view, len(rows.places)
+    mirrored = detail * detail.new_tensor([1, -1])[:, None, None]
+    others = torch.stack([detail, mirrored, detail.flip(2), mirrored.flip(2)])
+    best = detail.new_ones(len(detail), len(detail))
+    for length in range(max(1, round(LEAST_OVERLAP * groups)), groups + 1):
+        # The flips of the second strip, and the transpose, supply all the other ways to overlap.
+        for end in detail[:, :, -length:].flatten(1), detail.flip(2)[:, :, -length:].flatten(1):
+            start = others[:, :, :, :length].flatten(2)
+            energy = end.square().sum(1)[:, None] + start.square().sum(2)[:, None]
+            signal = torch.maximum(energy - end.shape[1] * (rows.variances + rows.variances[:, None]), energy / 4)
+            best = torch.minimum(best, (1 - 2 * end @ start.mT / signal).amin(0))
+    return torch.minimum(best, best.T).fill_diagonal_(torch.inf)
+
+
+def two_groups(mismatches: Tensor, fewest: int) -> list[Tensor]:
+    """Masks (K,) of the last two groups of at least `fewest` to be joined, as ever worse matches are admitted."""
+    count = len(mismatches)
+    labels, groups = list(range(count)), []
+    for pair in mismatches.flatten().argsort(stable=True).tolist():
+        first, second = labels[pair // count], labels[pair % count]
+        if first != second:
+            if min(labels.count(first), labels.count(second)) >= fewest:
+                groups = [[label == each for label in labels] for each in (first, second)]
+            labels = [first if label == second else label for label in labels]
+    return [torch.tensor(group, device=mismatches.device) for group in groups]

@@ -1,22 +1,95 @@
-"""The cross-section at one resolution: its coefficients, its projections as a Fourier series in angle, its prior."""
+"""The unknowns: a cross-section, with its projections as a Fourier series in angle, its twist and the strips' poses."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cache
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from tomokit import Registry, Representation
 from tomokit.numerics import conjugate_gradients, resample
-from tomokit_filament.preparation.strips import Rows, fourier_modes
+from tomokit_filament.strips import Rows, fourier_modes, wavenumbers
 from tomokit_likelihood.toolkit import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
+
+POSES = ("angles", "polarities", "shifts", "slopes", "gains", "smears")
 
 REPRESENTATION = "disk"
 LARGEST_TABLE = 32  # Up to this size, one dense product is faster than the projector and the renderer.
 
 Sections = Callable[[int], "Section"]
 """Gives the section of a size."""
+
+
+@dataclass(frozen=True)
+class Candidates:
+    images: Tensor
+    """(S, n, n), over the disk."""
+
+    twists: Tensor
+    """(S,): the radians by which the filament turns from one end of a strip to the other."""
+
+    @classmethod
+    def joined(cls, batches: Sequence[Self]) -> Self:
+        return cls(*(torch.cat([getattr(batch, field.name) for batch in batches]) for field in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.twists)
+
+    def __getitem__(self, chosen: Tensor | slice | list[int]) -> Self:
+        return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Fits(Candidates):
+    """Candidates with one pose for each of K strips. Lengths are in radii."""
+
+    angles: Tensor
+    """(S, K): the view at the middle of each strip."""
+
+    polarities: Tensor
+    """(S, K): 1 where the angle rises along the strip, and −1 where it falls."""
+
+    shifts: Tensor
+    slopes: Tensor
+    """(S, K) each: the image's centre lies at shift + slope × place across the strip."""
+
+    gains: Tensor
+    """(S, K)."""
+
+    smears: Tensor
+    """(S, K) radians: the standard deviation of the angles of the particles that each class has averaged."""
+
+    centres: Tensor
+    """(S, 2): x and y of the image's centre, from the axis about which the filament twists."""
+
+    @classmethod
+    def of(cls, candidates: Candidates, angles: Tensor, polarities: Tensor, smears: Tensor) -> Self:
+        zeros, centres = torch.zeros_like(angles), angles.new_zeros(len(angles), 2)
+        return cls(candidates.images, candidates.twists, angles, polarities, zeros, zeros, zeros + 1, smears, centres)
+
+    def of_strips(self, chosen: Tensor | slice) -> Self:
+        return replace(self, **{name: getattr(self, name)[:, chosen] for name in POSES})
+
+    def view_angles(self, places: Tensor) -> Tensor:
+        """(S, K, X)."""
+        return self.angles[..., None] + (self.polarities * self.twists[:, None])[..., None] * places
+
+    def circling(self, places: Tensor) -> Tensor:
+        """(S, K, X): how far the image's centre is seen from the axis of the twist."""
+        angles = self.view_angles(places)
+        return self.centres[:, :1, None] * angles.cos() + self.centres[:, 1:, None] * angles.sin()
+
+    def offsets(self, places: Tensor) -> Tensor:
+        """(S, K, X): where the image's centre lies across the strips.
+
+        It circles the axis. Shifts and slopes can mimic all of that but its curvature, so only this is added.
+        """
+        circling = self.circling(places)
+        shifts, slopes = self.shifts - circling.mean(2), self.slopes - circling @ places / places.square().sum()
+        return circling + shifts[..., None] + slopes[..., None] * places
 
 
 def sections(registry: Registry, device: torch.device) -> Sections:
@@ -100,7 +173,7 @@ class Section:
         return self.basis.synthesize(coefficients), modes.mT @ self._series
 
 
-class Prior:
+class SectionPrior:
     """Clean edges, no negative density, and any symmetry, for the images that `count` of these rows determine."""
 
     def __init__(self, section: Section, rows: Rows, count: float, variance: float, order: int) -> None:
@@ -123,3 +196,22 @@ class Prior:
         if self._forbidden is not None:
             costs = costs + (self._forbidden * torch.view_as_real(harmonics).square()).sum((1, 2, 3, 4))
         return costs, harmonics * self._allowed
+
+
+def _detail(section: Section, images: Tensor) -> Tensor:
+    """(S, 2, Q, M), of unit norm: the images' spectra in polar form, without the round part that all answers share."""
+    harmonics = section(section.coefficients(images))[1]
+    detail = harmonics * (section.orders[:, None] > 0) * wavenumbers(section.size, images.device)[:, None].sqrt()
+    return detail / detail.abs().square().sum((1, 2, 3), keepdim=True).sqrt().clamp_min(1e-12)
+
+
+def similarity(section: Section, image: Tensor, others: Tensor) -> Tensor:
+    """(S,): the correlation of the detail in `image` with that in each of `others`, at the best turn and mirroring."""
+    first, rest = _detail(section, torch.cat([image[None], others])).tensor_split([1])
+    products = torch.stack([first * rest.conj(), first * rest]).sum(3).mT.flatten(2)
+    return torch.fft.fft(products, 8 * products.shape[2]).real.amax((0, 2))
+
+
+def asymmetry(section: Section, image: Tensor, order: int) -> float:
+    """The share of the image's detail that a symmetry of this order forbids."""
+    return float((_detail(section, image[None]).abs().square() * (section.orders[:, None] % order != 0)).sum())

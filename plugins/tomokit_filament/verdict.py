@@ -1,23 +1,23 @@
-"""Judging a cross-section without the truth."""
+"""Judging a cross-section without the truth, and saying in plain words what was found."""
 
 import math
 from collections.abc import Iterator
 
 from tomokit import Finding
-from tomokit_filament.solving.finishing import Finished
-from tomokit_filament.solving.polymorphs import FEWEST_CLASSES
-from tomokit_filament.solving.single import CROWDED
-from tomokit_filament.solving.solution import Solution
+from tomokit_filament.options import FilamentOptions
+from tomokit_filament.polymorphs import FEWEST_CLASSES
+from tomokit_filament.result import Finished
+from tomokit_filament.solution import CROWDED, Solution
 
 # Shares of how much the views differ, which held-out classes leave unexplained beyond their noise.
 DOUBTFUL_SHARE, FAILED_SHARE = 0.1, 0.4
 FAINT = 1.0  # A class's noise, against how much the views differ, beyond which its pose is uncertain.
 FAINT_VIEW = 0.16  # The same for the mean of all the classes that show a view, beyond which the image is noisy.
-CLOSE_RIVAL = 8.0  # The log-likelihood for each class by which a different answer must fall short.
+AMBIGUOUS = 8.0  # The log-likelihood for each class by which a different answer must fall short.
 WIDEST_GAP = math.radians(20)
 UNLIKELY = 0.01  # A narrower gap counts if random angles leave it less often than this.
 CROSSOVER_TOLERANCE = 0.03
-MOST_SPURNED = 0.1  # Of the classes that are used.
+MOST_REJECTED = 0.1  # Of the classes that are used.
 MOST_JUNK = 0.4  # Of all the classes.
 
 MORE_CLASSES = "Select more classes, so that each view is seen in several."
@@ -34,10 +34,10 @@ def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
         yield _on_prediction(solution)
     yield from _on_search(solution, pixel)
     yield from _on_coverage(solution)
-    if solution.spurned > MOST_SPURNED * len(solution.members):
+    if solution.rejected_neighbours > MOST_REJECTED * len(solution.members):
         yield Finding(
             "doubtful",
-            f"Some classes ({solution.spurned}) continue ones that were used, but do not fit. "
+            f"Some classes ({solution.rejected_neighbours}) continue ones that were used, but do not fit. "
             "The image may join two polymorphs.",
             "Select more classes of each polymorph, or only those of one.",
         )
@@ -85,7 +85,7 @@ def _on_prediction(solution: Solution) -> Finding:
 
 def _on_coverage(solution: Solution) -> Iterator[Finding]:
     noise = float(solution.rows.variances.median()) * solution.rows.values[0].numel() / solution.rows.spread
-    coverage = len(solution.members) * solution.sweep / solution.period
+    coverage = len(solution.members) * solution.twist / solution.period
     if noise > min(FAINT, FAINT_VIEW * coverage):
         yield Finding(
             "doubtful",
@@ -94,21 +94,54 @@ def _on_coverage(solution: Solution) -> Iterator[Finding]:
         )
     # A wrong answer often heaps the strips on a part of the turn, and leaves a gap that chance would not.
     gap, count = solution.widest_gap, len(solution.members)
-    chance = count * max(0, 1 - (gap + solution.sweep) / solution.period) ** (count - 1)
+    chance = count * max(0, 1 - (gap + solution.twist) / solution.period) ** (count - 1)
     if gap > WIDEST_GAP or (gap > 0 and chance < UNLIKELY):
         yield Finding("doubtful", f"No class shows a range of {math.degrees(gap):.0f}° of the views.", MORE_CLASSES)
 
 
 def _on_search(solution: Solution, pixel: float) -> Iterator[Finding]:
     advice = "Run again with --set effort=4, or give --crossover or --symmetry if you know them."
-    if solution.witnesses > 1:
-        yield Finding("reliable", f"{solution.witnesses} independent starts reached this cross-section.")
+    if solution.agreeing_starts > 1:
+        yield Finding("reliable", f"{solution.agreeing_starts} independent starts reached this cross-section.")
     else:
         yield Finding("doubtful", "No two independent starts reached this cross-section.", advice)
-    if len(solution.rivals) and solution.deficits[0] < CLOSE_RIVAL * len(solution.members):
-        crossover = math.pi * solution.strips.length * pixel / float(solution.rivals.sweeps[0])
+    if len(solution.alternatives) and solution.deficits[0] < AMBIGUOUS * len(solution.members):
+        crossover = math.pi * solution.strips.length * pixel / float(solution.alternatives.twists[0])
         yield Finding(
             "doubtful",
             f"Another cross-section, with a crossover of {crossover:.0f} Å, fits nearly as well. The report shows it.",
             MORE_CLASSES,
         )
+
+
+def notes_on_input(shape: tuple[int, ...], options: FilamentOptions) -> Iterator[str]:
+    if options.pixel_size is not None:
+        yield f"Pixel size: {options.pixel_size:g} Å, as given, in place of any that the input records."
+    if shape[1] != shape[2]:
+        yield f"Box: only the middle {min(shape[1:])} × {min(shape[1:])} pixels of each class average are used."
+
+
+def notes_on_polymorph(finished: Finished, pixel: float, options: FilamentOptions) -> Iterator[str]:
+    solution, outline = finished.solution, finished.solution.strips.outline
+    crossover = finished.crossover * pixel
+    yield (
+        f"Filament: {len(solution.members)} classes, of which the middle {solution.strips.length * pixel:.0f} Å and a "
+        f"width of {2 * outline.radius * pixel:.0f} Å are used."
+        + (" It is dark, and its contrast is reversed." if outline.gains.median() < 0 else "")
+    )
+    if outline.halo.depth:
+        yield f"Halo: the lowest frequencies are {outline.halo.depth:.0%} too weak, which is undone in the image."
+    yield (
+        f"Crossover: {crossover:.0f} Å, {'fitted' if options.crossover is None else 'as given'}. That is a twist of "
+        f"{math.degrees(options.twist(crossover)):.3f}° for a rise of {options.rise:g} Å (rise=ÅNGSTRÖMS)."
+    )
+    words = f"C{solution.order}, imposed" if solution.order > 1 else "none"
+    offer = f" The classes allow C{solution.offered} but do not establish it: try --symmetry {solution.offered}."
+    yield f"Symmetry: {words} (--symmetry N).{offer if solution.offered else ''}"
+
+
+def notes_on_run(left_out: dict[int, str], options: FilamentOptions) -> Iterator[str]:
+    for reason in dict.fromkeys(left_out.values()):
+        numbers = ", ".join(str(place + 1) for place in sorted(left_out) if left_out[place] == reason)
+        yield f"Left out: class {numbers}, counted from 1. {reason}"
+    yield f"Handedness: class averages cannot tell it. The map is {options.hand}-handed by choice (hand=left|right)."

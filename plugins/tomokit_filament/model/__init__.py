@@ -1,1 +1,0 @@
-"""The likelihood of strips, given a cross-section and its rate of twist."""

@@ -1,1 +1,0 @@
-"""From class averages to strips: the filament straightened, centred and scaled, with its noise measured."""

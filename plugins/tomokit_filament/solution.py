@@ -1,0 +1,221 @@
+"""One cross-section, with the evidence for it, from strips that are mostly of one filament."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from tomokit_filament.averages import centred
+from tomokit_filament.context import Context
+from tomokit_filament.model import Fits, asymmetry, similarity
+from tomokit_filament.refinement import Refinement
+from tomokit_filament.search import ROUNDS, SAME, Found, Search
+from tomokit_filament.strips import Rows, Strips
+
+RIM = 0.88  # Of the radius.
+
+FINALISTS = 4
+JUNK_RATIO = 2.0  # A junk strip's misfit over its noise exceeds the median strip's by this factor,
+JUNK_SHARE = 0.1  # and the excess is at least this share of how much the views differ.
+REASSIGNMENTS = 2
+RECUTS = 2
+DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
+CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
+
+ORDERS = (6, 5, 4, 3, 2)
+NEARLY = 0.3  # The share of an image's detail that may break a symmetry which is worth trying.
+REPEAT = 1.5  # Periods of an odd symmetry that the views must span to show it.
+# The prior removes most of the noise that breaks a symmetry, so imposing a true one gains little. A tie goes to it.
+TIE = 0.02  # In the logarithm of the held-out misfit.
+DECISIVE = 2.0  # Standard errors.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    members: Tensor
+    """(K,): the class averages that it explains, as places in the input."""
+
+    strips: Strips
+    rows: Rows
+
+    fit: Fits
+    """A batch of one."""
+
+    misfits: Tensor
+    held_out: Tensor
+    """(K,) each: the mean squared residual of `rows`, and the same against images that were made without them."""
+
+    agreeing_starts: int
+    """How many independent starts reached this answer."""
+
+    alternatives: Fits
+    deficits: Tensor
+    """The best answers that differ from it, and the log-likelihood (S,) by which each falls short."""
+
+    order: int = 1
+
+    rejected_neighbours: int = 0
+    """How many classes it leaves out although they overlap one of its own."""
+
+    offered: int | None = None
+    """An order of symmetry that the data allow but do not establish."""
+
+    @property
+    def twist(self) -> float:
+        return float(self.fit.twists[0])
+
+    @property
+    def crossover(self) -> float:
+        """In the input's pixels."""
+        return math.pi * self.strips.length / self.twist
+
+    @property
+    def period(self) -> float:
+        """The radians after which the views repeat, or their mirror images do."""
+        return 2 * math.pi / math.lcm(2, self.order)
+
+    @property
+    def widest_gap(self) -> float:
+        """Radians of views that no strip holds, not even as a mirror image or a symmetric copy."""
+        middles = (self.fit.angles[0] % self.period).sort().values
+        return max(0.0, float(torch.cat([middles, middles[:1] + self.period]).diff().max()) - self.twist)
+
+    @property
+    def rim_density(self) -> float:
+        """The highest density near the disk's edge, as a share of the highest of all."""
+        image = self.fit.images[0]
+        places = centred(len(image), image.device) * (2 / len(image))
+        return float((image * (places.square() + places[:, None].square() > RIM**2)).max() / image.max())
+
+    def on_disk(self, radius: float) -> Tensor:
+        """(1, n, n): the image over a disk of another `radius`."""
+        images = self.fit.images
+        places = centred(images.shape[-1], images.device) * (
+            2 * radius / (images.shape[-1] * self.strips.outline.radius)
+        )
+        grid = torch.stack(torch.meshgrid(places, places, indexing="xy"), dim=-1)
+        return grid_sample(images[None], grid[None], "bicubic", align_corners=False)[0]
+
+    def unexplained(self, misfits: Tensor) -> Tensor:
+        """(K,): what `misfits` hold beyond the noise, as a share of how much the views differ."""
+        return (misfits - self.rows.variances) * self.rows.values[0].numel() / self.rows.spread
+
+
+def solve_recutting(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
+    """One image, and the strips that it came from. They are cut again if the image shows that they were cut badly.
+
+    A thin arm hardly shows in the profiles that gave the radius, and a halo makes the centroids noisy.
+    """
+    solution = solve(context, strips, places, context.symmetry or 1)
+    for _ in range(RECUTS):
+        kept, radius = torch.isin(places, solution.members), strips.outline.radius
+        crowded = solution.rim_density >= CROWDED and WIDENING * radius <= strips.averages.reach
+        displaced = strips[kept].displacement(solution.strips) >= DISPLACED
+        if not (crowded or displaced):
+            break
+        strips = strips.updated(kept, solution.strips, WIDENING * radius if crowded else radius)
+        agreeing_starts, solution = solution.agreeing_starts, solve(context, strips, places, solution.order)
+        if displaced:  # Strips that one answer has aligned draw all starts to it.
+            solution = replace(solution, agreeing_starts=min(agreeing_starts, solution.agreeing_starts))
+    return strips, solution
+
+
+def solve(
+    context: Context, strips: Strips, members: Tensor, order: int, trusted: Tensor | None = None, rounds: int = ROUNDS
+) -> Solution:
+    """Search among the `trusted` (K,) strips or all, choose among the finalists, and keep the strips that fit."""
+    searched = strips if trusted is None else strips[trusted]
+    found = Search(context, searched, order).run(rounds)
+    refinement = Refinement(context, searched, float(found.candidates.twists[0]), order)
+    fits, costs = refinement.fit(refinement.place(found.candidates[_distinct(refinement, found)]))
+    fits, costs = fits[costs.argsort()], costs.sort().values
+    different = similarity(refinement.section, fits.images[0], fits.images) < SAME
+    agreeing = similarity(refinement.section, fits.images[0], found.candidates.images) >= SAME
+
+    refinement, fit = Refinement(context, strips, float(fits.twists[0]), order), fits[:1]
+    fit = fit if trusted is None else refinement.place(fit)
+    kept = fitting(refinement, fit, trusted)
+    strips, fit = recut(strips[kept], fit.of_strips(kept))
+    refinement = Refinement(context, strips, float(fit.twists[0]), order)
+    fit, held_out = reassigned(refinement, fit)
+    return Solution(
+        members=members[kept],
+        strips=strips,
+        rows=refinement.rows,
+        fit=fit,
+        misfits=refinement.joint.misfits(fit)[0],
+        held_out=held_out,
+        agreeing_starts=int((agreeing & found.independent).sum()),
+        alternatives=fits[different],
+        deficits=(costs - costs[0])[different],
+        order=order,
+    )
+
+
+def fitting(refinement: Refinement, fit: Fits, trusted: Tensor | None = None) -> Tensor:
+    """(K,): which strips are no junk, by the standard of the `trusted` ones or of all."""
+    rows, misfits = refinement.rows, refinement.joint.misfits(fit)[0] / fit.gains[0].square()
+    noise = rows.variances / fit.gains[0].square()
+    usual = (misfits / noise)[slice(None) if trusted is None else trusted].median()
+    excess = (misfits - usual * noise) * rows.values[0].numel() / rows.spread
+    return (misfits < JUNK_RATIO * usual * noise) | (excess < JUNK_SHARE)
+
+
+def recut(strips: Strips, fit: Fits) -> tuple[Strips, Fits]:
+    """The strips cut along the axes that `fit` found, and `fit` as it then applies."""
+    zeros, gains = torch.zeros_like(fit.shifts), fit.gains / fit.gains.median()
+    moved = replace(fit, shifts=zeros, slopes=zeros, gains=fit.gains / gains)
+    return strips.realigned(fit.shifts[0], fit.slopes[0], gains[0]), moved
+
+
+def reassigned(refinement: Refinement, fit: Fits) -> tuple[Fits, Tensor]:
+    """`fit` refined, with strips moved to where the others say that they belong, and its held-out misfits."""
+    fit, cost = refinement.fit(fit)
+    held_out, proposal = refinement.hold_out(fit)
+    for _ in range(REASSIGNMENTS):
+        turned = 1 - (refinement.order * (proposal.angles - fit.angles)).cos()
+        if not ((turned > 0.02) | (proposal.polarities != fit.polarities)).any():
+            break
+        proposal, proposed_cost = refinement.fit(proposal)
+        if proposed_cost >= cost:
+            break
+        fit, cost = proposal, proposed_cost
+        held_out, proposal = refinement.hold_out(fit)
+    return fit, held_out
+
+
+def _distinct(refinement: Refinement, found: Found) -> list[int]:
+    """The best candidate of each of the best few answers."""
+    images, chosen = found.candidates.images, [0]
+    for index in range(1, len(images)):
+        if len(chosen) < FINALISTS and similarity(refinement.section, images[index], images[chosen]).max() < SAME:
+            chosen.append(index)
+    return chosen
+
+
+def with_symmetry(context: Context, solution: Solution) -> Solution:
+    """With the highest order that the data support. One that they merely allow is offered.
+
+    The views of a symmetric filament repeat, so an answer without symmetry may heap all strips on a part of the turn.
+    That distorts its image. So a gap widens the choice of orders, and each is searched for afresh.
+    """
+    if context.symmetry is not None or len(solution.members) < 2:
+        return solution
+    image, allowed = solution.fit.images[0], NEARLY + min(NEARLY, solution.widest_gap / math.pi)
+    for order in ORDERS:
+        if asymmetry(context.sections(len(image)), image, order) > allowed:
+            continue
+        symmetric = solve(context, solution.strips, solution.members, order, rounds=2)
+        if len(symmetric.members) < len(solution.members):  # What contradicts a symmetry is no junk.
+            continue
+        gains = ((solution.held_out / solution.rows.variances) / (symmetric.held_out / symmetric.rows.variances)).log()
+        gain, error = float(gains.mean()), DECISIVE * float(gains.std()) / math.sqrt(len(gains))
+        # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
+        repeated = math.pi - solution.widest_gap > REPEAT * math.pi / order
+        if gain > (-TIE if order % 2 == 0 or repeated else error):
+            return symmetric
+        if gain > -error:
+            solution = replace(solution, offered=solution.offered or order)
+    return solution

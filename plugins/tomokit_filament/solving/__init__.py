@@ -1,1 +1,0 @@
-"""From strips to cross-sections: the search, the refinement, symmetry and polymorphs."""
