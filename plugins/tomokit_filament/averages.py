@@ -59,7 +59,7 @@ class Averages:
         radii = torch.hypot(centred(box, frames.device), centred(box, frames.device)[:, None])
         frames = frames - frames[:, radii > 0.6 * box].median(1).values[:, None, None]
         size = min(2 * box, FINEST)
-        return cls(resample(resample(frames, size).mT, size).mT, box, _mask_radius(frames, radii))
+        return cls(resized(frames, size), box, _mask_radius(frames, radii))
 
     def __len__(self) -> int:
         return len(self.pictures)
@@ -87,7 +87,7 @@ class Averages:
     def power_spectra(self) -> tuple[Tensor, Tensor]:
         """The power (K, n, n) within the mask, which is σ² for white noise, and the frequencies (n,) of a side."""
         size = min(self.box, self.pictures.shape[-1])
-        pictures, step = resample(resample(self.pictures, size).mT, size).mT, self.box / size
+        pictures, step = resized(self.pictures, size), self.box / size
         places = centred(size, pictures.device) * (step / self.reach)
         window = (math.pi / 2 * torch.hypot(places, places[:, None]).clamp_max(1)).cos().square()
         level = (pictures * window).sum((1, 2), keepdim=True) / window.sum()
@@ -97,6 +97,10 @@ class Averages:
 
 def centred(count: int, device: torch.device) -> Tensor:
     return torch.arange(count, device=device) - (count - 1) / 2
+
+
+def resized(pictures: Tensor, size: int) -> Tensor:
+    return resample(resample(pictures, size).mT, size).mT
 
 
 def _mask_radius(frames: Tensor, radii: Tensor) -> float:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from tomokit import Registry, Representation
-from tomokit.numerics import conjugate_gradients, resample
+from tomokit.numerics import conjugate_gradients
+from tomokit_filament.averages import resized
 from tomokit_filament.strips import Rows, fourier_modes, wavenumbers
 from tomokit_likelihood.toolkit import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
 
@@ -106,32 +107,38 @@ class Section:
         self.orders = torch.arange(2 * count, device=device).view(count, 2).T.contiguous()
         """(2, M): the even part of a projection has the even orders in angle, and the odd part the odd ones."""
 
-        angles = torch.arange(2 * count, device=device) * (math.pi / (2 * count))
+        self.angles = angles = torch.arange(2 * count, device=device) * (math.pi / (2 * count))
+        """An even grid over half a turn that determines every order."""
+
         self._project = registry.projector_for(kind)(self.basis).at(angles)
         self._modes = fourier_modes(size, size, device) * (2 / size)
         phases = angles[:, None] * self.orders[:, None]
         weights = torch.where(self.orders > 0, 2, 1)[:, None, :, None] / len(angles)
-        self._series = (torch.stack([phases.cos(), -phases.sin()], dim=-1) * weights).flatten(2)
-        self._table: Tensor | None = None
-        if size <= LARGEST_TABLE:
-            images, harmonics = self._evaluate(torch.eye(len(self.basis), device=device))
-            self._table = torch.cat([images.flatten(1), harmonics.flatten(1)], dim=1)
+        series = (torch.stack([phases.cos(), -phases.sin()], dim=-1) * weights).flatten(2)
+        self.images: Callable[[Tensor], Tensor] = self.basis.synthesize
+        """Coefficients (S, N) → (S, size, size)."""
 
-    def __call__(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """(S, N) → images (S, size, size) and harmonics h (S, 2, Q, M). The view at θ is Re Σ h·exp(iθ·order)."""
-        if self._table is None:
-            images, harmonics = self._evaluate(coefficients)
-        else:
-            images, harmonics = (coefficients @ self._table).tensor_split([self.size**2], dim=1)
-        harmonics = harmonics.reshape(len(images), 2, -1, self.orders.shape[1], 2).contiguous()
-        return images.view(-1, self.size, self.size), torch.view_as_complex(harmonics)
+        self._analyze: Callable[[Tensor], Tensor] = self.basis.analyze
+        self._transform = lambda coefficients: (self._project(coefficients)[:, None] @ self._modes).mT @ series
+        if size <= LARGEST_TABLE:
+            units = torch.eye(len(self.basis), device=device)
+            pixels, harmonics = self.images(units).flatten(1), self._transform(units).flatten(1)
+            self.images = lambda coefficients: (coefficients @ pixels).view(-1, size, size)
+            self._analyze = lambda images: images.flatten(1) @ pixels.T
+            self._transform = lambda coefficients: coefficients @ harmonics
 
     def coefficients(self, images: Tensor) -> Tensor:
         """Of images (S, any, any) over the same disk."""
-        images = resample(resample(images, self.size).mT, self.size).mT
-        if self._table is None:
-            return self.basis.analyze(images)
-        return images.flatten(1) @ self._table[:, : self.size**2].T
+        return self._analyze(resized(images, self.size))
+
+    def harmonics(self, coefficients: Tensor) -> Tensor:
+        """(S, N) → h (S, 2, Q, M). The view at θ is Re Σ h·exp(iθ·order)."""
+        return torch.view_as_complex(
+            self._transform(coefficients).view(len(coefficients), 2, -1, self.orders.shape[1], 2)
+        )
+
+    def harmonics_of(self, images: Tensor) -> Tensor:
+        return self.harmonics(self.coefficients(images))
 
     def views(
         self, harmonics: Tensor, angles: Tensor, widths: Tensor | None = None, smears: Tensor | None = None
@@ -155,29 +162,19 @@ class Section:
         project, ramp = self._project, self.basis.frequencies
         target = project.T((views @ self._modes.mT).sum(1) * (self.size / 2) ** 3)
         solution = conjugate_gradients(lambda c: project.T(project(c)), target, 0 * target, 4, lambda r: r * ramp)
-        return self(solution)[0]
+        return self.images(solution)
 
     def rounded(self, images: Tensor) -> Tensor:
         """The images' means over all turns."""
-        mean = self(self.coefficients(images))[1] * (self.orders[:, None] == 0)
+        mean = self.harmonics_of(images) * (self.orders[:, None] == 0)
         return self.back_project(self.views(mean, self.angles[None]))
-
-    @property
-    def angles(self) -> Tensor:
-        """(2M,): an even grid over half a turn that determines every order."""
-        count = self.orders.numel()
-        return torch.arange(count, device=self.orders.device) * (math.pi / count)
-
-    def _evaluate(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        modes = self._project(coefficients)[:, None] @ self._modes
-        return self.basis.synthesize(coefficients), modes.mT @ self._series
 
 
 class SectionPrior:
     """Clean edges, no negative density, and any symmetry, for the images that `count` of these rows determine."""
 
     def __init__(self, section: Section, rows: Rows, count: float, variance: float, order: int) -> None:
-        frequencies, size = section.basis.frequencies, section.size
+        self.section, frequencies, size = section, section.basis.frequencies, section.size
         weight = count * len(rows.places) / variance
         whitening = rows.whitening[(frequencies * size).long().clamp_max(len(rows.whitening) - 1)]
         # J views give the frequency f a curvature of J/πf, in pixels.
@@ -187,20 +184,22 @@ class SectionPrior:
         # Seeing each strip from all of its equivalent angles comes to this cost of the orders that symmetry forbids.
         forbidden = (section.orders % order != 0)[:, None] * rows.whitening[:, None].square() * (weight / 4)
         self._forbidden = forbidden[..., None] if order > 1 else None
-        self._allowed = (section.orders % order == 0)[:, None] * rows.whitening[:, None]
+        self.transfer = (section.orders % order == 0)[:, None] * rows.whitening[:, None]
+        """(2, Q, M): makes harmonics into those that the rows are compared with, which are whitened and symmetric."""
 
-    def __call__(self, images: Tensor, harmonics: Tensor) -> tuple[Tensor, Tensor]:
-        """The costs (S,), and the harmonics that the rows are compared with: whitened, and symmetric."""
-        images = images / self.noise
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """The costs (S,)."""
+        images = self.section.images(coefficients) / self.noise
         costs = EDGE_WEIGHT * edge_penalty(images) + NEGATIVE_WEIGHT * images.clamp_max(0).square().sum((1, 2))
-        if self._forbidden is not None:
-            costs = costs + (self._forbidden * torch.view_as_real(harmonics).square()).sum((1, 2, 3, 4))
-        return costs, harmonics * self._allowed
+        if self._forbidden is None:
+            return costs
+        parts = torch.view_as_real(self.section.harmonics(coefficients))
+        return costs + (self._forbidden * parts.square()).sum((1, 2, 3, 4))
 
 
 def _detail(section: Section, images: Tensor) -> Tensor:
     """(S, 2, Q, M), of unit norm: the images' spectra in polar form, without the round part that all answers share."""
-    harmonics = section(section.coefficients(images))[1]
+    harmonics = section.harmonics_of(images)
     detail = harmonics * (section.orders[:, None] > 0) * wavenumbers(section.size, images.device)[:, None].sqrt()
     return detail / detail.abs().square().sum((1, 2, 3), keepdim=True).sqrt().clamp_min(1e-12)
 

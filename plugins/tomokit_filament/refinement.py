@@ -62,7 +62,7 @@ class Joint:
         def objective(point: Tensor) -> tuple[Tensor, Tensor]:
             point = point.detach().requires_grad_()
             moved, poses = unpack(point)
-            priors, harmonics = self.prior(*self.section(moved)) if "images" in moving else (0, fixed)
+            priors, harmonics = (self.prior(moved), self._harmonics(moved)) if "images" in moving else (0, fixed)
             misfits = self._residuals(harmonics, poses).square().mean((1, 3, 4)) / self.variance
             costs = (1 + FLOOR) * (misfits + FLOOR).log() if weights is None else weights * misfits
             costs = costs.sum(1, dtype=torch.float64) * (values / 2)
@@ -73,7 +73,7 @@ class Joint:
             objective, fits.angles.new_zeros(len(fits), len(image_scale) + 3 + 5 * count), evaluations
         )
         moved, poses = unpack(point)
-        return replace(poses, images=self.section(moved)[0]), costs
+        return replace(poses, images=self.section.images(moved)), costs
 
     def misfits(self, fits: Fits) -> Tensor:
         """(S, K): each strip's mean squared residual, which is its variance if it fits."""
@@ -85,7 +85,7 @@ class Joint:
         return (self.misfits(fit[:1])[0] / (self.variance * curvature)).sqrt()
 
     def _harmonics(self, coefficients: Tensor) -> Tensor:
-        return self.prior(*self.section(coefficients))[1]
+        return self.section.harmonics(coefficients) * self.prior.transfer
 
     def _residuals(self, harmonics: Tensor, fits: Fits) -> Tensor:
         """(S, 2, K, X, Q), with the strips moved onto the image's centre."""

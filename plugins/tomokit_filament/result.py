@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from tomokit import Exhibit, Finding, Result
-from tomokit.numerics import histogram, resample
-from tomokit_filament.averages import Averages, Axes, centred
+from tomokit.numerics import histogram
+from tomokit_filament.averages import Averages, Axes, centred, resized
 from tomokit_filament.context import Context
 from tomokit_filament.model import Candidates, Fits, Section, Sections
 from tomokit_filament.options import ANGSTROM, FilamentOptions
@@ -84,7 +84,7 @@ def _ring_correlation(refinement: Refinement, fit: Fits) -> Tensor:
         return fit.twists[:0]
     halves = refinement.from_some(fit, torch.stack([half == 0, half == 1]))
     amplitudes = torch.where(section.orders > 0, 0.5, 1).sqrt()[:, None]
-    harmonics = section(section.coefficients(halves.images))[1] * amplitudes
+    harmonics = section.harmonics_of(halves.images) * amplitudes
     first, second = torch.view_as_real(harmonics).transpose(1, 2).flatten(2)
     return torch.cosine_similarity(first, second, dim=1)
 
@@ -95,7 +95,7 @@ def _filtered(section: Section, images: Tensor, frc: Tensor) -> Tensor:
         return images
     weights = (2 * frc.clamp_min(0) / (1 + frc.clamp_min(0))).sqrt()
     rings = (section.basis.frequencies * section.size).long().clamp_max(len(frc))
-    return section(section.coefficients(images) * torch.cat([weights, weights.new_zeros(1)])[rings])[0]
+    return section.images(section.coefficients(images) * torch.cat([weights, weights.new_zeros(1)])[rings])
 
 
 def _profile(refinement: Refinement, solution: Solution, length: float) -> Tensor:
@@ -196,7 +196,7 @@ def _array(values: Tensor) -> NDArray[Any]:
 def cross_sections(fits: Fits, strips: Strips, order: int, places: Tensor) -> Tensor:
     """(S, n, n): the images at these `places` (n,) from the axis of the twist, exactly symmetric, per input pixel."""
     radius, size = strips.outline.radius, 4 * fits.images.shape[-1]
-    smooth = resample(resample(fits.images, size).mT, size).mT[:, None]
+    smooth = resized(fits.images, size)[:, None]
     x, y = places / radius - fits.centres[:, :1, None], places[:, None] / radius + fits.centres[:, 1:, None]
     total = torch.zeros_like(x + y)
     for angle in (2 * math.pi * turn / order for turn in range(order)):
@@ -221,7 +221,7 @@ def twist_axes(fit: Fits, strips: Strips) -> Axes:
 def comparisons(section: Section, fit: Fits, strips: Strips, along: Tensor, across: Tensor) -> Tensor:
     """(K, 2, across, along): each class average, laid along x, and its reprojection. A column's mass is 1."""
     outline, places = strips.outline, along / strips.length
-    harmonics = section(section.coefficients(fit.images))[1]
+    harmonics = section.harmonics_of(fit.images)
     even, odd = section.views(
         harmonics, fit.view_angles(places).flatten(1), smears=fit.smears.repeat_interleave(len(along), 1)
     )[0].unflatten(1, (-1, len(along)))
@@ -271,7 +271,7 @@ def polymorph_exhibits(finished: Finished, sections: Sections, pixel: float, pre
 
 
 def junk_exhibit(averages: Averages, places: list[int]) -> Exhibit:
-    pictures = resample(resample(averages.pictures, TILE).mT, TILE).mT
+    pictures = resized(averages.pictures, TILE)
     return Exhibit(
         "Junk classes",
         "These fit no view of any cross-section that was found, and were left out.",

@@ -1,16 +1,16 @@
 """The search for the best optimum, from coarse to fine, with each strip's pose summed over."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from tomokit_filament.averages import resized
 from tomokit_filament.context import Context
 from tomokit_filament.model import Candidates, Fits, Section, SectionPrior, similarity
 from tomokit_filament.strips import Rows, Strips
-from tomokit_likelihood.toolkit import FoldedMixture, minimise, race, reverse_sectors
+from tomokit_likelihood.toolkit import FoldedMixture, basin_hopping, minimise, race, reverse_sectors
 
 ANGLES_PER_PIXEL = 1.5  # Over half a turn. The disk's rim then moves by one pixel from one angle to the next.
 SMEARS = (0.02, 0.17)  # A sharp class and a mixed one. At 0, a later fit of the smear would have no slope.
@@ -20,11 +20,10 @@ TOLERANCE = 0.3  # A strip that misses its template by this share of the spread,
 # Any hotter, and the twist collapses, since a round image is explained by no twist at all.
 STAGES = ((18, 0.01, 25), (26, 0.003, 20), (32, 0.001, 25))
 STARTS, SURVIVORS = 64, (16, 6, 6)
-HOPS, HOP_SURVIVORS = 32, (6, 2, 1)
+HOPS, HOP_SURVIVORS = 32, (6, 2)
 ROUNDS = 4
 ENOUGH_STARTS = 3  # Independent starts that must reach the best for the search to end early.
 SAME = 0.85  # Two images whose similarity is at least this are one answer.
-GAIN = 3.0  # The log-likelihood that a hop must gain.
 
 ASYMMETRY = 0.3  # The random part's size against the round one's: small, so that the data choose how it grows.
 CYCLES = 3  # Across the disk, beyond which the random part fades.
@@ -68,8 +67,7 @@ class StripMixture:
         def objective(point: Tensor) -> tuple[Tensor, Tensor]:
             point = point.detach().requires_grad_()
             coefficients, twists = unpack(point)
-            priors, harmonics = self.prior(*self.section(coefficients))
-            templates = self._templates(harmonics, twists)
+            priors, templates = self.prior(coefficients), self._templates(coefficients, twists)
             with torch.no_grad():
                 costs, sums, counts, _ = self.mixture.expect(templates, self._log_pmf(templates))
                 pull = (counts[..., None] * templates).sub_(sums).mul_(self._scale)
@@ -80,21 +78,23 @@ class StripMixture:
         start = torch.cat([torch.zeros_like(coefficients[:, :1]), coefficients / scale], dim=1)
         point, costs = minimise(objective, start, evaluations)
         coefficients, twists = unpack(point)
-        return Candidates(self.section(coefficients)[0], twists), costs
+        return Candidates(self.section.images(coefficients), twists), costs
 
     def place(self, candidates: Candidates) -> Fits:
         """With each strip at its most probable pose."""
-        _, harmonics = self.prior(*self.section(self.section.coefficients(candidates.images)))
-        templates, count = self._templates(harmonics, candidates.twists), len(self.grid)
+        templates, count = (
+            self._templates(self.section.coefficients(candidates.images), candidates.twists),
+            len(self.grid),
+        )
         best = torch.cat(
             [each.argmax(2) for each in self.mixture.posteriors(templates, self._log_pmf(templates))], dim=1
         )
         sides, falling, smears, angles = torch.unravel_index(best, (2, 2, len(self._smears), count))
         return Fits.of(candidates, self.grid[angles] + math.pi * sides, 1.0 - 2 * falling, self._smears[smears])
 
-    def _templates(self, harmonics: Tensor, twists: Tensor) -> Tensor:
+    def _templates(self, coefficients: Tensor, twists: Tensor) -> Tensor:
         """(S, V, D). A step along the strip is a shift in angle, which is a phase for each order."""
-        places = self.rows.places
+        places, harmonics = self.rows.places, self.section.harmonics(coefficients) * self.prior.transfer
         phases = twists[:, None, None, None] * places[:, None] * self.section.orders[:, None]
         steps = torch.complex(phases.cos(), phases.sin()) * self.section.averaging(twists / len(places))[:, :, None]
         runs = torch.view_as_real(steps[:, :, :, None] * harmonics[:, :, None]).flatten(4).flatten(2, 3)
@@ -106,89 +106,66 @@ class StripMixture:
         return templates.new_full((len(templates), poses), -math.log(poses))
 
 
-@dataclass(frozen=True)
-class Found:
-    """The best of all the starts, best first."""
+def search(context: Context, strips: Strips, order: int, rounds: int) -> Candidates:
+    """Independent starts, best first. Each round races fresh ones and hops from the best, until enough agree."""
+    likely = strips.likely_twist() if context.crossover is None else math.pi * strips.length / context.crossover
+    mixtures: list[StripMixture] = []
+    for size, temperature, _ in STAGES:
+        section = context.sections(min(size, strips.size))
+        smears = SMEARS if mixtures else SMEARS[:1]  # The first stage is too coarse to see a smear.
+        mixtures.append(StripMixture(section, strips.rows(section.size, likely), temperature, order, smears))
 
-    candidates: Candidates
+    def fit(stage: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
+        return mixtures[stage].fit(entrants, STAGES[stage][2], context.crossover is None)
 
-    independent: Tensor
-    """(S,): false for a hop, which does not confirm its parent."""
+    def raced(entrants: Candidates, survivors: tuple[int, ...]) -> tuple[Candidates, Tensor]:
+        return race(entrants, fit, [math.ceil(count * max(0.5, context.effort)) for count in survivors])
 
+    def hop(parent: Candidates) -> Candidates:
+        hopped, _ = raced(hops(context, mixtures[0], parent), HOP_SURVIVORS)
+        return Candidates(resized(hopped.images, section.size), hopped.twists)
 
-class Search:
-    def __init__(self, context: Context, strips: Strips, order: int) -> None:
-        self.context = context
-        self.twist = strips.likely_twist() if context.crossover is None else math.pi * strips.length / context.crossover
-        self.mixtures: list[StripMixture] = []
-        for size, temperature, _ in STAGES:
-            section = context.sections(min(size, strips.size))
-            smears = SMEARS if self.mixtures else SMEARS[:1]  # The first stage is too coarse to see a smear.
-            self.mixtures.append(
-                StripMixture(section, strips.rows(section.size, self.twist), temperature, order, smears)
-            )
+    def fresh(twist: float) -> tuple[Candidates, Tensor]:
+        return raced(random_starts(context, mixtures[0], twist), SURVIVORS)
 
-    def run(self, rounds: int = ROUNDS) -> Found:
-        """More rounds for as long as hops gain or few starts agree."""
-        context, section = self.context, self.mixtures[-1].section
-        pool, costs = context.step("searching", Candidates, partial(self._fresh, self.twist))
-        independent = torch.ones_like(costs, dtype=torch.bool)
-        rounds = math.ceil(rounds * min(1, context.effort))
-        for attempt in range(1, rounds + 1):
-            best, least = pool[[int(costs.argmin())]], costs.min()
-            hopped, cost = context.step("searching", Candidates, partial(self._hop, best))
-            if cost[0] < least - GAIN:
-                pool, costs, best = Candidates.joined([pool, hopped]), torch.cat([costs, cost]), hopped
-                independent = torch.cat([independent, independent.new_zeros(1)])
-            agreeing_starts = (similarity(section, best.images[0], pool.images) >= SAME) & independent
-            if agreeing_starts.sum() >= ENOUGH_STARTS or attempt == rounds:
-                break
-            twist = max(self.twist, float(best.twists[0]))  # Starts find a lower twist more easily than a higher one.
-            fresh, fresh_costs = context.step("searching", Candidates, partial(self._fresh, twist))
-            pool, costs = Candidates.joined([pool, fresh]), torch.cat([costs, fresh_costs])
-            independent = torch.cat([independent, independent.new_ones(len(fresh))])
-        return Found(pool[costs.argsort()], independent[costs.argsort()])
-
-    def _fresh(self, twist: float) -> tuple[Candidates, Tensor]:
-        """The best of a race of random starts, and their costs."""
-        count = math.ceil(STARTS * self.context.effort)
-        return self._race(random_starts(self.context, self.mixtures[0], twist, count), SURVIVORS)
-
-    def _hop(self, best: Candidates) -> tuple[Candidates, Tensor]:
-        count = 2 * math.ceil(HOPS * self.context.effort / 2)
-        hopped, costs = self._race(hops(self.context, self.mixtures[0], best, count), HOP_SURVIVORS)
-        return hopped[:1], costs[:1]
-
-    def _race(self, starts: Candidates, survivors: tuple[int, ...]) -> tuple[Candidates, Tensor]:
-        def fit(index: int, entrants: Candidates) -> tuple[Candidates, Tensor]:
-            return self.mixtures[index].fit(entrants, STAGES[index][2], self.context.crossover is None)
-
-        return race(starts, fit, [math.ceil(count * max(0.5, self.context.effort)) for count in survivors])
+    pool, costs = context.step("searching", Candidates, partial(fresh, likely))
+    for left in reversed(range(math.ceil(rounds * min(1, context.effort)))):
+        best, cost = context.step("searching", Candidates, partial(basin_hopping, pool[:1], hop, partial(fit, -1), 1))
+        agreeing = similarity(section, best.images[0], pool.images) >= SAME
+        replaced = int(agreeing[0])  # A parent that is another answer stays, since it may fit nearly as well.
+        pool, costs = Candidates.joined([best, pool[replaced:]]), torch.cat([cost, costs[replaced:]])
+        if not left or 1 + agreeing[1:].sum() >= ENOUGH_STARTS:
+            break
+        twist = max(likely, float(best.twists[0]))  # Starts find a lower twist more easily than a higher one.
+        others, their_costs = context.step("searching", Candidates, partial(fresh, twist))
+        costs, ranking = torch.cat([costs, their_costs]).sort()
+        pool = Candidates.joined([pool, others])[ranking]
+    return pool
 
 
-def random_starts(context: Context, mixture: StripMixture, twist: float, count: int) -> Candidates:
+def random_starts(context: Context, mixture: StripMixture, twist: float) -> Candidates:
     """The round image that explains the mean view, made uneven, at twists about this one unless it is given."""
-    section, rows = mixture.section, mixture.rows
+    section, rows, count = mixture.section, mixture.rows, math.ceil(STARTS * context.effort)
     round_image = section.back_project((rows.mean_view / rows.whitening).expand(1, 2, len(section.angles), -1))
     fading = 1 + (section.basis.frequencies * section.size / CYCLES) ** 2
-    uneven = section(context.normal(count, len(fading)) / fading)[0]
+    uneven = section.images(context.normal(count, len(fading)) / fading)
     low, high = map(math.log, TWIST_RANGE) if context.crossover is None else (0, 0)
     twists = twist * (low + (high - low) * context.uniform(count)).exp()
     return Candidates(round_image * (1 + ASYMMETRY * uneven / uneven.std()), twists)
 
 
-def hops(context: Context, mixture: StripMixture, best: Candidates, count: int) -> Candidates:
+def hops(context: Context, mixture: StripMixture, best: Candidates) -> Candidates:
     """Images from the best's views in another order.
 
     Half have a sector reversed. An answer may also run through a sector twice or skip one, and make up for it with its
     twist. So the others have a sector cut out, or one held still to make room.
     """
-    section, half = mixture.section, count // 2
-    reversals = reverse_sectors(section.angles, count - half, context.generator, mixture.order)
+    section, half = mixture.section, math.ceil(HOPS * context.effort / 2)
+    reversals = reverse_sectors(section.angles, half, context.generator, mixture.order)
     first, stretch = context.uniform(2, half, 1)
     stretch = (0.9 * stretch - 0.45).exp()
     recut = 2 * math.pi * first + (section.angles / stretch).clamp_max(math.pi)
-    harmonics = section(section.coefficients(best.images))[1]
+    harmonics = section.harmonics_of(best.images)
     images = section.back_project(section.views(harmonics, torch.cat([reversals, recut])))
-    stretches = torch.cat([stretch.new_ones(count - half), stretch[:, 0]])
-    return Candidates(images, best.twists * stretches if context.crossover is None else best.twists.expand(count))
+    stretches = torch.cat([stretch.new_ones(half), stretch[:, 0]])
+    return Candidates(images, best.twists * stretches if context.crossover is None else best.twists.expand(2 * half))

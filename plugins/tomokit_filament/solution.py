@@ -9,9 +9,9 @@ from torch.nn.functional import grid_sample
 
 from tomokit_filament.averages import centred
 from tomokit_filament.context import Context
-from tomokit_filament.model import Fits, asymmetry, similarity
+from tomokit_filament.model import Candidates, Fits, asymmetry, similarity
 from tomokit_filament.refinement import Refinement
-from tomokit_filament.search import ROUNDS, SAME, Found, Search
+from tomokit_filament.search import ROUNDS, SAME, search
 from tomokit_filament.strips import Rows, Strips
 
 RIM = 0.88  # Of the radius.
@@ -127,12 +127,15 @@ def solve(
 ) -> Solution:
     """Search among the `trusted` (K,) strips or all, choose among the finalists, and keep the strips that fit."""
     searched = strips if trusted is None else strips[trusted]
-    found = Search(context, searched, order).run(rounds)
-    refinement = Refinement(context, searched, float(found.candidates.twists[0]), order)
-    fits, costs = refinement.fit(refinement.place(found.candidates[_distinct(refinement, found)]))
+    found = search(context, searched, order, rounds)
+    refinement = Refinement(context, searched, float(found.twists[0]), order)
+    finalists = found[_distinct(refinement, found)]
+    fits, costs = refinement.fit(refinement.place(finalists))
+    # A start agrees if it is like the winner both before and after its fit. So a hop's parent never confirms it.
+    winner = finalists.images[costs.argmin()], fits.images[costs.argmin()]
+    agreeing = torch.minimum(*(similarity(refinement.section, image, found.images) for image in winner)) >= SAME
     fits, costs = fits[costs.argsort()], costs.sort().values
     different = similarity(refinement.section, fits.images[0], fits.images) < SAME
-    agreeing = similarity(refinement.section, fits.images[0], found.candidates.images) >= SAME
 
     refinement, fit = Refinement(context, strips, float(fits.twists[0]), order), fits[:1]
     fit = fit if trusted is None else refinement.place(fit)
@@ -147,7 +150,7 @@ def solve(
         fit=fit,
         misfits=refinement.joint.misfits(fit)[0],
         held_out=held_out,
-        agreeing_starts=int((agreeing & found.independent).sum()),
+        agreeing_starts=int(agreeing.sum()),
         alternatives=fits[different],
         deficits=(costs - costs[0])[different],
         order=order,
@@ -186,9 +189,9 @@ def reassigned(refinement: Refinement, fit: Fits) -> tuple[Fits, Tensor]:
     return fit, held_out
 
 
-def _distinct(refinement: Refinement, found: Found) -> list[int]:
+def _distinct(refinement: Refinement, found: Candidates) -> list[int]:
     """The best candidate of each of the best few answers."""
-    images, chosen = found.candidates.images, [0]
+    images, chosen = found.images, [0]
     for index in range(1, len(images)):
         if len(chosen) < FINALISTS and similarity(refinement.section, images[index], images[chosen]).max() < SAME:
             chosen.append(index)

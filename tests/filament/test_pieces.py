@@ -32,7 +32,7 @@ def blobs(size, *centres, width=0.12):
 @pytest.mark.parametrize("size", [26, 40], ids=["tabulated", "projected"])
 def test_views_match_the_closed_form(registry, size):
     section, angles, k = Section(size, registry, CPU), torch.tensor([0.3, 2.0, 4.4]), wavenumbers(size, CPU)
-    views = section.views(section(section.coefficients(blobs(size, 0.4 + 0.2j)[None]))[1], angles[None])[0]
+    views = section.views(section.harmonics_of(blobs(size, 0.4 + 0.2j)[None]), angles[None])[0]
     phases = (0.4 * angles.cos() + 0.2 * angles.sin())[:, None] * k
     expected = torch.stack([phases.cos(), phases.sin()]) * torch.exp(-((0.12 * k) ** 2) / 2)
     torch.testing.assert_close(views, expected, atol=0.01, rtol=0)
@@ -80,7 +80,7 @@ def test_strips_are_placed_where_they_were_cut(registry, small, seed):
     angles = 2 * math.pi * torch.rand(6, generator=torch.Generator().manual_seed(seed))
     polarities = torch.tensor([1.0, -1, -1, 1, 1, -1])
     runs = (angles[:, None] + polarities[:, None] * rows.places).view(1, -1)
-    views = section.views(section(section.coefficients(truth.images))[1], runs)[0].unflatten(1, (6, -1))
+    views = section.views(section.harmonics_of(truth.images), runs)[0].unflatten(1, (6, -1))
     rows.values[:] = views.transpose(0, 1) * rows.whitening
     placed = StripMixture(section, rows, 0.001).place(truth)
     assert (placed.angles[0] - angles).cos().min() > math.cos(0.06)
