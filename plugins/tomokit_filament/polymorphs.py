@@ -15,12 +15,12 @@ from tomokit_filament.model import similarity
 from tomokit_filament.search import SAME
 from tomokit_filament.solution import Solution, solve, solve_recutting, with_symmetry
 from tomokit_filament.strips import Strips
+from tomokit_likelihood.toolkit import prefer
 
 MOST_POLYMORPHS = 4
 FEWEST_CLASSES = 4  # With fewer, held-out classes cannot speak for a polymorph.
 LINKED = 0.08  # Two strips overlap if their mismatch is at most this much above the usual best one.
 SUSPICIOUS = 0.06  # A mean unexplained share beyond which the classes may be a mixture.
-CLEARER = 0.1  # By how much two images must lower the logarithm of the held-out misfit, on average.
 PREDICTIVE = 0.25  # Classes are a polymorph only if they predict all but this share of one another.
 SAME_TWIST = 0.15  # Filaments of one kind differ in their crossovers by up to this share.
 
@@ -59,19 +59,13 @@ def _unmixed(
     if not (needed or unlinked or linked[kept][:, ~kept].any() or _unexplained(whole) > SUSPICIOUS):
         return whole
     parts = [solve(context, strips, places, whole.order, group, rounds=2) for group in groups]
-    scores = torch.stack([_scores(each, places) for each in (whole, *parts)])
-    scores = scores.clamp_max(scores[scores.isfinite()].max())  # Junk counts as the worst class that is kept.
-    clearer = (scores[0] - scores[1:].amin(0)).mean() > CLEARER and not _alike(context, *parts)
+    costs = torch.full((3, len(places)), torch.inf, device=places.device)
+    for row, each in zip(costs, (whole, *parts), strict=True):
+        row[torch.isin(places, each.members)] = each.held_out_costs
+    costs = costs.clamp_max(costs[costs.isfinite()].max())  # Junk counts as the worst class that is kept.
+    clearer = prefer(costs[1:].amin(0), costs[0]) and not _alike(context, *parts)
     parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]
     return min(parts, key=_unexplained) if parts and (clearer or needed) else whole
-
-
-def _scores(solution: Solution, places: Tensor) -> Tensor:
-    """(K,): the logarithm of each class's held-out misfit over its noise, or infinity if it is no member."""
-    scores = torch.full_like(places, torch.inf, dtype=torch.float32)
-    return scores.masked_scatter(
-        torch.isin(places, solution.members), (solution.held_out / solution.rows.variances).log()
-    )
 
 
 def _is_new(context: Context, solution: Solution, earlier: list[Solution]) -> bool:

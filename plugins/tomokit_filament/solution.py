@@ -13,6 +13,7 @@ from tomokit_filament.model import Candidates, Fits, asymmetry, similarity
 from tomokit_filament.refinement import Refinement
 from tomokit_filament.search import ROUNDS, SAME, search
 from tomokit_filament.strips import Rows, Strips
+from tomokit_likelihood.toolkit import prefer
 
 RIM = 0.88  # Of the radius.
 
@@ -27,9 +28,6 @@ CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak de
 ORDERS = (6, 5, 4, 3, 2)
 NEARLY = 0.3  # The share of an image's detail that may break a symmetry which is worth trying.
 REPEAT = 1.5  # Periods of an odd symmetry that the views must span to show it.
-# The prior removes most of the noise that breaks a symmetry, so imposing a true one gains little. A tie goes to it.
-TIE = 0.02  # In the logarithm of the held-out misfit.
-DECISIVE = 2.0  # Standard errors.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +68,11 @@ class Solution:
     def crossover(self) -> float:
         """In the input's pixels."""
         return math.pi * self.strips.length / self.twist
+
+    @property
+    def held_out_costs(self) -> Tensor:
+        """(K,) nats beyond those of pure noise, so that they compare between strips that were cut differently."""
+        return (self.held_out / self.rows.variances).log() * (self.rows.values[0].numel() / 2)
 
     @property
     def period(self) -> float:
@@ -199,7 +202,7 @@ def _distinct(refinement: Refinement, found: Candidates) -> list[int]:
 
 
 def with_symmetry(context: Context, solution: Solution) -> Solution:
-    """With the highest order that the data support. One that they merely allow is offered.
+    """With the highest order that held-out strips do not speak against. One that they cannot show is only offered.
 
     The views of a symmetric filament repeat, so an answer without symmetry may heap all strips on a part of the turn.
     That distorts its image. So a gap widens the choice of orders, and each is searched for afresh.
@@ -213,12 +216,12 @@ def with_symmetry(context: Context, solution: Solution) -> Solution:
         symmetric = solve(context, solution.strips, solution.members, order, rounds=2)
         if len(symmetric.members) < len(solution.members):  # What contradicts a symmetry is no junk.
             continue
-        gains = ((solution.held_out / solution.rows.variances) / (symmetric.held_out / symmetric.rows.variances)).log()
-        gain, error = float(gains.mean()), DECISIVE * float(gains.std()) / math.sqrt(len(gains))
+        plain, angles = solution.held_out_costs, solution.fit.angles[0]
+        if prefer(plain, symmetric.held_out_costs, angles):
+            continue
         # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
-        repeated = math.pi - solution.widest_gap > REPEAT * math.pi / order
-        if gain > (-TIE if order % 2 == 0 or repeated else error):
+        shown = order % 2 == 0 or math.pi - solution.widest_gap > REPEAT * math.pi / order
+        if shown or prefer(symmetric.held_out_costs, plain, angles):
             return symmetric
-        if gain > -error:
-            solution = replace(solution, offered=solution.offered or order)
+        solution = replace(solution, offered=solution.offered or order)
     return solution
