@@ -206,7 +206,7 @@ def _detail(section: Section, images: Tensor) -> Tensor:
 
 def similarity(section: Section, image: Tensor, others: Tensor) -> Tensor:
     """(S,): the correlation of the detail in `image` with that in each of `others`, at the best turn and mirroring."""
-    first, rest = _detail(section, torch.cat([image[None], others])).tensor_split([1])
+    first, rest = _detail(section, image[None]), _detail(section, others)
     products = torch.stack([first * rest.conj(), first * rest]).sum(3).mT.flatten(2)
     return torch.fft.fft(products, 8 * products.shape[2]).real.amax((0, 2))
 

@@ -43,6 +43,7 @@ def test_similarity_ignores_turns_and_mirrors_and_asymmetry_finds_the_order(regi
     others = torch.stack([blobs(32, *points * np.exp(1j)), blobs(32, *points.conj()), blobs(32, 0.5, -0.5)])
     turned, mirrored, other = similarity(section, blobs(32, *points), others)
     assert min(turned, mirrored) > 0.99 and other < 0.7
+    assert similarity(section, blobs(28, *points), others[:1]) > 0.99  # Polymorphs may differ in their sizes.
     triple = blobs(32, *0.5 * np.exp(2j * np.pi * np.arange(3) / 3))
     assert asymmetry(section, triple, 3) < 0.01 and asymmetry(section, triple, 2) > 0.5
 
