@@ -20,6 +20,7 @@ POSES = ("angles", "polarities", "shifts", "slopes", "gains", "smears")
 REPRESENTATION = "disk"
 LARGEST_TABLE = 32  # Up to this size, one dense product is faster than the projector and the renderer.
 
+Linear = Callable[[Tensor], Tensor]
 Sections = Callable[[int], "Section"]
 """Gives the section of a size."""
 
@@ -79,18 +80,19 @@ class Fits(Candidates):
         return self.angles[..., None] + (self.polarities * self.twists[:, None])[..., None] * places
 
     def circling(self, places: Tensor) -> Tensor:
-        """(S, K, X): how far the image's centre is seen from the axis of the twist."""
+        """(S, 2, K, X): how far from the axis of the twist the points at x = 1 and at y = 1 are seen."""
         angles = self.view_angles(places)
-        return self.centres[:, :1, None] * angles.cos() + self.centres[:, 1:, None] * angles.sin()
+        return torch.stack([angles.cos(), angles.sin()], dim=1)
+
+    def bends(self, places: Tensor) -> Tensor:
+        """The same, less what shifts and slopes can mimic."""
+        paths = self.circling(places)
+        return paths - paths.mean(3, keepdim=True) - (paths @ places)[..., None] * (places / places.square().sum())
 
     def offsets(self, places: Tensor) -> Tensor:
-        """(S, K, X): where the image's centre lies across the strips.
-
-        It circles the axis. Shifts and slopes can mimic all of that but its curvature, so only this is added.
-        """
-        circling = self.circling(places)
-        shifts, slopes = self.shifts - circling.mean(2), self.slopes - circling @ places / places.square().sum()
-        return circling + shifts[..., None] + slopes[..., None] * places
+        """(S, K, X): where the image's centre, which circles the axis, lies across the strips."""
+        bend = (self.centres[..., None, None] * self.bends(places)).sum(1)
+        return bend + self.shifts[..., None] + self.slopes[..., None] * places
 
 
 def sections(registry: Registry, device: torch.device) -> Sections:
@@ -115,10 +117,10 @@ class Section:
         phases = angles[:, None] * self.orders[:, None]
         weights = torch.where(self.orders > 0, 2, 1)[:, None, :, None] / len(angles)
         series = (torch.stack([phases.cos(), -phases.sin()], dim=-1) * weights).flatten(2)
-        self.images: Callable[[Tensor], Tensor] = self.basis.synthesize
+        self.images: Linear = self.basis.synthesize
         """Coefficients (S, N) → (S, size, size)."""
 
-        self._analyze: Callable[[Tensor], Tensor] = self.basis.analyze
+        self._analyze: Linear = self.basis.analyze
         self._transform = lambda coefficients: (self._project(coefficients)[:, None] @ self._modes).mT @ series
         if size <= LARGEST_TABLE:
             units = torch.eye(len(self.basis), device=device)
@@ -140,18 +142,16 @@ class Section:
     def harmonics_of(self, images: Tensor) -> Tensor:
         return self.harmonics(self.coefficients(images))
 
-    def views(
-        self, harmonics: Tensor, angles: Tensor, widths: Tensor | None = None, smears: Tensor | None = None
-    ) -> Tensor:
-        """(S, 2, J, Q): the projections at `angles` (S, J), in radians.
+    def views(self, angles: Tensor, widths: Tensor | None = None, smears: Tensor | None = None) -> Linear:
+        """From harmonics to their projections (S, 2, J, Q) at `angles` (S, J), in radians.
 
         Each is the mean over an even range of `widths` (S,), and over a Gaussian one with deviations `smears` (S, J).
         """
-        if widths is not None:
-            harmonics = harmonics * self.averaging(widths)[:, :, None]
         phases = angles[:, None, :, None] * self.orders[:, None]
         kept = 1 if smears is None else (smears[:, None, :, None].square() * (self.orders[:, None].square() / -2)).exp()
-        return (kept * phases.cos()) @ harmonics.real.mT - (kept * phases.sin()) @ harmonics.imag.mT
+        kept = kept if widths is None else kept * self.averaging(widths)[:, :, None]
+        turns = torch.stack([kept * phases.cos(), -kept * phases.sin()], dim=-1).flatten(3)
+        return lambda harmonics: turns @ torch.view_as_real(harmonics).flatten(3).mT
 
     def averaging(self, widths: Tensor) -> Tensor:
         """(S, 2, M): what a mean over `widths` (S,) radians leaves of each order."""
@@ -167,7 +167,7 @@ class Section:
     def rounded(self, images: Tensor) -> Tensor:
         """The images' means over all turns."""
         mean = self.harmonics_of(images) * (self.orders[:, None] == 0)
-        return self.back_project(self.views(mean, self.angles[None]))
+        return self.back_project(self.views(self.angles[None])(mean))
 
 
 class SectionPrior:

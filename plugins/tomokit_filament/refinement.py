@@ -1,151 +1,66 @@
 """The fit of a cross-section with one pose for each strip, and its test on strips that it never saw."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from tomokit import Operator
 from tomokit_filament.context import Context
-from tomokit_filament.model import POSES, Candidates, Fits, Section, SectionPrior
+from tomokit_filament.model import POSES, Candidates, Fits, Linear, SectionPrior
 from tomokit_filament.search import STAGES, StripMixture
-from tomokit_filament.strips import Rows, Strips, wavenumbers
-from tomokit_likelihood.toolkit import minimise
-
-FLOOR = 0.1  # Of the expected misfit. It keeps an image from gaining without end by learning one strip by heart.
-OFF_AXIS = 0.3  # How far, in radii, the centroid is expected to lie from the axis of the twist.
+from tomokit_filament.strips import Strips, wavenumbers
+from tomokit_likelihood.toolkit import Gaussian, Linearisation, Quadratic, Unknowns, fit
 
 WORKING_SIZE, TEMPERATURE, _ = STAGES[-1]
 LEAST_NOISE = 5e-5  # Of the spread. Cleaner data are still no exact projections of the model's images.
+FLOOR = 0.1  # Of the expected misfit. It keeps an image from gaining without end by learning one strip by heart.
 FOLDS = 6
-SETTLING, FITTING, FINISHING = 12, 40, 50  # Evaluations: for poses alone, at the working size, and at full size.
-
-
-class Joint:
-    """Each strip has its own unknown noise level, so its D values cost D/2 · log(misfit). Junk then weighs little."""
-
-    def __init__(self, section: Section, rows: Rows, variance: float, order: int = 1) -> None:
-        self.section, self.rows, self.variance, self.order = section, rows, variance, order
-        self.prior = SectionPrior(section, rows, len(rows.values), variance, order)
-        self._wavenumbers = wavenumbers(section.size, rows.values.device)
-
-    def fit(self, fits: Fits, evaluations: int, moving: set[str], weights: Tensor | None = None) -> tuple[Fits, Tensor]:
-        """The improved fits and their costs (S,). `moving` has any of "images", "twists" and "poses".
-
-        `weights` (S, K) fix the strips' noise levels, as `variance` over theirs. A weight of 0 holds a strip out.
-        """
-        coefficients, count = self.section.coefficients(fits.images), len(self.rows.values)
-        fixed, values = self._harmonics(coefficients), self.rows.values[0].numel()
-        scales = self._pose_curvatures(fixed).rsqrt()
-        angle, shift, slope, *_ = scales.unbind(1)
-        stretch = ("twists" in moving) * angle * slope / shift / fits.twists / count**0.5
-        bend = fits.twists.square().clamp_max(4) / 27  # How far a unit circle departs from a line within a strip.
-        off_axis = self.order == 1 and {"images", "poses"} <= moving
-        circling = off_axis * (count / 2 * (bend / shift) ** 2 + OFF_AXIS**-2).rsqrt()
-        image_scale, pose_scales = ("images" in moving) * self.prior.curvature.rsqrt(), ("poses" in moving) * scales
-
-        def unpack(point: Tensor) -> tuple[Tensor, Fits]:
-            image, twist, centre, poses = point.split([coefficients.shape[1], 1, 2, 5 * count], dim=1)
-            angles, shifts, slopes, gains, smears = (poses.view(-1, 5, count) * pose_scales[..., None]).unbind(1)
-            return coefficients + image * image_scale, replace(
-                fits,
-                twists=fits.twists * (twist[:, 0] * stretch).clamp(-1, 1).exp(),
-                angles=fits.angles + angles,
-                shifts=fits.shifts + shifts,
-                slopes=fits.slopes + slopes,
-                gains=fits.gains * gains.clamp(-2, 2).exp(),
-                smears=fits.smears + smears,
-                centres=fits.centres + centre * circling[:, None],
-            )
-
-        @torch.enable_grad()
-        def objective(point: Tensor) -> tuple[Tensor, Tensor]:
-            point = point.detach().requires_grad_()
-            moved, poses = unpack(point)
-            priors, harmonics = (self.prior(moved), self._harmonics(moved)) if "images" in moving else (0, fixed)
-            misfits = self._residuals(harmonics, poses).square().mean((1, 3, 4)) / self.variance
-            costs = (1 + FLOOR) * (misfits + FLOOR).log() if weights is None else weights * misfits
-            costs = costs.sum(1, dtype=torch.float64) * (values / 2)
-            costs = costs + priors + poses.centres.square().sum(1) / (2 * OFF_AXIS**2)
-            return costs.detach(), torch.autograd.grad(costs.sum(), point)[0]
-
-        point, costs = minimise(
-            objective, fits.angles.new_zeros(len(fits), len(image_scale) + 3 + 5 * count), evaluations
-        )
-        moved, poses = unpack(point)
-        return replace(poses, images=self.section.images(moved)), costs
-
-    def misfits(self, fits: Fits) -> Tensor:
-        """(S, K): each strip's mean squared residual, which is its variance if it fits."""
-        return self._residuals(self._harmonics(self.section.coefficients(fits.images)), fits).square().mean((1, 3, 4))
-
-    def angle_uncertainty(self, fit: Fits) -> Tensor:
-        """(K,): each angle's standard deviation under the first of `fit`, if its image is right."""
-        curvature = self._pose_curvatures(self._harmonics(self.section.coefficients(fit.images[:1])))[0, 0]
-        return (self.misfits(fit[:1])[0] / (self.variance * curvature)).sqrt()
-
-    def _harmonics(self, coefficients: Tensor) -> Tensor:
-        return self.section.harmonics(coefficients) * self.prior.transfer
-
-    def _residuals(self, harmonics: Tensor, fits: Fits) -> Tensor:
-        """(S, 2, K, X, Q), with the strips moved onto the image's centre."""
-        places = self.rows.places
-        views = self.section.views(
-            harmonics,
-            fits.view_angles(places).flatten(1),
-            fits.twists / len(places),
-            fits.smears.repeat_interleave(len(places), 1),
-        )
-        views = views.unflatten(2, (-1, len(places))) * fits.gains[:, None, :, None, None]
-        phases, (even, odd) = fits.offsets(places)[..., None] * self._wavenumbers, self.rows.values.unbind(1)
-        cos, sin = phases.cos(), phases.sin()
-        return torch.stack([even * cos + odd * sin, odd * cos - even * sin], dim=1) - views
-
-    def _pose_curvatures(self, harmonics: Tensor) -> Tensor:
-        """(S, 5): of the cost in a typical strip's angle, shift, slope, logarithm of the gain, and smear."""
-        orders, places = self.section.orders[:, None], self.rows.places
-        power = harmonics.abs().square() * torch.where(orders > 0, 0.5, 1) * (len(places) / self.variance)
-        angle, shift = ((power * factor**2).sum((1, 2, 3)) for factor in (orders, self._wavenumbers[:, None]))
-        return torch.stack([angle, shift, shift * places.square().mean(), power.sum((1, 2, 3)), angle / 2], dim=1) + 1
+STEPS, ITERATIONS = 3, 15
+# The image's centre is in radii. Were the gains free, they would all rise, since the edge prior prefers a faint image.
+PRIORS = {"centres": Gaussian(0.0, 0.3), "gains": Gaussian(1.0, 0.05)}
+OWN = ("angles", "shifts", "slopes", "gains", "smears")
 
 
 class Refinement:
-    """The fits of some strips at one size, under one symmetry."""
+    """The fits of some strips at one size, under one symmetry.
+
+    Each strip has its own unknown noise level, so its D values cost D/2 · log(misfit). Junk then weighs little.
+    """
 
     def __init__(
-        self,
-        context: Context,
-        strips: Strips,
-        twist: float,
-        order: int = 1,
-        size: int = WORKING_SIZE,
-        excess: float = 1,
+        self, context: Context, strips: Strips, twist: float, order: int, size: int = WORKING_SIZE, excess: float = 1
     ) -> None:
         """`excess` is by how much the misfit is known to exceed the noise. The prior then counts for more."""
         self.context, self.order, self.section = context, order, context.sections(min(size, strips.size))
         rows = strips.rows(self.section.size, twist)
         self.rows = replace(rows, variances=rows.variances + LEAST_NOISE * rows.spread)
-        self.joint = Joint(self.section, self.rows, max(1, excess) * float(self.rows.variances.median()), order)
+        self.variance = max(1, excess) * float(self.rows.variances.median())
+        self.prior = SectionPrior(self.section, self.rows, len(strips), self.variance, order)
+        self._wavenumbers = wavenumbers(self.section.size, context.device)
 
     def place(self, candidates: Candidates) -> Fits:
         """With each strip at its best pose, searched for over the whole turn."""
         placed = StripMixture(self.section, self.rows, TEMPERATURE, self.order).place(candidates)
         return self._settle(replace(placed, centres=candidates.centres) if isinstance(candidates, Fits) else placed)
 
-    def fit(self, fits: Fits, evaluations: int = FITTING, free: bool = False) -> tuple[Fits, Tensor]:
-        """Images, twists and poses together. With `free`, even a twist that was given may change."""
-        moving = {"images", "poses"} | ({"twists"} if free or self.context.crossover is None else set())
-        return self.context.step("refining", Fits, lambda: self.joint.fit(fits, evaluations, moving))
+    def fit(self, fits: Fits, free: bool = False) -> tuple[Fits, Tensor]:
+        """Images, twists and poses together, and the costs (S,). With `free`, even a given twist may change."""
+        shared = ["twists"] * (free or self.context.crossover is None) + ["centres"] * (self.order == 1)
+        return self.context.step("refining", Fits, lambda: self._fitted(fits, [*OWN, *shared], STEPS, ITERATIONS))
 
     def from_some(self, fit: Fits, chosen: Tensor) -> Fits:
         """The images that the `chosen` (S, K) strips give at the poses of `fit`, from a start that knows none."""
-        weights = chosen * self.joint.variance / torch.maximum(self.joint.misfits(fit), self.rows.variances)
-        starts = fit[[0] * len(weights)]
-        starts = replace(starts, images=self.section.rounded(starts.images))
-        return self.context.step("validating", Fits, lambda: self.joint.fit(starts, FITTING, {"images"}, weights))[0]
+        weights = chosen * self.variance / torch.maximum(self.misfits(fit), self.rows.variances)
+        starts = replace(fit, images=self.section.rounded(fit.images))[[0] * len(weights)]
+        return self.context.step("validating", Fits, lambda: self._fitted(starts, (), 1, STEPS * ITERATIONS, weights))[
+            0
+        ]
 
     def folds(self, fit: Fits, count: int) -> Tensor:
-        """(K,): the strips dealt into `count` groups in order of their angles, so that each group has all views."""
+        """(K,): the strips in `count` groups, taken in turn by their angles so that each group has all views."""
         return (fit.angles[0] % (2 * math.pi / math.lcm(2, self.order))).argsort().argsort() % count
 
     def hold_out(self, fit: Fits) -> tuple[Tensor, Fits]:
@@ -158,11 +73,105 @@ class Refinement:
         fold = self.folds(fit, folds)
         blind = self.from_some(fit, fold != strip[:folds, None])
         options = Fits.joined([self._settle(blind), self.place(blind)])
-        stay, move = self.joint.misfits(options).view(2, folds, count)[:, fold, strip]
+        stay, move = self.misfits(options).view(2, folds, count)[:, fold, strip]
         chosen = fold + folds * (move < 0.8 * stay)
-        return torch.minimum(stay, move), replace(
-            fit, **{name: getattr(options, name)[chosen, strip][None] for name in POSES}
+        poses = {name: getattr(options, name)[chosen, strip][None] for name in POSES}
+        return torch.minimum(stay, move), replace(fit, **poses)
+
+    def misfits(self, fits: Fits) -> Tensor:
+        """(S, K): each strip's mean squared residual, which is its variance if it fits."""
+        return self.variance * self._residuals(fits, self.unknowns(fits)).square().mean(1).view_as(fits.angles)
+
+    def angle_uncertainty(self, fit: Fits) -> Tensor:
+        """(K,): each angle's standard deviation, if the image is right."""
+        deviations = self.linearised(fit, self.unknowns(fit), OWN).own_posteriors()["angles"].deviation
+        return deviations * (self.misfits(fit)[0] / self.variance).sqrt()
+
+    def linearised(self, fits: Fits, unknowns: Unknowns, free: Collection[str]) -> Linearisation:
+        """The S·K strips of a batch as the frames of one problem, whose image is all S of them."""
+        fits, places, orders = _at(fits, unknowns), self.rows.places, self.section.orders[:, None]
+        residuals, views = self._residuals(fits, unknowns), self._views(fits)
+        with torch.enable_grad():
+            harmonics = self.section.harmonics(image := unknowns.image[0].clone().requires_grad_())
+            templates = views(harmonics)
+
+        def adjoint(frames: Tensor) -> Tensor:
+            return torch.autograd.grad(templates, image, frames.view_as(templates), retain_graph=True)[0][None]
+
+        by_angle = views(1j * orders * harmonics)
+        by_shift = torch.stack([-templates[:, :, 1], templates[:, :, 0]], dim=2) * self._wavenumbers
+        # A smear is fitted as a variance, which obeys the heat equation. At 0 it is held, unless it would grow.
+        by_smear = views(-(orders**2) / 2 * harmonics)
+        held = (fits.smears == 0) & ((by_smear * residuals.view_as(by_smear)).sum((2, 3, 4)) < 0)
+        own = {
+            "angles": by_angle,
+            "shifts": by_shift,
+            "slopes": by_shift * places[:, None],
+            "gains": templates / fits.gains[..., None, None, None],
+            "smears": by_smear * ~held[..., None, None, None],
+        }
+        along = (fits.view_angles(places) - fits.angles[..., None])[:, None]
+        shared = {"twists": (by_angle, along), "centres": (by_shift, fits.bends(places))}
+        alone = torch.eye(len(fits), device=places.device)
+        return Linearisation(
+            unknowns=unknowns,
+            residuals=residuals,
+            residuals_at=lambda other: self._residuals(_at(fits, other), other),
+            by_image=Operator(lambda x: views(self.section.harmonics(x[0])).reshape(1, *residuals.shape), adjoint),
+            by_own={name: slopes.reshape_as(residuals) for name, slopes in own.items() if name in free},
+            by_shared={
+                name: torch.einsum("ts,spkx,skexq->tpskexq", alone, factors, slopes).reshape(-1, *residuals.shape)
+                for name, (slopes, factors) in shared.items()
+                if name in free
+            },
+            image_prior=Quadratic(0.0, torch.zeros_like, lambda slopes: slopes / self.prior.curvature),
+            priors=PRIORS,
+            weights=(1 + FLOOR) / (residuals.square().mean(1) + FLOOR),
+            penalty=lambda images: self.prior(images[0]),
         )
 
     def _settle(self, fits: Fits) -> Fits:
-        return self.context.step("refining", Fits, lambda: self.joint.fit(fits, SETTLING, {"poses"}))[0]
+        """With no iterations, only the poses move."""
+        return self.context.step("refining", Fits, lambda: self._fitted(fits, OWN, STEPS, 0))[0]
+
+    def _fitted(
+        self, fits: Fits, free: Collection[str], steps: int, iterations: int, weights: Tensor | None = None
+    ) -> tuple[Fits, Tensor]:
+        """`weights` (S, K) fix the strips' noise levels, as `variance` over theirs. A weight of 0 holds a strip out."""
+
+        def linearised(unknowns: Unknowns) -> Linearisation:
+            linear = self.linearised(fits, unknowns, free)
+            return linear if weights is None else replace(linear, weights=weights.flatten())
+
+        unknowns = fit(linearised, self.unknowns(fits), steps, iterations)
+        fits = replace(_at(fits, unknowns), images=self.section.images(unknowns.image[0]))
+        costs = (1 + FLOOR) * (self.misfits(fits) / self.variance + FLOOR).log().sum(1, dtype=torch.float64)
+        return fits, costs * (self.rows.values[0].numel() / 2) + self.prior(unknowns.image[0])
+
+    def unknowns(self, fits: Fits) -> Unknowns:
+        own = {name: getattr(fits, name).flatten() for name in OWN} | {"smears": fits.smears.flatten().square()}
+        shared = {"twists": fits.twists.log(), "centres": fits.centres.flatten()}
+        return Unknowns(self.section.coefficients(fits.images)[None], own, shared)
+
+    def _views(self, fits: Fits) -> Linear:
+        """From harmonics to the strips' templates (S, K, 2, X, Q), in units of the noise."""
+        groups, gains = len(self.rows.places), fits.gains[..., None, None, None] / math.sqrt(self.variance)
+        angles, smears = fits.view_angles(self.rows.places).flatten(1), fits.smears.repeat_interleave(groups, 1)
+        views = self.section.views(angles, fits.twists / groups, smears)
+        return lambda harmonics: (
+            gains * views(harmonics * self.prior.transfer).unflatten(2, (-1, groups)).transpose(1, 2)
+        )
+
+    def _residuals(self, fits: Fits, unknowns: Unknowns) -> Tensor:
+        """(S·K, D), with the strips moved onto the image's centre."""
+        phases, (even, odd) = fits.offsets(self.rows.places)[..., None] * self._wavenumbers, self.rows.values.unbind(1)
+        cos, sin = phases.cos(), phases.sin()
+        moved = torch.stack([even * cos + odd * sin, odd * cos - even * sin], dim=2) / math.sqrt(self.variance)
+        return (moved - self._views(fits)(self.section.harmonics(unknowns.image[0]))).flatten(2).flatten(0, 1)
+
+
+def _at(fits: Fits, unknowns: Unknowns) -> Fits:
+    """With the poses, twists and centres of `unknowns`."""
+    own = {name: values.view_as(fits.angles) for name, values in unknowns.own.items()}
+    own["smears"] = own["smears"].clamp_min(0).sqrt()
+    return replace(fits, **own, twists=unknowns.shared["twists"].exp(), centres=unknowns.shared["centres"].view(-1, 2))

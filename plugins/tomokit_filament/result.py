@@ -17,7 +17,7 @@ from tomokit_filament.averages import Averages, Axes, centred, resized
 from tomokit_filament.context import Context
 from tomokit_filament.model import Candidates, Fits, Section, Sections
 from tomokit_filament.options import ANGSTROM, FilamentOptions
-from tomokit_filament.refinement import FINISHING, TEMPERATURE, Refinement
+from tomokit_filament.refinement import TEMPERATURE, Refinement
 from tomokit_filament.search import StripMixture
 from tomokit_filament.solution import Solution
 from tomokit_filament.strips import Strips, wavenumbers
@@ -64,13 +64,13 @@ def finish(context: Context, solution: Solution) -> Finished:
     excess = float((solution.held_out / solution.rows.variances).median())
     coarse = Refinement(context, strips, solution.twist, order)
     fine = Refinement(context, strips, solution.twist, order, strips.size, excess)
-    fit, _ = fine.fit(solution.fit, FINISHING)
-    free = fit if context.crossover is None else coarse.fit(solution.fit, FINISHING, free=True)[0]
+    fit, _ = fine.fit(solution.fit)
+    free = fit if context.crossover is None else coarse.fit(solution.fit, free=True)[0]
     frc = _ring_correlation(fine, fit)
     return Finished(
         solution=solution,
         fit=replace(fit, images=_filtered(fine.section, fit.images, frc)),
-        angle_uncertainty=fine.joint.angle_uncertainty(fit),
+        angle_uncertainty=fine.angle_uncertainty(fit),
         frc=frc,
         profile=_profile(coarse, solution, strips.length),
         free_crossover=math.pi * strips.length / float(free.twists[0]),
@@ -214,17 +214,15 @@ def column_masses(fit: Fits, strips: Strips) -> Tensor:
 def twist_axes(fit: Fits, strips: Strips) -> Axes:
     """Where the axis of the twist lies in each class average."""
     places = centred(32, fit.angles.device) / 32
-    offsets = (fit.offsets(places) - fit.circling(places))[0]
+    offsets = fit.offsets(places)[0] - torch.tensordot(fit.centres[0], fit.circling(places)[0], 1)
     return strips.realigned(offsets.mean(1), offsets @ places / places.square().sum(), fit.gains[0]).outline.axes
 
 
 def comparisons(section: Section, fit: Fits, strips: Strips, along: Tensor, across: Tensor) -> Tensor:
     """(K, 2, across, along): each class average, laid along x, and its reprojection. A column's mass is 1."""
     outline, places = strips.outline, along / strips.length
-    harmonics = section.harmonics_of(fit.images)
-    even, odd = section.views(
-        harmonics, fit.view_angles(places).flatten(1), smears=fit.smears.repeat_interleave(len(along), 1)
-    )[0].unflatten(1, (-1, len(along)))
+    views = section.views(fit.view_angles(places).flatten(1), smears=fit.smears.repeat_interleave(len(along), 1))
+    even, odd = views(section.harmonics_of(fit.images))[0].unflatten(1, (-1, len(along)))
     pictures = []
     for index, offsets in enumerate(fit.offsets(places)[0]):
         depths = across / outline.radius - offsets[:, None]

@@ -166,6 +166,6 @@ def hops(context: Context, mixture: StripMixture, best: Candidates) -> Candidate
     stretch = (0.9 * stretch - 0.45).exp()
     recut = 2 * math.pi * first + (section.angles / stretch).clamp_max(math.pi)
     harmonics = section.harmonics_of(best.images)
-    images = section.back_project(section.views(harmonics, torch.cat([reversals, recut])))
+    images = section.back_project(section.views(torch.cat([reversals, recut]))(harmonics))
     stretches = torch.cat([stretch.new_ones(half), stretch[:, 0]])
     return Candidates(images, best.twists * stretches if context.crossover is None else best.twists.expand(2 * half))

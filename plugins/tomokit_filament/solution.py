@@ -151,7 +151,7 @@ def solve(
         strips=strips,
         rows=refinement.rows,
         fit=fit,
-        misfits=refinement.joint.misfits(fit)[0],
+        misfits=refinement.misfits(fit)[0],
         held_out=held_out,
         agreeing_starts=int(agreeing.sum()),
         alternatives=fits[different],
@@ -162,7 +162,7 @@ def solve(
 
 def fitting(refinement: Refinement, fit: Fits, trusted: Tensor | None = None) -> Tensor:
     """(K,): which strips are no junk, by the standard of the `trusted` ones or of all."""
-    rows, misfits = refinement.rows, refinement.joint.misfits(fit)[0] / fit.gains[0].square()
+    rows, misfits = refinement.rows, refinement.misfits(fit)[0] / fit.gains[0].square()
     noise = rows.variances / fit.gains[0].square()
     usual = (misfits / noise)[slice(None) if trusted is None else trusted].median()
     excess = (misfits - usual * noise) * rows.values[0].numel() / rows.spread

@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 import torch
 
-from tomokit import Scan
+from tomokit import Monitor, Scan, Task
 from tomokit.bench.relion import table
 from tomokit_filament.averages import Averages, centred
-from tomokit_filament.model import Candidates, Section, asymmetry, similarity
+from tomokit_filament.context import Context
+from tomokit_filament.model import Candidates, Fits, Section, asymmetry, similarity
 from tomokit_filament.polymorphs import two_groups
+from tomokit_filament.refinement import OWN, Refinement
 from tomokit_filament.search import StripMixture
 from tomokit_filament.strips import Strips, screen, wavenumbers
-from tomokit_likelihood.toolkit import FoldedMixture, Mixture
+from tomokit_likelihood.toolkit import FoldedMixture, Mixture, Unknowns
 
 CPU = torch.device("cpu")
 
@@ -32,7 +34,7 @@ def blobs(size, *centres, width=0.12):
 @pytest.mark.parametrize("size", [26, 40], ids=["tabulated", "projected"])
 def test_views_match_the_closed_form(registry, size):
     section, angles, k = Section(size, registry, CPU), torch.tensor([0.3, 2.0, 4.4]), wavenumbers(size, CPU)
-    views = section.views(section.harmonics_of(blobs(size, 0.4 + 0.2j)[None]), angles[None])[0]
+    views = section.views(angles[None])(section.harmonics_of(blobs(size, 0.4 + 0.2j)[None]))[0]
     phases = (0.4 * angles.cos() + 0.2 * angles.sin())[:, None] * k
     expected = torch.stack([phases.cos(), phases.sin()]) * torch.exp(-((0.12 * k) ** 2) / 2)
     torch.testing.assert_close(views, expected, atol=0.01, rtol=0)
@@ -81,11 +83,40 @@ def test_strips_are_placed_where_they_were_cut(registry, small, seed):
     angles = 2 * math.pi * torch.rand(6, generator=torch.Generator().manual_seed(seed))
     polarities = torch.tensor([1.0, -1, -1, 1, 1, -1])
     runs = (angles[:, None] + polarities[:, None] * rows.places).view(1, -1)
-    views = section.views(section.harmonics_of(truth.images), runs)[0].unflatten(1, (6, -1))
+    views = section.views(runs)(section.harmonics_of(truth.images))[0].unflatten(1, (6, -1))
     rows.values[:] = views.transpose(0, 1) * rows.whitening
     placed = StripMixture(section, rows, 0.001).place(truth)
     assert (placed.angles[0] - angles).cos().min() > math.cos(0.06)
     assert placed.polarities[0].tolist() == polarities.tolist()
+
+
+@pytest.mark.parametrize("name", ["image", *OWN, "twists", "centres"])
+def test_the_fit_s_derivatives_are_those_of_its_templates(registry, small, name):
+    filament, generator = small(count=3), torch.Generator().manual_seed(0)
+    context = Context(Task(scan=filament.scan, registry=registry, generator=generator), Monitor(), 1, None)
+    refinement = Refinement(context, strips_of(filament), 1.5, 1, 18)
+    images = torch.stack([blobs(18, 0.5, 0.3j, width=0.2), blobs(18, -0.4, 0.2 + 0.4j, width=0.2)])
+    angles, polarities = 6 * context.uniform(2, 3), torch.tensor([[1.0, -1, 1], [-1, 1, 1]])
+    fits = Fits.of(Candidates(images, torch.tensor([1.5, 1.2])), angles, polarities, torch.full((2, 3), 0.1))
+    unknowns = refinement.unknowns(fits)
+    # The strips are made to be the first one's templates, since only there do moving them and it come to the same.
+    refinement.rows.values.zero_()
+    templates = -refinement.linearised(fits, unknowns, ()).residuals[:3] * math.sqrt(refinement.variance)
+    refinement.rows.values.copy_(templates.view_as(refinement.rows.values))
+    linear, still = refinement.linearised(fits, unknowns, [name]), 0 * unknowns.image
+
+    step = 1e-3 * context.normal(*({"image": still} | unknowns.own | unknowns.shared)[name].shape)
+    if name == "image":
+        change, expected = Unknowns(step), linear.by_image(step)[0]
+        assert float((linear.by_image.T(expected[None]) * step).sum()) == pytest.approx(
+            float(expected.square().sum()), 1e-3
+        )
+    elif name in OWN:
+        change, expected = Unknowns(still, {name: step}), step[:, None] * linear.by_own[name]
+    else:
+        change, expected = Unknowns(still, {}, {name: step}), torch.tensordot(step, linear.by_shared[name], 1)
+    found = linear.residuals - linear.residuals_at(unknowns + change)
+    assert (found - expected)[:3].norm() < 0.05 * expected[:3].norm()
 
 
 @pytest.mark.parametrize("kind", [Mixture, FoldedMixture])

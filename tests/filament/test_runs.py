@@ -22,8 +22,9 @@ HASTY = {"effort": 0.25}
 @pytest.fixture
 def brief(monkeypatch):
     """Cuts every fit short, for tests of what does not depend on the answer."""
-    for module in refinement, search:
-        monkeypatch.setattr(module, "minimise", lambda objective, point, _: minimise(objective, point, 2))
+    monkeypatch.setattr(search, "minimise", lambda objective, point, _: minimise(objective, point, 2))
+    monkeypatch.setattr(refinement, "STEPS", 1)
+    monkeypatch.setattr(refinement, "ITERATIONS", 2)
 
 
 def test_the_cross_section_and_its_crossover_are_found(solved, correlation):
