@@ -13,7 +13,7 @@ from tomokit_filament.model import Candidates, sections
 Batch = TypeVar("Batch", bound=Candidates)
 
 # A checkpoint without this key is of other steps, and the run starts anew. Count it up whenever the steps change.
-GENERATOR = "generator.4"
+GENERATOR = "generator.5"
 HALF_WAY = 4  # How many steps there will be is not known, so progress nears its end ever more slowly.
 
 

@@ -15,7 +15,7 @@ from tomokit_filament.averages import resized
 from tomokit_filament.strips import Rows, fourier_modes, wavenumbers
 from tomokit_likelihood.toolkit import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
 
-POSES = ("angles", "polarities", "shifts", "slopes", "gains", "smears")
+POSES = ("angles", "shifts", "slopes", "gains", "smears")  # Besides the polarity, which no fit can move.
 
 REPRESENTATION = "disk"
 LARGEST_TABLE = 32  # Up to this size, one dense product is faster than the projector and the renderer.
@@ -31,7 +31,7 @@ class Candidates:
     """(S, n, n), over the disk."""
 
     twists: Tensor
-    """(S,): the radians by which the filament turns from one end of a strip to the other."""
+    """(S,): the twist over the length of a strip, in radians."""
 
     @classmethod
     def joined(cls, batches: Sequence[Self]) -> Self:
@@ -73,7 +73,7 @@ class Fits(Candidates):
         return cls(candidates.images, candidates.twists, angles, polarities, zeros, zeros, zeros + 1, smears, centres)
 
     def of_strips(self, chosen: Tensor | slice) -> Self:
-        return replace(self, **{name: getattr(self, name)[:, chosen] for name in POSES})
+        return replace(self, **{name: getattr(self, name)[:, chosen] for name in (*POSES, "polarities")})
 
     def view_angles(self, places: Tensor) -> Tensor:
         """(S, K, X)."""

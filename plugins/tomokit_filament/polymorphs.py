@@ -38,7 +38,8 @@ def find_polymorphs(context: Context, averages: Averages, places: Tensor, wanted
         linked = mismatch < mismatch.amin(1).median() + LINKED
         if wanted is None or len(solutions) < wanted - 1:
             solution = _unmixed(context, strips, places, solution, mismatch, linked, wanted is not None)
-        if solutions and wanted is None and not _is_new(context, solution, solutions):
+        is_new = _is_predictive(solution) and not any(_alike(context, solution, each) for each in solutions)
+        if solutions and wanted is None and not is_new:
             break
         solutions.append(with_symmetry(context, solution))
         others = ~torch.isin(places, solution.members)
@@ -56,7 +57,7 @@ def _unmixed(
     if not groups:
         return whole
     unlinked = not linked[groups[0]][:, groups[1]].any()
-    if not (needed or unlinked or linked[kept][:, ~kept].any() or _unexplained(whole) > SUSPICIOUS):
+    if not (needed or unlinked or linked[kept][:, ~kept].any() or whole.unexplained.mean() > SUSPICIOUS):
         return whole
     parts = [solve(context, strips, places, whole.order, group, rounds=2) for group in groups]
     costs = torch.full((3, len(places)), torch.inf, device=places.device)
@@ -65,11 +66,7 @@ def _unmixed(
     costs = costs.clamp_max(costs[costs.isfinite()].max())  # Junk counts as the worst class that is kept.
     clearer = prefer(costs[1:].amin(0), costs[0]) and not _alike(context, *parts)
     parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]
-    return min(parts, key=_unexplained) if parts and (clearer or needed) else whole
-
-
-def _is_new(context: Context, solution: Solution, earlier: list[Solution]) -> bool:
-    return _is_predictive(solution) and not any(_alike(context, solution, each) for each in earlier)
+    return min(parts, key=lambda part: float(part.unexplained.mean())) if parts and (clearer or needed) else whole
 
 
 def _alike(context: Context, first: Solution, second: Solution) -> bool:
@@ -80,12 +77,7 @@ def _alike(context: Context, first: Solution, second: Solution) -> bool:
 
 
 def _is_predictive(solution: Solution) -> bool:
-    typical = float(solution.unexplained(solution.held_out).median())
-    return len(solution.members) >= FEWEST_CLASSES and typical < PREDICTIVE
-
-
-def _unexplained(solution: Solution) -> float:
-    return float(solution.unexplained(solution.held_out).mean())
+    return len(solution.members) >= FEWEST_CLASSES and float(solution.unexplained.median()) < PREDICTIVE
 
 
 def mismatches(strips: Strips, twist: float) -> Tensor:

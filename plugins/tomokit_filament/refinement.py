@@ -12,7 +12,7 @@ from tomokit_filament.context import Context
 from tomokit_filament.model import POSES, Candidates, Fits, Linear, SectionPrior
 from tomokit_filament.search import STAGES, StripMixture
 from tomokit_filament.strips import Strips, wavenumbers
-from tomokit_likelihood.toolkit import Gaussian, Linearisation, Quadratic, Unknowns, fit
+from tomokit_likelihood.toolkit import Gaussian, Linearisation, Quadratic, Unknowns, fit, prefer
 
 WORKING_SIZE, TEMPERATURE, _ = STAGES[-1]
 LEAST_NOISE = 5e-5  # Of the spread. Cleaner data are still no exact projections of the model's images.
@@ -21,7 +21,6 @@ FOLDS = 6
 STEPS, ITERATIONS = 3, 15
 # The image's centre is in radii. Were the gains free, they would all rise, since the edge prior prefers a faint image.
 PRIORS = {"centres": Gaussian(0.0, 0.3), "gains": Gaussian(1.0, 0.05)}
-OWN = ("angles", "shifts", "slopes", "gains", "smears")
 
 
 class Refinement:
@@ -49,7 +48,7 @@ class Refinement:
     def fit(self, fits: Fits, free: bool = False) -> tuple[Fits, Tensor]:
         """Images, twists and poses together, and the costs (S,). With `free`, even a given twist may change."""
         shared = ["twists"] * (free or self.context.crossover is None) + ["centres"] * (self.order == 1)
-        return self.context.step("refining", Fits, lambda: self._fitted(fits, [*OWN, *shared], STEPS, ITERATIONS))
+        return self.context.step("refining", Fits, lambda: self._fitted(fits, [*POSES, *shared], STEPS, ITERATIONS))
 
     def from_some(self, fit: Fits, chosen: Tensor) -> Fits:
         """The images that the `chosen` (S, K) strips give at the poses of `fit`, from a start that knows none."""
@@ -75,8 +74,13 @@ class Refinement:
         options = Fits.joined([self._settle(blind), self.place(blind)])
         stay, move = self.misfits(options).view(2, folds, count)[:, fold, strip]
         chosen = fold + folds * (move < 0.8 * stay)
-        poses = {name: getattr(options, name)[chosen, strip][None] for name in POSES}
+        poses = {name: getattr(options, name)[chosen, strip][None] for name in (*POSES, "polarities")}
         return torch.minimum(stay, move), replace(fit, **poses)
+
+    def prefers(self, fit: Fits, other: Fits) -> bool:
+        """Whether `fit` plainly predicts held-out strips better."""
+        ours, theirs = (self.rows.costs(self.hold_out(each)[0]) for each in (fit, other))
+        return len(ours) > 1 and prefer(ours, theirs, fit.angles[0])
 
     def misfits(self, fits: Fits) -> Tensor:
         """(S, K): each strip's mean squared residual, which is its variance if it fits."""
@@ -84,7 +88,7 @@ class Refinement:
 
     def angle_uncertainty(self, fit: Fits) -> Tensor:
         """(K,): each angle's standard deviation, if the image is right."""
-        deviations = self.linearised(fit, self.unknowns(fit), OWN).own_posteriors()["angles"].deviation
+        deviations = self.linearised(fit, self.unknowns(fit), POSES).own_posteriors()["angles"].deviation
         return deviations * (self.misfits(fit)[0] / self.variance).sqrt()
 
     def linearised(self, fits: Fits, unknowns: Unknowns, free: Collection[str]) -> Linearisation:
@@ -132,7 +136,7 @@ class Refinement:
 
     def _settle(self, fits: Fits) -> Fits:
         """With no iterations, only the poses move."""
-        return self.context.step("refining", Fits, lambda: self._fitted(fits, OWN, STEPS, 0))[0]
+        return self.context.step("refining", Fits, lambda: self._fitted(fits, POSES, STEPS, 0))[0]
 
     def _fitted(
         self, fits: Fits, free: Collection[str], steps: int, iterations: int, weights: Tensor | None = None
@@ -146,10 +150,10 @@ class Refinement:
         unknowns = fit(linearised, self.unknowns(fits), steps, iterations)
         fits = replace(_at(fits, unknowns), images=self.section.images(unknowns.image[0]))
         costs = (1 + FLOOR) * (self.misfits(fits) / self.variance + FLOOR).log().sum(1, dtype=torch.float64)
-        return fits, costs * (self.rows.values[0].numel() / 2) + self.prior(unknowns.image[0])
+        return fits, costs * (self.rows.size / 2) + self.prior(unknowns.image[0])
 
     def unknowns(self, fits: Fits) -> Unknowns:
-        own = {name: getattr(fits, name).flatten() for name in OWN} | {"smears": fits.smears.flatten().square()}
+        own = {name: getattr(fits, name).flatten() for name in POSES} | {"smears": fits.smears.flatten().square()}
         shared = {"twists": fits.twists.log(), "centres": fits.centres.flatten()}
         return Unknowns(self.section.coefficients(fits.images)[None], own, shared)
 

@@ -165,7 +165,7 @@ def assemble(
             "polarities": for_each_frame(lambda each: each.fit.polarities[0], 0),
             "rolls": for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).rolls),
             "gains": for_each_frame(_gains),
-            "smears": for_each_frame(lambda each: each.fit.smears[0].abs()),
+            "smears": for_each_frame(lambda each: each.fit.smears[0]),
             "crossovers": np.array([each.crossover * pixel * ANGSTROM for each in polymorphs]),
             "twists": np.array([options.twist(each.crossover * pixel) for each in polymorphs]),
             "rise": np.array(options.rise * ANGSTROM),

@@ -13,7 +13,7 @@ from tomokit_filament.strips import Rows, Strips
 from tomokit_likelihood.toolkit import FoldedMixture, basin_hopping, minimise, race, reverse_sectors
 
 ANGLES_PER_PIXEL = 1.5  # Over half a turn. The disk's rim then moves by one pixel from one angle to the next.
-SMEARS = (0.02, 0.17)  # A sharp class and a mixed one. At 0, a later fit of the smear would have no slope.
+SMEARS = (0.02, 0.17)  # Radians: a sharp class and a mixed one.
 TOLERANCE = 0.3  # A strip that misses its template by this share of the spread, beyond the noise, counts half.
 
 # Pixels across the disk, the noise that is added as a share of the strips' spread, and evaluations.
@@ -25,7 +25,7 @@ ROUNDS = 4
 ENOUGH_STARTS = 3  # Independent starts that must reach the best for the search to end early.
 SAME = 0.85  # Two images whose similarity is at least this are one answer.
 
-ASYMMETRY = 0.3  # The random part's size against the round one's: small, so that the data choose how it grows.
+ASYMMETRY = 0.3  # A start's random part against its round one: small, so that the data choose how it grows.
 CYCLES = 3  # Across the disk, beyond which the random part fades.
 TWIST_RANGE = (0.7, 2.5)  # Against the likely twist. Blur and smear draw the twist down, so most starts lie above.
 
@@ -48,7 +48,7 @@ class StripMixture:
         kept = ((self._smears[:, None, None] * section.orders[:, None, None]).square() / -2).exp()
         turns = torch.stack([kept * phases.cos()[:, None], -kept * phases.sin()[:, None]], dim=-1)
         self._turns = turns.flatten(3).flatten(1, 2) / math.sqrt(self.variance)
-        usual = rows.values[0].numel() * noise
+        usual = rows.size * noise
         tolerance = (usual + TOLERANCE * spread) / (2 * self.variance)
         self._scale = 1 + usual / (2 * self.variance * tolerance)  # So that a strip that fits has the weight 1.
         self.mixture = FoldedMixture([lambda: rows.values.flatten(1) / math.sqrt(self.variance)], tolerance=tolerance)

@@ -15,14 +15,13 @@ from tomokit_filament.search import ROUNDS, SAME, search
 from tomokit_filament.strips import Rows, Strips
 from tomokit_likelihood.toolkit import prefer
 
-RIM = 0.88  # Of the radius.
-
 FINALISTS = 4
 JUNK_RATIO = 2.0  # A junk strip's misfit over its noise exceeds the median strip's by this factor,
 JUNK_SHARE = 0.1  # and the excess is at least this share of how much the views differ.
 REASSIGNMENTS = 2
 RECUTS = 2
 DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
+RIM = 0.88  # Of the radius.
 CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
 
 ORDERS = (6, 5, 4, 3, 2)
@@ -52,7 +51,10 @@ class Solution:
     deficits: Tensor
     """The best answers that differ from it, and the log-likelihood (S,) by which each falls short."""
 
-    order: int = 1
+    is_ambiguous: bool
+    """Whether held-out strips fail to prefer it to the first of those."""
+
+    order: int
 
     rejected_neighbours: int = 0
     """How many classes it leaves out although they overlap one of its own."""
@@ -71,8 +73,7 @@ class Solution:
 
     @property
     def held_out_costs(self) -> Tensor:
-        """(K,) nats beyond those of pure noise, so that they compare between strips that were cut differently."""
-        return (self.held_out / self.rows.variances).log() * (self.rows.values[0].numel() / 2)
+        return self.rows.costs(self.held_out)
 
     @property
     def period(self) -> float:
@@ -95,15 +96,15 @@ class Solution:
     def on_disk(self, radius: float) -> Tensor:
         """(1, n, n): the image over a disk of another `radius`."""
         images = self.fit.images
-        places = centred(images.shape[-1], images.device) * (
-            2 * radius / (images.shape[-1] * self.strips.outline.radius)
-        )
+        size = images.shape[-1]
+        places = centred(size, images.device) * (2 * radius / (size * self.strips.outline.radius))
         grid = torch.stack(torch.meshgrid(places, places, indexing="xy"), dim=-1)
         return grid_sample(images[None], grid[None], "bicubic", align_corners=False)[0]
 
-    def unexplained(self, misfits: Tensor) -> Tensor:
-        """(K,): what `misfits` hold beyond the noise, as a share of how much the views differ."""
-        return (misfits - self.rows.variances) * self.rows.values[0].numel() / self.rows.spread
+    @property
+    def unexplained(self) -> Tensor:
+        """(K,): what the held-out misfits hold beyond the noise, as a share of how much the views differ."""
+        return self.rows.share(self.held_out - self.rows.variances)
 
 
 def solve_recutting(context: Context, strips: Strips, places: Tensor) -> tuple[Strips, Solution]:
@@ -139,6 +140,7 @@ def solve(
     agreeing = torch.minimum(*(similarity(refinement.section, image, found.images) for image in winner)) >= SAME
     fits, costs = fits[costs.argsort()], costs.sort().values
     different = similarity(refinement.section, fits.images[0], fits.images) < SAME
+    is_ambiguous = bool(different.any()) and not refinement.prefers(fits[:1], fits[different][:1])
 
     refinement, fit = Refinement(context, strips, float(fits.twists[0]), order), fits[:1]
     fit = fit if trusted is None else refinement.place(fit)
@@ -156,6 +158,7 @@ def solve(
         agreeing_starts=int(agreeing.sum()),
         alternatives=fits[different],
         deficits=(costs - costs[0])[different],
+        is_ambiguous=is_ambiguous,
         order=order,
     )
 
@@ -165,7 +168,7 @@ def fitting(refinement: Refinement, fit: Fits, trusted: Tensor | None = None) ->
     rows, misfits = refinement.rows, refinement.misfits(fit)[0] / fit.gains[0].square()
     noise = rows.variances / fit.gains[0].square()
     usual = (misfits / noise)[slice(None) if trusted is None else trusted].median()
-    excess = (misfits - usual * noise) * rows.values[0].numel() / rows.spread
+    excess = rows.share(misfits - usual * noise)
     return (misfits < JUNK_RATIO * usual * noise) | (excess < JUNK_SHARE)
 
 

@@ -21,7 +21,6 @@ LEAKAGE = 2.5  # Cycles across the mask, below which the window spreads the fila
 LEAST_SHARE = 0.05  # Of the strongest ring. A filter that has removed the noise has removed the signal too.
 
 LARGEST_SIZE = 64  # Pixels across the disk. That resolves 6 Å in a disk 160 Å wide, which is ample for a start.
-GROUPS_PER_CYCLE = 1.0  # For each radian of the twist. Nearly all of the power lies in the orders that this holds.
 BAND = 0.87  # Of an image's highest frequency. Nearer to that, a mode also holds detail that the image cannot.
 TWISTS = (0.15, 8.0)  # The radians by which a strip may turn from end to end.
 
@@ -103,6 +102,11 @@ class Rows:
     """(X,): the groups' centres, where the strip runs from −½ to ½."""
 
     @property
+    def size(self) -> int:
+        """D, the number of values in a strip."""
+        return self.values[0].numel()
+
+    @property
     def mean_view(self) -> Tensor:
         """(2, 1, Q). Over a whole turn, it is its own mirror image."""
         even = self.values[:, 0].mean(1, keepdim=True).median(0).values
@@ -112,7 +116,15 @@ class Rows:
     def spread(self) -> float:
         """How far a typical strip's signal lies from the mean view, as a sum of squares."""
         squares = (self.values - self.mean_view).square().sum((1, 2, 3))
-        return float(torch.maximum(squares - self.values[0].numel() * self.variances, 0.05 * squares).median()) + 1e-12
+        return float(torch.maximum(squares - self.size * self.variances, 0.05 * squares).median()) + 1e-12
+
+    def share(self, mean_squares: Tensor) -> Tensor:
+        """Against how much the views differ."""
+        return mean_squares * self.size / self.spread
+
+    def costs(self, misfits: Tensor) -> Tensor:
+        """(K,) nats beyond those of pure noise, so that they compare between strips that were cut differently."""
+        return (misfits / self.variances).log() * (self.size / 2)
 
 
 @dataclass(frozen=True)
@@ -165,7 +177,8 @@ class Strips:
 
     def rows(self, size: int, twist: float) -> Rows:
         """For a disk of `size` pixels, in enough groups for a filament that turns by `twist` from end to end."""
-        groups = max(4, min(math.ceil(GROUPS_PER_CYCLE * twist * size / 2), int(self.length / 2)))
+        # One group for each cycle across the disk and each radian holds the orders that have nearly all of the power.
+        groups = max(4, min(math.ceil(twist * size / 2), int(self.length / 2)))
         columns, device = self._modes.shape[2], self._modes.device
         edges = torch.linspace(0, columns, groups + 1, device=device)[:, None] - torch.arange(columns, device=device)
         means = edges.clamp(0, 1).diff(dim=0) * (groups / columns)

@@ -13,7 +13,6 @@ from tomokit_filament.solution import CROWDED, Solution
 DOUBTFUL_SHARE, FAILED_SHARE = 0.1, 0.4
 FAINT = 1.0  # A class's noise, against how much the views differ, beyond which its pose is uncertain.
 FAINT_VIEW = 0.16  # The same for the mean of all the classes that show a view, beyond which the image is noisy.
-AMBIGUOUS = 8.0  # The log-likelihood for each class by which a different answer must fall short.
 WIDEST_GAP = math.radians(20)
 UNLIKELY = 0.01  # A narrower gap counts if random angles leave it less often than this.
 CROSSOVER_TOLERANCE = 0.03
@@ -72,7 +71,7 @@ def on_selection(solutions: list[Solution], count: int, wanted: int | None) -> I
 
 
 def _on_prediction(solution: Solution) -> Finding:
-    share = max(0.0, float(solution.unexplained(solution.held_out).mean()))
+    share = max(0.0, float(solution.unexplained.mean()))
     extent = f"to within their noise and {share:.0%} of how much the views differ."
     if share <= DOUBTFUL_SHARE:
         return Finding("reliable", f"Classes that were held out are predicted {extent}")
@@ -84,7 +83,7 @@ def _on_prediction(solution: Solution) -> Finding:
 
 
 def _on_coverage(solution: Solution) -> Iterator[Finding]:
-    noise = float(solution.rows.variances.median()) * solution.rows.values[0].numel() / solution.rows.spread
+    noise = float(solution.rows.share(solution.rows.variances.median()))
     coverage = len(solution.members) * solution.twist / solution.period
     if noise > min(FAINT, FAINT_VIEW * coverage):
         yield Finding(
@@ -105,7 +104,7 @@ def _on_search(solution: Solution, pixel: float) -> Iterator[Finding]:
         yield Finding("reliable", f"{solution.agreeing_starts} independent starts reached this cross-section.")
     else:
         yield Finding("doubtful", "No two independent starts reached this cross-section.", advice)
-    if len(solution.alternatives) and solution.deficits[0] < AMBIGUOUS * len(solution.members):
+    if solution.is_ambiguous:
         crossover = math.pi * solution.strips.length * pixel / float(solution.alternatives.twists[0])
         yield Finding(
             "doubtful",

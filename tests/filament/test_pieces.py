@@ -10,9 +10,9 @@ from tomokit import Monitor, Scan, Task
 from tomokit.bench.relion import table
 from tomokit_filament.averages import Averages, centred
 from tomokit_filament.context import Context
-from tomokit_filament.model import Candidates, Fits, Section, asymmetry, similarity
+from tomokit_filament.model import POSES, Candidates, Fits, Section, asymmetry, similarity
 from tomokit_filament.polymorphs import two_groups
-from tomokit_filament.refinement import OWN, Refinement
+from tomokit_filament.refinement import Refinement
 from tomokit_filament.search import StripMixture
 from tomokit_filament.strips import Strips, screen, wavenumbers
 from tomokit_likelihood.toolkit import FoldedMixture, Mixture, Unknowns
@@ -90,7 +90,7 @@ def test_strips_are_placed_where_they_were_cut(registry, small, seed):
     assert placed.polarities[0].tolist() == polarities.tolist()
 
 
-@pytest.mark.parametrize("name", ["image", *OWN, "twists", "centres"])
+@pytest.mark.parametrize("name", ["image", *POSES, "twists", "centres"])
 def test_the_fit_s_derivatives_are_those_of_its_templates(registry, small, name):
     filament, generator = small(count=3), torch.Generator().manual_seed(0)
     context = Context(Task(scan=filament.scan, registry=registry, generator=generator), Monitor(), 1, None)
@@ -111,7 +111,7 @@ def test_the_fit_s_derivatives_are_those_of_its_templates(registry, small, name)
         assert float((linear.by_image.T(expected[None]) * step).sum()) == pytest.approx(
             float(expected.square().sum()), 1e-3
         )
-    elif name in OWN:
+    elif name in POSES:
         change, expected = Unknowns(still, {name: step}), step[:, None] * linear.by_own[name]
     else:
         change, expected = Unknowns(still, {}, {name: step}), torch.tensordot(step, linear.by_shared[name], 1)
