@@ -26,23 +26,6 @@ BLUR = 0.01  # Of the box. It takes the noise off a profile before that meets a 
 
 
 @dataclass(frozen=True)
-class Axes:
-    """Where the filament's axis lies in each of K pictures."""
-
-    rolls: Tensor
-    """(K,) radians from the x axis, towards higher rows."""
-
-    shifts: Tensor
-    """(K,): its distance from the picture's centre, towards higher rows when the roll is 0."""
-
-    def __getitem__(self, chosen: Tensor) -> Self:
-        return type(self)(self.rolls[chosen], self.shifts[chosen])
-
-    def moved(self, shifts: Tensor, slopes: Tensor) -> Self:
-        return type(self)(self.rolls + slopes.atan(), self.shifts + shifts)
-
-
-@dataclass(frozen=True)
 class Averages:
     pictures: Tensor
     """(K, N, N), over the box of the input, and zero outside the mask."""
@@ -77,10 +60,10 @@ class Averages:
         count = 2 * math.ceil(half_width / self.step)
         return centred(count, self.pictures.device) * (2 * half_width / count)
 
-    def sample(self, axes: Axes, along: Tensor, across: Tensor) -> Tensor:
+    def sample(self, rolls: Tensor, shifts: Tensor, along: Tensor, across: Tensor) -> Tensor:
         """(K, along, across): the pictures at these distances along and across their axes."""
-        cos, sin = axes.rolls.cos()[:, None, None], axes.rolls.sin()[:, None, None]
-        x, t = along[:, None], across + axes.shifts[:, None, None]
+        cos, sin = rolls.cos()[:, None, None], rolls.sin()[:, None, None]
+        x, t = along[:, None], across + shifts[:, None, None]
         places = torch.stack([x * cos - t * sin, x * sin + t * cos], dim=-1) * (2 / self.box)
         return grid_sample(self.pictures[:, None], places, "bicubic", align_corners=False)[:, 0]
 
@@ -159,7 +142,13 @@ class Halo:
 
 @dataclass(frozen=True)
 class Outline:
-    axes: Axes
+    """Where the filament lies in each of K pictures, and how wide it is."""
+
+    rolls: Tensor
+    """(K,) radians from the x axis to the filament's, towards higher rows."""
+
+    shifts: Tensor
+    """(K,): its distance from the picture's centre, towards higher rows when the roll is 0."""
 
     gains: Tensor
     """(K,): the mass of one column, which is the same in every view. It is negative for a dark filament."""
@@ -180,17 +169,16 @@ class Outline:
         """A rough axis from the bright part, the width and halo from profiles, and the axis again from centroids."""
         rolls = _directions(averages)
         along, across = averages.span(averages.reach / 2), averages.span(0.85 * averages.reach)
-        axes, step = Axes(rolls, torch.zeros_like(rolls)), float(across[1] - across[0])
+        zeros, step = torch.zeros_like(rolls), float(across[1] - across[0])
         blur = torch.softmax(-(((across - across[:, None]) / (BLUR * averages.box)) ** 2) / 2, dim=0)
-        profiles = averages.sample(axes, along, across).mean(1) @ blur
+        profiles = averages.sample(rolls, zeros, along, across).mean(1) @ blur
         profiles = profiles - profiles[:, across.abs() > 0.8 * across[-1]].mean(1, keepdim=True)
         sign = 1 if (profiles.amax(1) + profiles.amin(1)).sign().sum() >= 0 else -1
         bright = (sign * profiles - BODY * (sign * profiles).amax(1, keepdim=True)).clamp_min(0) + 1e-12
-        axes = Axes(rolls, bright @ across / bright.sum(1))
 
-        outline = cls(axes, torch.ones_like(rolls), torch.zeros_like(rolls), 0.7 * averages.reach, 0, Halo())
+        outline = cls(rolls, bright @ across / bright.sum(1), zeros + 1, zeros, 0.7 * averages.reach, 0, Halo())
         for _ in range(3):
-            profiles = averages.sample(outline.axes, along, across).mean(1)
+            profiles = averages.sample(outline.rolls, outline.shifts, along, across).mean(1)
             far = across.abs() > min(max(outline.radius, 0.7 * averages.reach), 0.8 * averages.reach)
             backgrounds = profiles[:, far].mean(1)
             profiles = sign * (profiles - backgrounds[:, None])
@@ -198,14 +186,17 @@ class Outline:
             edge = _half_width(profiles @ blur, across)
             halo = Halo.of(_typical(profiles), across, SKIRT * edge)
             edge = min(_half_width(halo.undo(profiles, step) @ blur, across), SKIRT * edge)
-            clearance = edge + float(outline.axes.shifts.abs().median())
+            clearance = edge + float(outline.shifts.abs().median())
             half_length = math.sqrt(max(averages.reach**2 - clearance**2, averages.reach**2 / 4))
-            outline = cls(outline.axes, outline.gains, backgrounds, MARGIN * edge, half_length, halo)
+            outline = cls(outline.rolls, outline.shifts, outline.gains, backgrounds, MARGIN * edge, half_length, halo)
             outline = outline._centred(averages, sign)
         return outline
 
     def __getitem__(self, chosen: Tensor) -> Self:
-        return replace(self, axes=self.axes[chosen], gains=self.gains[chosen], backgrounds=self.backgrounds[chosen])
+        return replace(self, **{name: vars(self)[name][chosen] for name in ("rolls", "shifts", "gains", "backgrounds")})
+
+    def moved(self, shifts: Tensor, slopes: Tensor, gains: Tensor) -> Self:
+        return replace(self, rolls=self.rolls + slopes.atan(), shifts=self.shifts + shifts, gains=gains)
 
     def densities(self, averages: Averages) -> tuple[Tensor, Tensor, Tensor]:
         """The filament (K, along, across) within the radius, with no background or halo, and its two grids."""
@@ -213,9 +204,9 @@ class Outline:
         step = float(across[1] - across[0])
         extra = max(0, round((averages.reach - self.radius) / step)) if self.halo.depth else 0
         wide = across[0] + step * torch.arange(-extra, len(across) + extra, device=across.device)
-        values = averages.sample(self.axes, along, wide) - self.backgrounds[:, None, None]
+        values = averages.sample(self.rolls, self.shifts, along, wide) - self.backgrounds[:, None, None]
         if self.halo.depth:  # Where the mask has cut the halo off, that of the middle columns stands in.
-            seen = torch.hypot(along[:, None], wide + self.axes.shifts[:, None, None]) < averages.reach
+            seen = torch.hypot(along[:, None], wide + self.shifts[:, None, None]) < averages.reach
             means = (values * seen).sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp_min(1)
             values = self.halo.undo(torch.where(seen, values, means), step)
         return values[..., extra : extra + len(across)], along, across
@@ -227,12 +218,12 @@ class Outline:
         masses = values.sum(2).mean(1)
         masses = masses.clamp_min(0.1 * masses.abs().median() + 1e-12)
         if self.halo.depth:  # Undoing it magnifies the noise in the mass. The bright part is a steadier measure.
-            profiles = averages.sample(self.axes, along, across).mean(1) - self.backgrounds[:, None]
+            profiles = averages.sample(self.rolls, self.shifts, along, across).mean(1) - self.backgrounds[:, None]
             bright = (sign * profiles).clamp_min(0).sum(1) + 1e-12
             masses = torch.lerp(masses, bright * (masses / bright).median(), self.halo.depth)
         centroids = (values @ across / masses[:, None]).clamp(-self.radius / 2, self.radius / 2)
-        axes = self.axes.moved(centroids.mean(1), centroids @ along / along.square().sum())
-        return replace(self, axes=axes, gains=sign * masses * float(across[1] - across[0]))
+        gains = sign * masses * float(across[1] - across[0])
+        return self.moved(centroids.mean(1), centroids @ along / along.square().sum(), gains)
 
 
 def _directions(averages: Averages) -> Tensor:

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from functools import cache
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from tomokit import Monitor, State, Task
-from tomokit_filament.model import Candidates, sections
+from tomokit_filament.model import Candidates, Section
 
 Batch = TypeVar("Batch", bound=Candidates)
 
 # A checkpoint without this key is of other steps, and the run starts anew. Count it up whenever the steps change.
-GENERATOR = "generator.5"
+GENERATOR = "generator.2"
 HALF_WAY = 4  # How many steps there will be is not known, so progress nears its end ever more slowly.
 
 
@@ -22,7 +23,7 @@ class Context:
         """`crossover` is in pixels, if it is given."""
         self.generator, self.device = task.generator, task.generator.device
         self.symmetry, self.effort, self.crossover = task.symmetry, effort, crossover
-        self.sections = sections(task.registry, self.device)
+        self.sections = cache(lambda size: Section(size, task.registry, task.generator.device))
         self._monitor, self._steps = monitor, 0
         saved = monitor.resumed() or {}
         self._state: State = dict(saved) if GENERATOR in saved else {}

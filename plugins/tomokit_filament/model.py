@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cache
 from typing import Self
 
 import torch
@@ -16,13 +15,9 @@ from tomokit_filament.strips import Rows, fourier_modes, wavenumbers
 from tomokit_likelihood.toolkit import EDGE_WEIGHT, NEGATIVE_WEIGHT, STIFFNESS, edge_penalty
 
 POSES = ("angles", "shifts", "slopes", "gains", "smears")  # Besides the polarity, which no fit can move.
-
-REPRESENTATION = "disk"
 LARGEST_TABLE = 32  # Up to this size, one dense product is faster than the projector and the renderer.
 
 Linear = Callable[[Tensor], Tensor]
-Sections = Callable[[int], "Section"]
-"""Gives the section of a size."""
 
 
 @dataclass(frozen=True)
@@ -95,15 +90,11 @@ class Fits(Candidates):
         return bend + self.shifts[..., None] + self.slopes[..., None] * places
 
 
-def sections(registry: Registry, device: torch.device) -> Sections:
-    return cache(lambda size: Section(size, registry, device))
-
-
 class Section:
     """Images of `size` pixels across the disk, in the units of strips."""
 
     def __init__(self, size: int, registry: Registry, device: torch.device) -> None:
-        kind = registry.get(Representation, REPRESENTATION)
+        kind = registry.get(Representation, "disk")
         self.size, self.basis = size, kind(size, device)
         count = math.ceil(math.pi * size / 4)
         self.orders = torch.arange(2 * count, device=device).view(count, 2).T.contiguous()

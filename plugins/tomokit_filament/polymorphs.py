@@ -62,7 +62,7 @@ def _unmixed(
     parts = [solve(context, strips, places, whole.order, group, rounds=2) for group in groups]
     costs = torch.full((3, len(places)), torch.inf, device=places.device)
     for row, each in zip(costs, (whole, *parts), strict=True):
-        row[torch.isin(places, each.members)] = each.held_out_costs
+        row[torch.isin(places, each.members)] = each.rows.costs(each.held_out)
     costs = costs.clamp_max(costs[costs.isfinite()].max())  # Junk counts as the worst class that is kept.
     clearer = prefer(costs[1:].amin(0), costs[0]) and not _alike(context, *parts)
     parts = [part for part in parts if _is_predictive(part) and len(part.members) <= len(places) - FEWEST_CLASSES]

@@ -13,17 +13,16 @@ from torch.nn.functional import grid_sample
 
 from tomokit import Exhibit, Finding, Result
 from tomokit.numerics import histogram
-from tomokit_filament.averages import Averages, Axes, centred, resized
+from tomokit_filament.averages import Averages, Outline, centred, resized
 from tomokit_filament.context import Context
-from tomokit_filament.model import Candidates, Fits, Section, Sections
+from tomokit_filament.model import Candidates, Fits, Section
 from tomokit_filament.options import ANGSTROM, FilamentOptions
 from tomokit_filament.refinement import TEMPERATURE, Refinement
-from tomokit_filament.search import StripMixture
+from tomokit_filament.search import STAGES, StripMixture
 from tomokit_filament.solution import Solution
 from tomokit_filament.strips import Strips, wavenumbers
 
 STRETCHES = (0.5, 0.6, 0.7, 0.8, 0.87, 0.94, 1.0, 1.06, 1.15, 1.25, 1.45, 1.7, 2.0)  # Of the crossover distance.
-PROFILING = 30  # Evaluations at each.
 
 BINS = 120
 FRC_THRESHOLD = 0.5  # The halves share their poses and their prior, so the usual 1/7 would flatter them.
@@ -34,12 +33,8 @@ SURROUND = 1.3  # The half width that is shown, in radii.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Finished:
-    solution: Solution
-    """At the working size, at which it was judged."""
-
-    fit: Fits
-    """A batch of one, at full size."""
+class Finished(Solution):
+    """Its `fit` is at full size, while its misfits are still those of the working size."""
 
     angle_uncertainty: Tensor
     """(K,) radians."""
@@ -54,9 +49,9 @@ class Finished:
     """In pixels: where the crossover goes if it is let, even though it was given."""
 
     @property
-    def crossover(self) -> float:
-        """In the input's pixels."""
-        return math.pi * self.solution.strips.length / float(self.fit.twists[0])
+    def masses(self) -> Tensor:
+        """(K,): the sum across each class average, where the image's own mass is 1."""
+        return self.strips.outline.gains * self.fit.gains[0]
 
 
 def finish(context: Context, solution: Solution) -> Finished:
@@ -67,13 +62,13 @@ def finish(context: Context, solution: Solution) -> Finished:
     fit, _ = fine.fit(solution.fit)
     free = fit if context.crossover is None else coarse.fit(solution.fit, free=True)[0]
     frc = _ring_correlation(fine, fit)
+    final = replace(fit, images=_filtered(fine.section, fit.images, frc))
     return Finished(
-        solution=solution,
-        fit=replace(fit, images=_filtered(fine.section, fit.images, frc)),
+        **vars(replace(solution, fit=final)),
         angle_uncertainty=fine.angle_uncertainty(fit),
         frc=frc,
-        profile=_profile(coarse, solution, strips.length),
-        free_crossover=math.pi * strips.length / float(free.twists[0]),
+        profile=_profile(coarse, solution),
+        free_crossover=strips.crossover(float(free.twists[0])),
     )
 
 
@@ -98,48 +93,34 @@ def _filtered(section: Section, images: Tensor, frc: Tensor) -> Tensor:
     return section.images(section.coefficients(images) * torch.cat([weights, weights.new_zeros(1)])[rings])
 
 
-def _profile(refinement: Refinement, solution: Solution, length: float) -> Tensor:
+def _profile(refinement: Refinement, solution: Solution) -> Tensor:
     mixture = StripMixture(refinement.section, refinement.rows, TEMPERATURE, solution.order)
-    twists = solution.twist / solution.fit.twists.new_tensor(STRETCHES)
-    starts = Candidates(solution.fit.images.expand(len(twists), -1, -1), twists)
-    _, costs = refinement.context.step(
-        "validating", Candidates, lambda: mixture.fit(starts, PROFILING, free_twists=False)
-    )
-    return torch.stack([math.pi * length / twists, (costs.min() - costs).float()])
+    stretches = solution.fit.twists.new_tensor(STRETCHES)
+    starts = Candidates(solution.fit.images.expand(len(stretches), -1, -1), solution.twist / stretches)
+    _, costs = refinement.context.step("validating", Candidates, lambda: mixture.fit(starts, STAGES[-1][2], False))
+    return torch.stack([solution.crossover * stretches, (costs.min() - costs).float()])
 
 
 def assemble(
-    polymorphs: list[Finished],
-    count: int,
-    pixel: float,
-    options: FilamentOptions,
-    *,
-    findings: list[Finding],
-    exhibits: list[Exhibit],
-    notes: list[str],
-    left_out: dict[int, str],
+    polymorphs: list[Finished], findings: list[Finding], count: int, pixel: float, options: FilamentOptions
 ) -> Result:
     """For an input of `count` frames with `pixel` ångströms."""
 
     def for_each_frame(value: Callable[[Finished], Tensor], missing: float = math.nan) -> NDArray[np.float64]:
         values = np.full(count, missing)
         for each in polymorphs:
-            values[_array(each.solution.members)] = _array(value(each))
+            values[_array(each.members)] = _array(value(each))
         return values
 
-    first, several = polymorphs[0], len(polymorphs) > 1
-    strips = first.solution.strips
+    first, strips = polymorphs[0], polymorphs[0].strips
     places = centred(strips.averages.box, first.frc.device)
-    images = np.stack(
-        [_array(cross_sections(each.fit, each.solution.strips, each.solution.order, places)[0]) for each in polymorphs]
-    )
-    pmfs = np.stack([_pmf(each) for each in polymorphs])
-    classes = np.full(count, -1)
+    images = np.stack([_array(cross_sections(each.fit, each.strips, each.order, places)[0]) for each in polymorphs])
+    pmfs, classes = np.stack([_pmf(each) for each in polymorphs]), np.full(count, -1)
     for index, each in enumerate(polymorphs):
-        classes[_array(each.solution.members)] = index
+        classes[_array(each.members)] = index
     frequencies = (np.arange(len(first.frc), dtype=np.float32) + 0.5) / np.float32(2 * strips.outline.radius)
     resolved = int((first.frc > FRC_THRESHOLD).cumprod(0).sum())
-    misfits = for_each_frame(lambda each: each.solution.misfits.sqrt() / each.solution.misfits.sqrt().median())
+    misfits = for_each_frame(lambda each: each.misfits.sqrt() / each.misfits.sqrt().median())
     findings = sorted(findings, key=lambda finding: SEVERITY.index(finding.verdict))
     result = Result(
         image=images[0],
@@ -157,29 +138,21 @@ def assemble(
         frc=_array(first.frc),
         resolution=float(1 / frequencies[resolved - 1]) if resolved else math.nan,
         frc_threshold=FRC_THRESHOLD,
-        shifts=for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).shifts),
-        symmetry=first.solution.order,
+        shifts=for_each_frame(lambda each: twist_axes(each).shifts),
+        symmetry=first.order,
         crossover=first.crossover * pixel * ANGSTROM,
-        exhibits=tuple(exhibits),
         details={
             "polarities": for_each_frame(lambda each: each.fit.polarities[0], 0),
-            "rolls": for_each_frame(lambda each: twist_axes(each.fit, each.solution.strips).rolls),
-            "gains": for_each_frame(_gains),
+            "rolls": for_each_frame(lambda each: twist_axes(each).rolls),
+            "gains": for_each_frame(lambda each: each.masses / each.masses.abs().median()),
             "smears": for_each_frame(lambda each: each.fit.smears[0]),
             "crossovers": np.array([each.crossover * pixel * ANGSTROM for each in polymorphs]),
             "twists": np.array([options.twist(each.crossover * pixel) for each in polymorphs]),
             "rise": np.array(options.rise * ANGSTROM),
-            "symmetries": np.array([each.solution.order for each in polymorphs]),
+            "symmetries": np.array([each.order for each in polymorphs]),
         },
-        left_out=dict(sorted(left_out.items())),
-        notes=tuple(notes),
     )
-    return replace(result, images=images, classes=classes, pmfs=pmfs) if several else result
-
-
-def _gains(finished: Finished) -> Tensor:
-    masses = column_masses(finished.fit, finished.solution.strips)
-    return masses / masses.abs().median()
+    return replace(result, images=images, classes=classes, pmfs=pmfs) if len(polymorphs) > 1 else result
 
 
 def _pmf(finished: Finished) -> NDArray[np.float64]:
@@ -203,23 +176,19 @@ def cross_sections(fits: Fits, strips: Strips, order: int, places: Tensor) -> Te
         cos, sin = math.cos(angle), math.sin(angle)
         grid = torch.stack([x * cos - y * sin, x * sin + y * cos], dim=-1)
         total += grid_sample(smooth, grid, "bicubic", align_corners=False)[:, 0]
-    return total * (column_masses(fits[:1], strips).abs().median() / (order * radius**2))
+    return total * ((strips.outline.gains * fits.gains[0]).abs().median() / (order * radius**2))
 
 
-def column_masses(fit: Fits, strips: Strips) -> Tensor:
-    """(K,): the sum across each class average, where the image's own mass is 1."""
-    return strips.outline.gains * fit.gains[0]
-
-
-def twist_axes(fit: Fits, strips: Strips) -> Axes:
+def twist_axes(finished: Finished) -> Outline:
     """Where the axis of the twist lies in each class average."""
-    places = centred(32, fit.angles.device) / 32
+    fit, places = finished.fit, centred(32, finished.frc.device) / 32
     offsets = fit.offsets(places)[0] - torch.tensordot(fit.centres[0], fit.circling(places)[0], 1)
-    return strips.realigned(offsets.mean(1), offsets @ places / places.square().sum(), fit.gains[0]).outline.axes
+    return finished.strips.realigned(offsets.mean(1), offsets @ places / places.square().sum(), fit.gains[0]).outline
 
 
-def comparisons(section: Section, fit: Fits, strips: Strips, along: Tensor, across: Tensor) -> Tensor:
+def comparisons(finished: Finished, section: Section, along: Tensor, across: Tensor) -> Tensor:
     """(K, 2, across, along): each class average, laid along x, and its reprojection. A column's mass is 1."""
+    fit, strips = finished.fit, finished.strips
     outline, places = strips.outline, along / strips.length
     views = section.views(fit.view_angles(places).flatten(1), smears=fit.smears.repeat_interleave(len(along), 1))
     even, odd = views(section.harmonics_of(fit.images))[0].unflatten(1, (-1, len(along)))
@@ -230,14 +199,13 @@ def comparisons(section: Section, fit: Fits, strips: Strips, along: Tensor, acro
         modes = phases.cos() * even[index, :, None] + phases.sin() * odd[index, :, None]
         pictures.append(modes.sum(2) * (depths.abs() < 1) / outline.radius)
     modelled = outline.halo.apply(torch.stack(pictures), float(across[1] - across[0]))
-    measured = strips.averages.sample(outline.axes, along, across) - outline.backgrounds[:, None, None]
-    return torch.stack([measured / column_masses(fit, strips)[:, None, None], modelled], dim=1).mT
+    measured = strips.averages.sample(outline.rolls, outline.shifts, along, across) - outline.backgrounds[:, None, None]
+    return torch.stack([measured / finished.masses[:, None, None], modelled], dim=1).mT
 
 
-def polymorph_exhibits(finished: Finished, sections: Sections, pixel: float, prefix: str) -> Iterator[Exhibit]:
+def polymorph_exhibits(finished: Finished, section: Section, pixel: float, prefix: str) -> Iterator[Exhibit]:
     """`pixel` is in ångströms, and `prefix` begins each title."""
-    solution, fit = finished.solution, finished.fit
-    strips, device = solution.strips, fit.angles.device
+    strips, fit, device = finished.strips, finished.fit, finished.frc.device
     step = strips.length / TILE
     along = centred(TILE, device) * step
     across = centred(round(2 * SURROUND * strips.outline.radius / step), device) * step
@@ -246,8 +214,8 @@ def polymorph_exhibits(finished: Finished, sections: Sections, pixel: float, pre
         f"{prefix}Classes and reprojections",
         "Each class average is laid along x, beside the projection of the twisted cross-section. "
         "They should differ only by noise. Classes are numbered from 1, as in RELION.",
-        comparisons(sections(strips.size), fit, strips, along, across)[order].flatten(0, 1).cpu().numpy(),
-        tuple(label for place in solution.members[order].tolist() for label in (f"class {place + 1}", "reprojection")),
+        comparisons(finished, section, along, across)[order].flatten(0, 1).cpu().numpy(),
+        tuple(label for place in finished.members[order].tolist() for label in (f"class {place + 1}", "reprojection")),
     )
     yield Exhibit(
         f"{prefix}Likelihood against the crossover",
@@ -255,15 +223,18 @@ def polymorph_exhibits(finished: Finished, sections: Sections, pixel: float, pre
         (finished.profile * finished.profile.new_tensor([[pixel], [1]])).cpu().numpy(),
         ("crossover (Å)", "log-likelihood"),
     )
-    if len(solution.alternatives):
-        answers = Fits.joined([each.of_strips(slice(1)) for each in (solution.fit, solution.alternatives)])
-        crossovers = (torch.pi * strips.length * pixel / torch.cat([fit.twists, solution.alternatives.twists])).tolist()
-        deficits = ["chosen", *(f"{deficit:,.0f} less likely" for deficit in solution.deficits.tolist())]
+    if len(finished.alternatives):
+        answers = [
+            replace(each, images=resized(each.images, TILE)).of_strips(slice(1))
+            for each in (fit, finished.alternatives)
+        ]
+        crossovers = [strips.crossover(twist) * pixel for each in answers for twist in each.twists.tolist()]
+        deficits = ["chosen", *(f"{deficit:,.0f} less likely" for deficit in finished.deficits.tolist())]
         places = centred(TILE, device) * (2 * SURROUND * strips.outline.radius / TILE)
         yield Exhibit(
             f"{prefix}Rival answers",
             "Other optima that the search met, with their crossovers and how far their log-likelihoods fall short.",
-            cross_sections(answers, strips, 1, places).cpu().numpy(),
+            cross_sections(Fits.joined(answers), strips, 1, places).cpu().numpy(),
             tuple(f"{crossover:.0f} Å, {words}" for crossover, words in zip(crossovers, deficits, strict=True)),
         )
 

@@ -18,8 +18,7 @@ from tomokit_likelihood.toolkit import prefer
 FINALISTS = 4
 JUNK_RATIO = 2.0  # A junk strip's misfit over its noise exceeds the median strip's by this factor,
 JUNK_SHARE = 0.1  # and the excess is at least this share of how much the views differ.
-REASSIGNMENTS = 2
-RECUTS = 2
+RETRIES = 2  # Of cutting the strips, and of placing them.
 DISPLACED = 0.025  # In radii. A search on strips that lay further than this from their axes is repeated.
 RIM = 0.88  # Of the radius.
 CROWDED, WIDENING = 0.2, 1.25  # If the disk's rim has this share of the peak density, it grows by this factor.
@@ -68,12 +67,7 @@ class Solution:
 
     @property
     def crossover(self) -> float:
-        """In the input's pixels."""
-        return math.pi * self.strips.length / self.twist
-
-    @property
-    def held_out_costs(self) -> Tensor:
-        return self.rows.costs(self.held_out)
+        return self.strips.crossover(self.twist)
 
     @property
     def period(self) -> float:
@@ -113,7 +107,7 @@ def solve_recutting(context: Context, strips: Strips, places: Tensor) -> tuple[S
     A thin arm hardly shows in the profiles that gave the radius, and a halo makes the centroids noisy.
     """
     solution = solve(context, strips, places, context.symmetry or 1)
-    for _ in range(RECUTS):
+    for _ in range(RETRIES):
         kept, radius = torch.isin(places, solution.members), strips.outline.radius
         crowded = solution.rim_density >= CROWDED and WIDENING * radius <= strips.averages.reach
         displaced = strips[kept].displacement(solution.strips) >= DISPLACED
@@ -145,7 +139,10 @@ def solve(
     refinement, fit = Refinement(context, strips, float(fits.twists[0]), order), fits[:1]
     fit = fit if trusted is None else refinement.place(fit)
     kept = fitting(refinement, fit, trusted)
-    strips, fit = recut(strips[kept], fit.of_strips(kept))
+    fit = fit.of_strips(kept)
+    gains = fit.gains / fit.gains.median()
+    strips = strips[kept].realigned(fit.shifts[0], fit.slopes[0], gains[0])
+    fit = replace(fit, shifts=0 * fit.shifts, slopes=0 * fit.slopes, gains=fit.gains / gains)
     refinement = Refinement(context, strips, float(fit.twists[0]), order)
     fit, held_out = reassigned(refinement, fit)
     return Solution(
@@ -165,25 +162,16 @@ def solve(
 
 def fitting(refinement: Refinement, fit: Fits, trusted: Tensor | None = None) -> Tensor:
     """(K,): which strips are no junk, by the standard of the `trusted` ones or of all."""
-    rows, misfits = refinement.rows, refinement.misfits(fit)[0] / fit.gains[0].square()
-    noise = rows.variances / fit.gains[0].square()
-    usual = (misfits / noise)[slice(None) if trusted is None else trusted].median()
-    excess = rows.share(misfits - usual * noise)
-    return (misfits < JUNK_RATIO * usual * noise) | (excess < JUNK_SHARE)
-
-
-def recut(strips: Strips, fit: Fits) -> tuple[Strips, Fits]:
-    """The strips cut along the axes that `fit` found, and `fit` as it then applies."""
-    zeros, gains = torch.zeros_like(fit.shifts), fit.gains / fit.gains.median()
-    moved = replace(fit, shifts=zeros, slopes=zeros, gains=fit.gains / gains)
-    return strips.realigned(fit.shifts[0], fit.slopes[0], gains[0]), moved
+    rows, misfits = refinement.rows, refinement.misfits(fit)[0]
+    usual = rows.variances * (misfits / rows.variances)[slice(None) if trusted is None else trusted].median()
+    return (misfits < JUNK_RATIO * usual) | (rows.share(misfits - usual) / fit.gains[0].square() < JUNK_SHARE)
 
 
 def reassigned(refinement: Refinement, fit: Fits) -> tuple[Fits, Tensor]:
     """`fit` refined, with strips moved to where the others say that they belong, and its held-out misfits."""
     fit, cost = refinement.fit(fit)
     held_out, proposal = refinement.hold_out(fit)
-    for _ in range(REASSIGNMENTS):
+    for _ in range(RETRIES):
         turned = 1 - (refinement.order * (proposal.angles - fit.angles)).cos()
         if not ((turned > 0.02) | (proposal.polarities != fit.polarities)).any():
             break
@@ -219,12 +207,12 @@ def with_symmetry(context: Context, solution: Solution) -> Solution:
         symmetric = solve(context, solution.strips, solution.members, order, rounds=2)
         if len(symmetric.members) < len(solution.members):  # What contradicts a symmetry is no junk.
             continue
-        plain, angles = solution.held_out_costs, solution.fit.angles[0]
-        if prefer(plain, symmetric.held_out_costs, angles):
+        free, imposed = (each.rows.costs(each.held_out) for each in (solution, symmetric))
+        if prefer(free, imposed, solution.fit.angles[0]):
             continue
         # An even order shows in every strip, as a mirror line along its axis. An odd one shows only in a repeat.
         shown = order % 2 == 0 or math.pi - solution.widest_gap > REPEAT * math.pi / order
-        if shown or prefer(symmetric.held_out_costs, plain, angles):
+        if shown or prefer(imposed, free, solution.fit.angles[0]):
             return symmetric
         solution = replace(solution, offered=solution.offered or order)
     return solution

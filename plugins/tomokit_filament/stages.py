@@ -29,15 +29,15 @@ def reconstruct(task: Task, monitor: Monitor, options: FilamentOptions) -> Resul
     for number, each in enumerate(polymorphs, 1):
         prefix = f"Polymorph {number}. " if len(polymorphs) > 1 else ""
         findings += [replace(finding, reason=prefix + finding.reason) for finding in verdict.judge(each, pixel)]
-        shown += polymorph_exhibits(each, context.sections, pixel, prefix)
+        shown += polymorph_exhibits(each, context.sections(each.strips.size), pixel, prefix)
         said += [prefix + note for note in verdict.notes_on_polymorph(each, pixel, options)]
     junk = ~torch.isin(places, torch.cat([solution.members for solution in solutions]))
     if junk.any():
         shown.append(junk_exhibit(averages[junk], places[junk].tolist()))
         left_out |= dict.fromkeys(places[junk].tolist(), "Junk, which fits no view of the cross-section.")
     said += verdict.notes_on_run(left_out, options)
-    count = task.scan.frames.shape[0]
-    return assemble(polymorphs, count, pixel, options, findings=findings, exhibits=shown, notes=said, left_out=left_out)
+    result = assemble(polymorphs, findings, task.scan.frames.shape[0], pixel, options)
+    return replace(result, exhibits=tuple(shown), notes=tuple(said), left_out=dict(sorted(left_out.items())))
 
 
 def _pixel_size(scan: Scan, options: FilamentOptions) -> float:

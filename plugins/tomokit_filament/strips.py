@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from tomokit import InputError, Scan, check_memory
-from tomokit_filament.averages import Averages, Axes, Outline, centred
+from tomokit_filament.averages import Averages, Outline, centred
 
 RINGS = 10
 LEAKAGE = 2.5  # Cycles across the mask, below which the window spreads the filament's power in all directions.
@@ -137,7 +137,7 @@ class Strips:
     def of(cls, averages: Averages) -> Self:
         outline = Outline.of(averages)
         highest = min(0.5, BAND * LARGEST_SIZE / (4 * outline.radius))
-        return cls(averages, outline, Noise.of(averages, outline.axes.rolls, highest))
+        return cls(averages, outline, Noise.of(averages, outline.rolls, highest))
 
     def __len__(self) -> int:
         return len(self.averages)
@@ -155,23 +155,24 @@ class Strips:
         """In the input's pixels."""
         return 2 * self.outline.half_length
 
+    def crossover(self, twist: float) -> float:
+        """In the input's pixels, for a filament that turns by `twist` from end to end."""
+        return math.pi * self.length / twist
+
     def realigned(self, shifts: Tensor, slopes: Tensor, gains: Tensor) -> Self:
         """Cut anew, for filaments that were found at shift + slope × place, in radii, and `gains` times as strong."""
-        outline = self.outline
-        axes = outline.axes.moved(shifts * outline.radius, slopes * (outline.radius / self.length))
-        return replace(self, outline=replace(outline, axes=axes, gains=outline.gains * gains))
+        radius, gains = self.outline.radius, self.outline.gains * gains
+        return replace(self, outline=self.outline.moved(shifts * radius, slopes * (radius / self.length), gains))
 
     def updated(self, chosen: Tensor, better: Self, radius: float) -> Self:
         """On a disk of this `radius`, with the `chosen` (K,) ones cut as they are in `better`."""
-        ours, theirs = self.outline, better.outline
-        rolls = ours.axes.rolls.masked_scatter(chosen, theirs.axes.rolls)
-        axes = Axes(rolls, ours.axes.shifts.masked_scatter(chosen, theirs.axes.shifts))
-        gains = ours.gains.masked_scatter(chosen, theirs.gains)
-        return replace(self, outline=replace(ours, axes=axes, gains=gains, radius=radius))
+        ours, theirs = vars(self.outline), vars(better.outline)
+        cuts = {name: ours[name].masked_scatter(chosen, theirs[name]) for name in ("rolls", "shifts", "gains")}
+        return replace(self, outline=replace(self.outline, **cuts, radius=radius))
 
     def displacement(self, other: Self) -> float:
         """The root-mean-square distance, in radii, between these strips' axes and those of the same ones in `other`."""
-        ours, theirs = self.outline.axes, other.outline.axes
+        ours, theirs = self.outline, other.outline
         squares = (ours.shifts - theirs.shifts).square() + ((ours.rolls - theirs.rolls) * self.length).square() / 12
         return float(squares.mean().sqrt()) / self.outline.radius
 

@@ -22,9 +22,8 @@ MOST_JUNK = 0.4  # Of all the classes.
 MORE_CLASSES = "Select more classes, so that each view is seen in several."
 
 
-def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
+def judge(solution: Finished, pixel: float) -> Iterator[Finding]:
     """`pixel` is in ångströms."""
-    solution = finished.solution
     if len(solution.members) < FEWEST_CLASSES:
         yield Finding(
             "doubtful", f"With fewer than {FEWEST_CLASSES} classes, they cannot check one another.", MORE_CLASSES
@@ -44,11 +43,11 @@ def judge(finished: Finished, pixel: float) -> Iterator[Finding]:
         yield Finding(
             "doubtful", "The density reaches the edge of the reconstructed disk.", "Classify with a wider box and mask."
         )
-    if abs(finished.free_crossover / finished.crossover - 1) > CROSSOVER_TOLERANCE:
+    if abs(solution.free_crossover / solution.crossover - 1) > CROSSOVER_TOLERANCE:
         yield Finding(
             "doubtful",
-            f"The classes prefer a crossover of {finished.free_crossover * pixel:.0f} Å, or one further still from the "
-            f"given {finished.crossover * pixel:.0f} Å.",
+            f"The classes prefer a crossover of {solution.free_crossover * pixel:.0f} Å, or one further still from the "
+            f"given {solution.crossover * pixel:.0f} Å.",
             "Leave out --crossover, or check the pixel size.",
         )
 
@@ -105,7 +104,7 @@ def _on_search(solution: Solution, pixel: float) -> Iterator[Finding]:
     else:
         yield Finding("doubtful", "No two independent starts reached this cross-section.", advice)
     if solution.is_ambiguous:
-        crossover = math.pi * solution.strips.length * pixel / float(solution.alternatives.twists[0])
+        crossover = solution.strips.crossover(float(solution.alternatives.twists[0])) * pixel
         yield Finding(
             "doubtful",
             f"Another cross-section, with a crossover of {crossover:.0f} Å, fits nearly as well. The report shows it.",
@@ -120,9 +119,8 @@ def notes_on_input(shape: tuple[int, ...], options: FilamentOptions) -> Iterator
         yield f"Box: only the middle {min(shape[1:])} × {min(shape[1:])} pixels of each class average are used."
 
 
-def notes_on_polymorph(finished: Finished, pixel: float, options: FilamentOptions) -> Iterator[str]:
-    solution, outline = finished.solution, finished.solution.strips.outline
-    crossover = finished.crossover * pixel
+def notes_on_polymorph(solution: Solution, pixel: float, options: FilamentOptions) -> Iterator[str]:
+    outline, crossover = solution.strips.outline, solution.crossover * pixel
     yield (
         f"Filament: {len(solution.members)} classes, of which the middle {solution.strips.length * pixel:.0f} Å and a "
         f"width of {2 * outline.radius * pixel:.0f} Å are used."

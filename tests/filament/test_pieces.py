@@ -54,8 +54,8 @@ def test_similarity_ignores_turns_and_mirrors_and_asymmetry_finds_the_order(regi
 def test_the_axis_the_mask_and_the_noise_are_measured(small, direction):
     noisy, clean = (small(direction=direction, roll=0, shift=0, snr=snr) for snr in (4, 1e9))
     strips = strips_of(noisy)
-    assert strips.outline.axes.rolls.rad2deg().numpy() == pytest.approx(direction, abs=2)
-    assert strips.outline.axes.shifts.abs().max() < 0.5 and strips.outline.halo.depth == 0
+    assert strips.outline.rolls.rad2deg().numpy() == pytest.approx(direction, abs=2)
+    assert strips.outline.shifts.abs().max() < 0.5 and strips.outline.halo.depth == 0
     assert strips.averages.reach == pytest.approx(0.48 * 56 - 3, abs=1.5)
     rows = strips.rows(18, 1.2)
     exact = Strips(Averages.of(torch.from_numpy(clean.frames)), strips.outline, strips.noise).rows(18, 1.2)
