@@ -12,7 +12,14 @@ from tomokit_formats.units import pixel_at_axis
 KNOWN_VERSION = 1
 """Of the group /tomokit."""
 
-OURS = ("sigma", "pixel_size", "source_distance", "axis_slant")
+OURS = {"sigma": "sigma", "pixel_size": "pixel_size", "source_distance": "source_distance"}
+OURS |= {"axis_slant": "slant", "axis_nod": "nod"}
+"""Fields of a Scan, and the attributes of /tomokit that hold them."""
+
+UNSIGNED = (
+    "Recorded axis: it is ignored, as the release that wrote this file kept each maker's own sign. "
+    "Convert the scan again, or give slant=DEGREES."
+)
 
 PIXEL_AT_SAMPLE = (
     "detector/actual_pixel_size_x",
@@ -39,12 +46,14 @@ class DataExchange(Hdf5):
         with open_file(path) as file:
             ours = dict(file["tomokit"].attrs) if "tomokit" in file else {}
             recorded = _geometry(file.get("measurement/instrument", {}))
+            recorded["shifts"] = file["tomokit/shifts"][()] if "tomokit/shifts" in file else None
         if (version := ours.get("format_version", KNOWN_VERSION)) > KNOWN_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this tomokit reads up to {KNOWN_VERSION}. Upgrade tomokit."
             )
-        recorded |= {name: float(ours[name]) for name in OURS if name in ours}
-        return replace(super().read(path, "/exchange/data"), **recorded)
+        recorded |= {field: float(ours[name]) for field, name in OURS.items() if name in ours}
+        scan = super().read(path, "/exchange/data")
+        return replace(scan, notes=(*scan.notes, *[UNSIGNED] * ("axis_slant" in ours)), **recorded)
 
 
 def _geometry(instrument: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from tomokit_formats.containers import Container, Member, role_of
+from tomokit_formats.containers import Container, Member, nexus_angles, role_of
 from tomokit_formats.files import Joined, head
 from tomokit_formats.hdf5_frames import Hdf5Frames, open_file
 from tomokit_formats.hdf5_text import text
@@ -29,6 +29,8 @@ class Hdf5(Container):
         with open_file(path) as file:
             if wanted and wanted in file:
                 found = list(_walk(file, wanted.rpartition("/")[0], None))
+                if (angles := nexus_angles(wanted)) and angles in file:
+                    found[:0] = (pair for pair in _walk(file, angles.rpartition("/")[0], None) if pair[0] == angles)
             else:
                 found = _without_aliases(list(_walk(file, "", {file["/"].id})))
             members = {name: _member(path, name, item.shape if item else ()) for name, item in found}

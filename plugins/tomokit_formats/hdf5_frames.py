@@ -39,6 +39,7 @@ class Hdf5Frames:
             # What a virtual dataset joins is mostly packed frame by frame.
             chunks = (1, *dataset.shape[1:]) if dataset.is_virtual else dataset.chunks
             self.shape, self.chunks = dataset.shape[:: self.way], chunks and chunks[:: self.way]
+            self.is_unwritten = not (dataset.is_virtual or dataset.external or dataset.id.get_storage_size())
             self.raw_folder = dataset.external and _folder_with(dataset, dataset.external[0][0], "EXTFILE")
 
     def __getitem__(self, index: Any) -> NDArray[Any]:

@@ -29,6 +29,11 @@ class Section:
             pass
         raise InputError(f"In {self.path}, {key} is {value[:40]!r}, which is no number. Correct that line.")
 
+    def size(self, rows: str, columns: str) -> tuple[float, float] | None:
+        """The frames' size that these two entries give, if both are there."""
+        height, width = self.number(rows), self.number(columns)
+        return (height, width) if height and width else None
+
     def required(self, key: str) -> float:
         if (number := self.number(key)) is None:
             raise InputError(f"{self.path} has no {key} under [{self.title}]. It may be cut short; copy it again.")

@@ -56,7 +56,9 @@ class Mrc(Reader):
                 raise InputError(f"{path} is longer than its header's shape {shape} allows. It may be damaged.")
         if dtype == "i1":
             frames = _meant_bytes(frames, header, *np.frombuffer(start, f"{order}i4", 2, 152))
-        return Scan(frames=frames, **tilts.geometry(header, extended, order, mdoc))
+        return Scan(
+            frames=frames, axes="theta" if len(shape) == 3 else None, **tilts.geometry(header, extended, order, mdoc)
+        )
 
     def array(self, path: Path, member: str | None) -> tuple[NDArray[Any], str] | None:
         return (tilts.read_mdoc(path)["angles"], "degrees") if path.suffix.lower() == ".mdoc" else None

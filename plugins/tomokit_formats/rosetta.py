@@ -1,11 +1,13 @@
 """The files of electron microscopes' own programs, and of HyperSpy, through RosettaSciIO."""
 
+import math
 from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from tomokit import InputError, Scan
@@ -27,24 +29,53 @@ class Rosetta(Hdf5):
     def read(self, path: Path, member: str | None) -> Scan:
         if member and "/" in member:  # A path within HDF5, which needs no extra.
             return super().read(path, member)
-        signals = _signals(path)
-        stacks = [name for name, signal in signals.items() if signal["data"].ndim == 3] or list(signals)
+        signals = _berkeley(path) or _signals(path)
+        stacks = [name for name, signal in signals.items() if len(signal["data"].shape) == 3] or list(signals)
         if (name := member or (stacks[0] if len(stacks) == 1 else "")) not in signals:
             listing = ", ".join(f"{name} {signal['data'].shape}" for name, signal in signals.items()) or "none"
             raise InputError(f"{path} holds these signals: {listing}. Name the scan, as in {path.name}:NAME.")
         axes, notes = signals[name]["axes"], (f"Signal: {name} ({path.name}:NAME).",)
         lengths = [in_metres(float(axis.get("scale", 0)), str(axis.get("units"))) for axis in axes]
         scan = Scan(frames=signals[name]["data"], pixel_size=next(filter(None, lengths[::-1]), None), notes=notes)
-        turning = [axis for axis in axes if str(axis.get("units")).lower().startswith(("deg", "°", "º", "rad"))]
+        turning = [
+            axis for axis in axes if str(axis.get("units")).lower().strip("[]").startswith(("deg", "°", "º", "rad"))
+        ]
         if len(turning) != 1:
             return scan
         angles, note = recorded_angles(
             "the axis " + str(turning[0].get("name")), *_tilts(signals[name], turning[0]), self.options
         )
-        return replace(scan, angles=angles, notes=(*notes, note))
+        return replace(scan, axes="theta" if turning[0] is axes[0] else None, angles=angles, notes=(*notes, note))
 
     def array(self, path: Path, member: str | None) -> Any:
         return super().array(path, member) if member and path.suffix.lower() in (".emd", ".hspy") else None
+
+
+def _berkeley(path: Path) -> dict[str, Any]:
+    """Berkeley's EMD, as RosettaSciIO would give it. That evens out the steps of an axis, and needs emd_group_type."""
+    if path.suffix.lower() != ".emd" or not h5py.is_hdf5(path):
+        return {}
+    members, signals = Hdf5().members(path, None), dict[str, Any]()
+
+    def axis(name: str, size: int) -> dict[str, Any]:
+        values = members[name].whole(path).astype(float).ravel()
+        step = values[1] - values[0] if len(values) > 1 else 0
+        words = {key: members[name].attribute(key) for key in ("name", "units")}
+        # Even steps may be given by their first two values.
+        listed = values[0] + step * np.arange(size) if len(values) == 2 else values
+        return words | {"axis": listed, "scale": abs(step)}
+
+    for name, member in members.items():
+        group, _, last = name.rpartition("/")
+        scales = [f"{group}/dim{number + 1}" for number in range(len(member.shape))]
+        if last == "data" and scales and all(scale in members and math.prod(members[scale].shape) for scale in scales):
+            title, axes = group.rpartition("/")[2], list(map(axis, scales, member.shape))
+            signals[f"{title}-{len(signals)}" if title in signals else title] = {
+                "data": member.load(),
+                "axes": axes,
+                "metadata": {},
+            }
+    return signals
 
 
 def _signals(path: Path) -> dict[str, Any]:

@@ -14,6 +14,8 @@ from tomokit_formats.tiff_pages import Pages
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 FIELD_NAMES = {"flats": r"flat|white|bright|open_?beam|ob|ff|io", "darks": r"dark|df|dc|di"}
 FRAME_FOLDERS = r"proj|projection|radio|radiograph|tomo|frame|data|sample"
+OTHER_FOLDERS = r"rec|recon|reconstruction|slice|preview|thumbnail"
+FEWEST_FRAMES = 8
 
 
 class Tiff(Reader):
@@ -23,14 +25,15 @@ class Tiff(Reader):
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        return bool(files_in(path) or _below(path, FRAME_FOLDERS)) if path.is_dir() else head(path, 4) in SIGNATURES
+        return bool(files_in(path) or _frames_below(path, [])) if path.is_dir() else head(path, 4) in SIGNATURES
 
     def read(self, path: Path, member: str | None) -> Scan:
         refuse_member(path, member)
         if not path.is_dir():
             return Scan(frames=(pages := Pages(path)).frames(), pixel_size=pages.pixel_size)
-        files = files_in(path) or _below(path, FRAME_FOLDERS)
-        fields = {role: _named_as(words, files) + _below(path, words) for role, words in FIELD_NAMES.items()}
+        below = _frames_below(path, here := files_in(path))
+        fields = {role: named_as(words, here + below) + _below(path, words) for role, words in FIELD_NAMES.items()}
+        files = below or here
         others = set(files).difference(*fields.values())
         return read_frames([file for file in files if file in others], fields) if others else read_frames(files, {})
 
@@ -46,16 +49,16 @@ def read_frames(files: list[Path], fields: dict[str, list[Path]]) -> Scan:
     if len(parts) > 1 and (stacks := [part.path for part in parts if math.prod(part.shape[:-2]) > 1]):
         raise InputError(f"{stacks[0]} is a stack of its own. Give that file, or a folder with one frame per file.")
     notes.append(f"Frames: {len(files)} files, from {files[0].name} to {files[-1].name} in the order of their numbers.")
-    if len(stems := Counter(re.sub(r"[-+]?\d[\d.,]*", "#", file.stem) for file in files)) > 1:
+    if len(stems := Counter(re.sub(r"(~\d\d)|[-+]?\d[\d.,]*", _kind, file.stem) for file in files)) > 1:
         listing = ", ".join(f"{stem} ({count})" for stem, count in stems.most_common(5))
         notes.append(f"Their names are of {len(stems)} kinds: {listing}. Move any that are no projections elsewhere.")
     frames = Joined(parts) if len(parts) > 1 else parts[0].frames()
     return Scan(frames=frames, pixel_size=parts[0].pixel_size, notes=tuple(notes), **found)
 
 
-def files_in(folder: Path) -> list[Path]:
-    """The TIFF files, in the order of the numbers in their names, which may have a sign and decimals."""
-    named = [path for path in folder.absolute().iterdir() if path.suffix.lower() in (".tif", ".tiff")]
+def files_in(folder: Path, suffixes: tuple[str, ...] = (".tif", ".tiff")) -> list[Path]:
+    """The files of frames, in the order of the numbers in their names, which may have a sign and decimals."""
+    named = [path for path in folder.absolute().iterdir() if path.suffix.lower() in suffixes]
     stems = {path: path.stem.lower() for path in sorted(named) if path.is_file() and not path.name.startswith(".")}
     # A hyphen after a letter is a minus only if other names lack it.
     signed, plain = (len({re.sub(rf"{sign}[\d.,]+", "", stem) for stem in stems.values()}) for sign in ("[-+]?", ""))
@@ -66,6 +69,30 @@ def files_in(folder: Path) -> list[Path]:
         if len(set(keys.values())) == len(keys):
             break
     return sorted(keys, key=keys.__getitem__)
+
+
+def _kind(number: re.Match[str]) -> str:
+    """A number's place in a kind of name. After a tilde, it tells connected scans apart."""
+    return number[1] or "#"
+
+
+def _frames_below(folder: Path, here: list[Path]) -> list[Path]:
+    """The frames in a subfolder, if the files `here` are only flats, darks and a preview or two."""
+    is_field = _word("|".join(FIELD_NAMES.values()))
+    plain = [file for file in here if not is_field.search(file.stem.lower())]
+    if len(plain) >= FEWEST_FRAMES:
+        return []
+    files = _below(folder, FRAME_FOLDERS)
+    if not files and here and not plain:
+        unnamed = [path for path in sorted(folder.iterdir()) if path.is_dir() and not is_field.match(path.name.lower())]
+        held = {path.name: files_in(path) for path in unnamed if not _word(OTHER_FOLDERS).search(path.name.lower())}
+        if len(held := {name: found for name, found in held.items() if len(found) > len(here)}) > 1:
+            raise InputError(
+                f"{folder} holds flats or darks, and frames in {len(held)} subfolders ({', '.join(held)}). "
+                "Rename the scan's subfolder to `projections`."
+            )
+        files = next(iter(held.values()), [])
+    return files if len(files) > len(plain) else []
 
 
 def _alike(files: list[Path]) -> list[Pages]:
@@ -89,7 +116,7 @@ def _below(folder: Path, words: str) -> list[Path]:
     return list(chain.from_iterable(map(files_in, folders)))
 
 
-def _named_as(words: str, files: list[Path]) -> list[Path]:
+def named_as(words: str, files: list[Path]) -> list[Path]:
     """The files with one of `words` in their names. A word that most have, as in white_oak_1.tif, names the scan."""
     found = {path: set(_word(words).findall(path.stem.lower())) for path in files}
     uses = Counter(chain.from_iterable(found.values()))

@@ -1,7 +1,9 @@
 """The values in one TIFF file, as they are stored: tags that say how to display them are not applied."""
 
+import html
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -42,6 +44,15 @@ def _opened(path: Path) -> Iterator[tuple[Any, list[str]]]:
         logging.getLogger("tifffile").removeFilter(collect)
 
 
+def _ome_pixel_size(description: str) -> float | None:
+    """Of the first image. OME's default unit is the micrometre."""
+    pixels = re.search(r"<(?:\w+:)?Pixels\s[^>]*", description)
+    entries = dict(re.findall(r"""(\w+)\s*=\s*["']([^"']*)""", pixels[0] if pixels else ""))
+    with suppress(KeyError, ValueError):
+        return in_metres(float(entries["PhysicalSizeX"]), html.unescape(entries.get("PhysicalSizeXUnit", "µm")))
+    return None
+
+
 class Pages:
     """(pages, ...): all but thumbnails, decoded as they are sliced."""
 
@@ -69,6 +80,7 @@ class Pages:
             pixels, length = page.tags.valueof("XResolution", (0, 0))
             unit = str(self.imagej.get("unit")).replace("\\u00B5", "µ").replace("\\u00C5", "Å")
             self.pixel_size = in_metres(length / pixels, unit) if pixels else None
+            self.pixel_size = self.pixel_size or (_ome_pixel_size(file.ome_metadata) if file.is_ome else None)
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         first, *rest = spans_of(index, self.shape)

@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 import tomokit
 from tomokit import InputError, Options
 
-METRES = {"m": 1, "cm|centim": 1e-2, "mm|millim": 1e-3, "[uµμ]m|microm|micron": 1e-6, "nm|nanom": 1e-9, "pm": 1e-12}
+METRES = {
+    "m": 1,
+    "cm|centim": 1e-2,
+    "mm|millim": 1e-3,
+    "[uµμ]m|microm|micron": 1e-6,
+    "nm|nanom": 1e-9,
+    "pm|picom": 1e-12,
+}
 METRES["[aå]|[aå]ngstr(o|ö|oe)m"] = 1e-10
 
 
@@ -21,7 +28,8 @@ class AngleOptions(Options):
 
 def in_metres(length: float, unit: str) -> float | None:
     """None if the unit is unknown, or the length is not positive."""
-    sizes = [size for words, size in METRES.items() if re.fullmatch(f"({words})(eter|etre)?s?", unit.lower())]
+    unit = re.sub(r"[][_]", "", unit.lower())  # EMD writes [n_m].
+    sizes = [size for words, size in METRES.items() if re.fullmatch(f"({words})(eter|etre)?s?", unit)]
     return length * sizes[0] if sizes and 0 < length < math.inf else None
 
 
@@ -39,3 +47,18 @@ def recorded_angles(name: str, values: ArrayLike, label: str, options: Any) -> t
 def pixel_at_axis(pitch: float | None, source: float | None, detector: float | None) -> float | None:
     """A pixel as seen at the axis, from the detector's pitch and the axis's distances to source and detector."""
     return pitch * source / (source + detector) if pitch and source and detector else pitch
+
+
+def binning(recorded: tuple[float, float] | None, shape: tuple[int, ...], origin: str) -> tuple[float, list[str]]:
+    """How many of the pixels that `origin` describes span one of the frames', and any note. NaN if that is unknown."""
+    size = shape[-2:]
+    if recorded is None or sorted(recorded) == sorted(size) or min(size) < 1:
+        return 1, []
+    start = f"Size: {origin} describes frames of {recorded[0]:g} × {recorded[1]:g}, and these are {size[0]} × {size[1]}"
+    # Programs drop the pixels that fill no bin, and may turn the frames. Super-resolution doubles both sides.
+    factor = 0.5 if max(size) == 2 * max(recorded) else round(max(recorded) / max(size))
+    if factor > 0 and all(abs(was / factor - now) < 2 for was, now in zip(sorted(recorded), sorted(size), strict=True)):
+        return factor, [f"{start}. They are taken as binned by {factor:g}, and not as cropped."] * (factor != 1)
+    if recorded[0] == size[0] or recorded[1] == size[1]:
+        return 1, [f"{start}. They are taken as cropped."]
+    return math.nan, [f"{start}. They may be binned or cropped, so its pixel size is ignored."]

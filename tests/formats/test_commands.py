@@ -19,7 +19,7 @@ QUICK = ("--solver", "fbp", "--set", "assess=false", "-o", "out")
 
 def header_only(path, shape):
     with h5py.File(path, "w") as file:
-        file.create_dataset("exchange/data", shape, "u2", chunks=True)
+        file.create_dataset("exchange/data", shape, "u2", chunks=True)[0, 0, 0] = 1
 
 
 BAD = {

@@ -13,7 +13,7 @@ import tifffile
 
 from tomokit import InputError
 from tomokit.reading import read_angles
-from tomokit_formats import rosetta, zarr
+from tomokit_formats import rosetta, zarr, zeiss
 
 TILTS = np.linspace(-39, 39, 40)
 
@@ -48,7 +48,7 @@ def test_mrc_extended_headers(kind, tmp_path, read, stack, write_tilt_series):
     scan = read(write_tilt_series(tmp_path / "a.mrc", stack, TILTS, kind))
     np.testing.assert_array_equal(scan.frames[:], stack)
     np.testing.assert_allclose(scan.angles, np.radians(TILTS), atol=1e-6)
-    np.testing.assert_allclose([scan.axis_slant, scan.pixel_size], [np.radians(-85.3), 2.5e-10], rtol=1e-6)
+    np.testing.assert_allclose([scan.axis_slant, scan.pixel_size], [np.radians(85.3), 2.5e-10], rtol=1e-6)
     np.testing.assert_array_equal(read_angles(tmp_path / "a.mrc"), scan.angles)
 
 
@@ -77,7 +77,7 @@ def test_an_mdoc_as_angles_as_a_companion_and_as_the_scan(name, encoding, tmp_pa
     for scan in read(tmp_path / name), read(tmp_path / "a.mrc"):
         np.testing.assert_array_equal(scan.frames[:], stack)
         np.testing.assert_allclose(scan.angles, np.radians(TILTS / 10))
-        np.testing.assert_allclose([scan.axis_slant, scan.pixel_size], [np.radians(-85.3), 2.5e-10])
+        np.testing.assert_allclose([scan.axis_slant, scan.pixel_size], [np.radians(85.3), 2.5e-10])
 
 
 @pytest.mark.parametrize("mark", [".", ","])
@@ -137,8 +137,21 @@ def test_a_hyperspy_file(tmp_path, read, stack):
     assert read(f"{tmp_path}/a.hspy:/Experiments/HAADF/data", axes="y:theta:x").frames.shape == stack.shape
 
 
+@pytest.mark.parametrize("marked", [True, False])
+def test_berkeley_emd_keeps_uneven_tilts(marked, tmp_path, read, stack):
+    tilts = np.setdiff1d(np.arange(-41, 42, 2), [23, 25])
+    with h5py.File(tmp_path / "a.emd", "w") as file:
+        group = file.create_group("data/tomography")
+        group.attrs.update({"emd_group_type": 1} if marked else {})
+        group.update(data=stack, dim1=tilts, dim2=[0, 2.5], dim3=[0, 2.5])
+        for number, unit in enumerate(["[deg]", "[n_m]", "[n_m]"], 1):
+            group[f"dim{number}"].attrs["units"] = np.bytes_(unit)
+    scan = read(tmp_path / "a.emd")
+    np.testing.assert_array_equal(scan.frames[:], stack)
+    np.testing.assert_allclose([*scan.angles, scan.pixel_size], [*np.radians(tilts), 2.5e-9])
+
+
 def test_a_berkeley_emd_file(tmp_path, read, stack):
-    pytest.importorskip("rsciio")
     with h5py.File(tmp_path / "a.emd", "w") as file:
         file.attrs.update(version_major=0, version_minor=2)
         group = file.create_group("data/tomography")
@@ -161,6 +174,22 @@ def test_a_zarr_group(tmp_path, read, stack):
         np.testing.assert_allclose(read(source).angles, np.radians(TILTS / 10))
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_ome_zarr_gives_its_finest_level_and_its_scale(version, tmp_path, read, stack):
+    root = pytest.importorskip("zarr").open_group(tmp_path / "a.zarr", mode="w", zarr_format=version)
+    for name, values in {"s0": stack, "s1": stack[..., ::2], "labels/cells/0": stack > 1}.items():
+        root.create_array(name, shape=(1, *values.shape), dtype="f4")[0] = values
+    steps = [[{"type": "scale", "scale": [1, 1, 2.5, width]}] for width in (2.5, 5)]
+    image = {
+        "axes": [{"name": "c"}, *({"name": name, "unit": "nanometer"} for name in "zyx")],
+        "datasets": [{"path": f"s{level}", "coordinateTransformations": steps[level]} for level in (0, 1)],
+    }
+    root.attrs.update({"multiscales": [image]} if version == 2 else {"ome": {"multiscales": [image]}})
+    scan = read(tmp_path / "a.zarr")
+    np.testing.assert_array_equal(scan.frames[:], stack)
+    np.testing.assert_allclose([scan.pixel_size, read(f"{tmp_path}/a.zarr:/s1").pixel_size], [2.5e-9, 5e-9])
+
+
 def test_a_pickled_zarr_array_is_never_loaded(tmp_path, read):
     pytest.importorskip("zarr")
     array = {"zarr_format": 2, "shape": [9, 9], "chunks": [9, 9], "dtype": "<f4", "order": "C", "fill_value": 0}
@@ -169,9 +198,12 @@ def test_a_pickled_zarr_array_is_never_loaded(tmp_path, read):
         read(tmp_path)
 
 
-@pytest.mark.parametrize(("module", "name", "extra"), [(rosetta, "a.dm4", "microscopy"), (zarr, ".zgroup", "zarr")])
+@pytest.mark.parametrize(
+    ("module", "name", "extra"),
+    [(rosetta, "a.dm4", "microscopy"), (zarr, ".zgroup", "zarr"), (zeiss, "a.txrm", "zeiss")],
+)
 def test_a_missing_extra_is_named(module, name, extra, tmp_path, read, monkeypatch):
     monkeypatch.setattr(module, "find_spec", lambda name: None)
     (tmp_path / name).write_text("{}")
     with pytest.raises(InputError, match=rf"pip install '\.\[{extra}\]'"):
-        read(tmp_path / name if module is rosetta else tmp_path)
+        read(tmp_path if module is zarr else tmp_path / name)

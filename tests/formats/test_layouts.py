@@ -1,6 +1,7 @@
 """What each format holds besides the frames, and files that could be read in several ways."""
 
 import os
+from dataclasses import replace
 
 import h5py
 import mrcfile
@@ -18,14 +19,23 @@ DEGREES = np.arange(40) * 4.5
 
 def test_our_dataset_comes_back_whole(tmp_path, read, stack):
     scan = Scan(frames=stack, flats=stack[:2], darks=stack[:1], angles=np.radians(DEGREES), sigma=0.5, pixel_size=2e-6)
+    scan = replace(scan, axis_slant=-3.0, axis_nod=0.5, shifts=np.column_stack([DEGREES, np.nan * DEGREES]))
     write_dataset(tmp_path / "a.h5", scan)
     back = read(tmp_path / "a.h5")
-    for name in ("frames", "flats", "darks", "angles", "sigma", "pixel_size"):
+    for name in ("frames", "flats", "darks", "angles", "sigma", "pixel_size", "axis_slant", "axis_nod", "shifts"):
         np.testing.assert_allclose(getattr(back, name), getattr(scan, name))
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         file["tomokit"].attrs["format_version"] = 99
     with pytest.raises(InputError, match="Upgrade"):
         read(tmp_path / "a.h5")
+
+
+def test_a_slant_that_was_stored_in_its_makers_sign_is_not_trusted(tmp_path, read, stack):
+    write_dataset(tmp_path / "a.h5", Scan(frames=stack))
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["tomokit"].attrs["axis_slant"] = 1.5
+    scan = read(tmp_path / "a.h5")
+    assert scan.axis_slant is None and "Convert the scan again" in " ".join(scan.notes)
 
 
 @pytest.mark.parametrize(
@@ -225,3 +235,65 @@ def test_matlab_among_other_variables(compressed, tmp_path, read, stack):
     for source in (tmp_path / "a.mat", f"{tmp_path}/a.mat:scan.proj"):
         np.testing.assert_array_equal(read(source).frames[:], stack)
         np.testing.assert_allclose(read(source).angles, np.radians(DEGREES))
+
+
+@pytest.mark.parametrize("member", ["", ":/entry/instrument/imaging/data"])
+def test_image_keys_are_obeyed_with_no_definition(member, tmp_path, read, stack):
+    keys = np.repeat([2, 1, 0], [5, 5, 30])
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file.create_group("entry/instrument/imaging").update(data=stack, image_key=keys)
+        file["entry/data/data"], file["entry/sample/rotation_angle"] = file["entry/instrument/imaging/data"], DEGREES
+    scan = read(f"{tmp_path}/a.nxs{member}")
+    np.testing.assert_array_equal(np.concatenate([scan.darks, scan.flats, scan.frames[:]]), stack)
+    assert scan.frames.shape[0] == 30
+    np.testing.assert_allclose(scan.angles, np.radians(DEGREES[10:]))
+
+
+@pytest.mark.parametrize("value", [0, 90, np.nan])
+def test_angles_that_never_change_are_not_recorded(value, tmp_path, read, stack):
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file.update({"entry/definition": "NXtomo", "entry/instrument/detector/data": stack})
+        file["entry/sample/rotation_angle"] = np.full(40, value)
+    scan = read(tmp_path / "a.nxs")
+    assert scan.angles is None
+    assert [note for note in scan.notes if "Angles" in note] == [
+        "Angles: none are recorded, as the file has the same value for every projection."
+    ]
+
+
+@pytest.mark.parametrize(("subfolder", "flats"), [("projections", 1), ("scan_00001", 1), ("tomo", 12), ("run3", 12)])
+def test_flats_and_darks_beside_a_subfolder_of_frames(subfolder, flats, tmp_path, read, stack):
+    (tmp_path / subfolder).mkdir()
+    names = ["dark_00001", *(f"flat_{n:05}" for n in range(flats)), *(f"{subfolder}/{n}" for n in range(39 - flats))]
+    for name, frame in zip(names, stack, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tiff", frame)
+    scan = read(tmp_path)
+    assert (len(scan.darks), len(scan.flats)) == (1, flats)
+    np.testing.assert_array_equal(np.concatenate([scan.darks, scan.flats, scan.frames[:]]), stack)
+
+
+@pytest.mark.parametrize(("unit", "metres"), [({}, 2.5e-6), ({"PhysicalSizeXUnit": "nm"}, 2.5e-9)])
+def test_an_ome_tiff_gives_its_pixel_size(unit, metres, tmp_path, read, stack):
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 2.5, **unit}
+    tifffile.imwrite(tmp_path / "a.ome.tif", stack, photometric="minisblack", metadata=metadata)
+    assert read(tmp_path / "a.ome.tif").pixel_size == pytest.approx(metres, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("shape", "cause"), [((300, 16_385, 64), "limits"), ((300, 16_000, 64), "ever written")])
+def test_an_array_that_was_never_filled_is_refused_unread(shape, cause, tmp_path, read, monkeypatch):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", shape, "f4")
+    monkeypatch.delattr(h5py.Dataset, "__getitem__")
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("rows", [8, 12])
+def test_a_thin_stack_is_not_taken_for_a_few_projections(rows, read, seed):
+    """Of an object that overhangs, so that the frames' masses differ and the rows' do not."""
+    rng, t = np.random.default_rng(seed), np.linspace(-1, 1, 436)
+    angles, row = rng.uniform(0, 2 * np.pi, (51, 1, 1)), np.linspace(-1, 1, rows)[:, None]
+    blobs = [(1.2, 0.0, 0.3), (0.9, 2.0, 0.2), (0.4, 4.0, 0.1)]
+    frames = sum(np.exp(-(((t - r * np.cos(angles - phase) - 0.02 * row) / width) ** 2)) for r, phase, width in blobs)
+    frames += rng.normal(0, 0.003, frames.shape)
+    np.testing.assert_array_equal(read(frames).frames[:], frames)

@@ -15,6 +15,7 @@ ROUNDS = int(os.environ.get("TOMOKIT_MUTATIONS", "30"))
 TILTS = np.linspace(-39, 39, 40)
 EXTREMES = [b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\0\0\0\x80", b"\0\0\0\0", b"9e99", b"-1  ", b"nan ", b"\n[]\n"]
 KINDS = ["old FEI", "FEI2", "SERI", "gzip", "v5", "v7", "npy", "csv", "tlt", "mdoc", "nikon", "skyscan"]
+KINDS += ["waygate", "txrm"]
 
 
 def mutations(content, seed):
@@ -33,9 +34,13 @@ def mutations(content, seed):
 
 
 @pytest.fixture(params=KINDS)
-def original(request, tmp_path, stack, write_tilt_series, mdoc_text, write_laboratory_scan):
+def original(request, tmp_path, stack, write_tilt_series, mdoc_text, write_laboratory_scan, write_zeiss):
     kind, path = request.param, tmp_path / f"a.{request.param}"
-    if kind in ("nikon", "skyscan"):
+    if kind == "txrm":
+        pytest.importorskip("olefile")
+        frames = np.tile(stack[:4], (1, 4, 4))
+        return write_zeiss(path, frames, TILTS[:4], ReferenceData__Image=frames[0])
+    if kind in ("nikon", "skyscan", "waygate"):
         return write_laboratory_scan(tmp_path, stack[:4], kind)
     if kind in ("v5", "v7"):
         scipy.io.savemat(path, {"scan": {"data": stack, "theta": TILTS}}, appendmat=False, do_compression=kind == "v7")
@@ -63,6 +68,17 @@ def test_a_header_that_promises_gigabytes_allocates_none(tmp_path, read, stack, 
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("original", ["txrm", "waygate"], indirect=True)
+def test_a_damaged_scanners_file_gets_one_message(original, cli):
+    content, refused = original.read_bytes(), 0
+    # A compound file has its directory and its table of sectors at the end.
+    from_the_end = (damaged[::-1] for damaged, _ in mutations(content[::-1], 2) if len(damaged) == len(content))
+    for damaged in (*(damaged for damaged, _ in mutations(content, 1)), *from_the_end):
+        original.write_bytes(damaged)
+        refused += "Error:" in cli("convert", original, "-o", "out.h5", "--force", status=[0, 2])
+    assert refused
 
 
 def test_mutated_files(original, read, registry):

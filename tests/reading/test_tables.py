@@ -36,6 +36,9 @@ def saved(tmp_path):
         "0\t0\n1\t12.5\n2\t101.25\n3\t-170.5",
         "projection,angle_degrees,uncertainty_degrees\n0,0,1\n1,12.5,1\n2,101.25,nan\n3,-170.5,1",
         "file,angle\na.tif,0\nb.tif,12.5\nc.tif,101.25\nd.tif,-170.5",
+        "0,a.tif,angle: 0\n1,b.tif,angle: 12.5\n2,c.tif,angle: 101.25\n3,d.tif,angle: -170.5",
+        "n;what\n1;Winkel = 0°\n2;Winkel = 12,5°\n3;Winkel = 101,25°\n4;Winkel = -170,5°",
+        "t=3 theta: 0\nt=4 theta: 12.5\nt=9 theta: 101.25\nt=11 theta: -170.5",
     ],
 )
 def test_angles_in_any_dialect(text, saved):
@@ -53,6 +56,7 @@ def test_the_unit_of_angles(saved):
     np.testing.assert_allclose(read_angles(saved("# radians\n0\n200.1")), [0, 200.1])
     np.testing.assert_allclose(read_angles(saved("# A 180° scan in 2 deg steps\n0\n3.1")), [0, 3.1])
     np.testing.assert_allclose(read_angles(saved("error,angle\nrad,deg\n0.1,0\n0.1,3.1")), np.radians([0, 3.1]))
+    np.testing.assert_allclose(read_angles(saved("0\n20.13\n59.02")), np.radians([0, 20.13, 59.02]))
     with pytest.raises(InputError, match="angle_unit=degrees"):
         read_angles(saved("0.1\n30.3"))
     np.testing.assert_allclose(read_angles(saved("0.1\n30.3"), ReadOptions(angle_unit="radians")), [0.1, 30.3])
@@ -80,6 +84,8 @@ def test_angles_from_binary_files(tmp_path):
         ("1O.5\n2\n3", "line 1"),
         ("index,angle\n0,about 5\n1,7\n2,9", "line 2"),
         ("index,angle\n0,\n1,\n2,", "only under 'index'"),
+        ("frame,remark\n0,a 5\n1,b 7\n2,c 9", "only under 'frame'"),
+        ("1,angle: 5\n2,angle: five\n3,angle: 7\n4,angle: 8\n5,angle: 9", "line 2"),
         ("just words", "no table"),
         ("5 1.5\n3 2.5", "2 columns"),
         ("", "empty"),

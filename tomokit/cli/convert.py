@@ -18,7 +18,7 @@ def command(source: str, output: Path, angles: Path | None, options: dict[str, s
     from dataclasses import replace
 
     from tomokit.errors import InputError
-    from tomokit.reading import load_angles, read, split_member
+    from tomokit.reading import in_order_of_frames, load_angles, read, split_member
     from tomokit.settings import input_options
     from tomokit.storage.dataset import check_destination, write_dataset
 
@@ -30,7 +30,8 @@ def command(source: str, output: Path, angles: Path | None, options: dict[str, s
     count, height, width = scan.frames.shape
     if angles is not None:
         values, note = load_angles(angles, reading)
-        scan = replace(scan, angles=values, notes=(*scan.notes, note))
+        values, remarks = in_order_of_frames(values, scan.frames)
+        scan = replace(scan, angles=values, notes=(*scan.notes, note, *remarks))
         if len(values) != count:
             raise InputError(f"--angles has {len(values)} angles, but the input has {count} projections.")
     write_dataset(output, scan)

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 def command(source: str, options: dict[str, str], config: Path | None, **named: Any) -> None:
     """Show what is read from INPUT, and how `tomokit run` with the same options would understand it."""
     from tomokit.preparation import prepare
-    from tomokit.reading import read
+    from tomokit.reading import printable, read
     from tomokit.settings import flag_options, input_options
 
     reading, preparing = input_options(flag_options(**named) | options, config)
     scan = read(source, reading)
-    click.echo(source)
+    click.echo(printable(source))
     for label, value in describe(scan).items():
         click.echo(f"  {label:<13}{value}")
     prepared = prepare(scan, preparing)
@@ -63,7 +63,15 @@ def describe(scan: "Scan") -> dict[str, str]:
     if scan.source_distance is not None:
         described["source"] = f"{_length(scan.source_distance)} from the axis"
     if scan.axis_slant is not None:
-        described["axis"] = f"turned by {np.degrees(scan.axis_slant):.4g}° within the frames"
+        described["slant"] = f"{np.degrees(scan.axis_slant):z.4g}°, anticlockwise with row 0 on top"
+    if scan.axis_nod is not None:
+        described["nod"] = f"{np.degrees(scan.axis_nod):z.4g}°"
+    for label, values in zip(
+        ("shift across", "shift down"), () if scan.shifts is None else scan.shifts.T, strict=False
+    ):
+        if np.isfinite(values).any():
+            ends = dict.fromkeys(f"{end:+z.1f}" for end in (np.nanmin(values), np.nanmax(values)))
+            described[label] = f"{' to '.join(ends)} pixels"
     return described
 
 

@@ -30,7 +30,9 @@ class Scan:
     A reader may return a sinogram (projections, columns) as it is stored; `tomokit.read` adds the axis."""
 
     axes: str | None = None
-    """The order in which `frames` is stored, such as `y:theta:x`, if the file declares it. Otherwise it is guessed."""
+    """The order in which `frames` is stored, such as `y:theta:x`, if the file declares it. Otherwise it is guessed.
+
+    `theta` alone declares only that the first axis counts the projections."""
 
     flats: NDArray[Any] | None = None
     """(any, rows, columns): the open beam."""
@@ -53,7 +55,18 @@ class Scan:
     """Metres from the source to the rotation axis, if the file records it."""
 
     axis_slant: float | None = None
-    """Radians by which the rotation axis is turned within the frames, if the file records it."""
+    """Radians in (−π, π] by which the rotation axis is turned within the frames, if the file records it.
+
+    It counts as `Poses.slants` does: anticlockwise, with row 0 on top. Half a turn more is the mirror image."""
+
+    axis_nod: float | None = None
+    """Radians by which the axis leans along the beam, as `Poses.nods` counts them, if the file records it."""
+
+    shifts: NDArray[Any] | None = None
+    """(projections, 2): `Poses.across` and `Poses.down` of each frame in pixels, with NaN for what is not recorded.
+
+    They lead from the frame's centre to the point of the axis that is level with the source. A reader may return
+    one pair for all frames."""
 
     notes: tuple[str, ...] = ()
     """How the file was understood, in plain words."""

@@ -8,6 +8,8 @@ from tomokit.reading.options import ReadOptions
 from tomokit.reading.pictures import read_picture
 from tomokit.reading.scans import read, split_member
 from tomokit.reading.tables import read_table
+from tomokit.reading.text import printable
+from tomokit.reading.tilt_order import in_order_of_frames
 
 __all__ = [
     "ReadOptions",
@@ -15,8 +17,10 @@ __all__ = [
     "as_list",
     "as_radians",
     "check_memory",
+    "in_order_of_frames",
     "load_angles",
     "may_be_degrees",
+    "printable",
     "read",
     "read_angles",
     "read_config",

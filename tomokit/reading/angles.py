@@ -34,10 +34,11 @@ QUANTITY = re.compile(rf"\d[ -]?({ANY_UNIT})")
 """As in the title "A 180° scan", which says nothing about the unit of the numbers below it."""
 
 OTHER_NAME = re.compile(r"uncertainty|error|sigma|std|index")
+COUNTER_NAME = re.compile(r"(counter|frame|image|projection|view|number|no|nr|id)\W*$")
 WEIGHT_NAME = re.compile(r"pmf|prob|weight|density|count|freq|^p$")
 
-RADIAN_SPAN, DEGREE_SPAN = 4 * math.pi + 0.1, 90
-"""Two turns in radians would be a useless scan in degrees, and a quarter turn in degrees is 14 turns in radians."""
+RADIAN_SPAN, DEGREE_SPAN = 4 * math.pi + 0.1, 40
+"""Two turns in radians would be a useless scan in degrees, and nobody records more than six turns in radians."""
 
 PMF_BINS = 720
 """For a distribution whose angles are not those of equal bins over the full turn."""
@@ -182,7 +183,9 @@ def _counts_lines(column: NDArray[np.float64]) -> bool:
 def _only_column(path: str | Path, table: Table, heading: str) -> int:
     """The one column that is more than line numbers."""
     width = table.values.shape[1]
-    if width == 1 and (OTHER_NAME.match(table.names[0]) or (heading == "pmf" and ANGLE_NAME.match(table.names[0]))):
+    wrong = (OTHER_NAME, ANGLE_NAME) if heading == "pmf" else (OTHER_NAME,)
+    counter = COUNTER_NAME.match(table.names[0]) and _counts_lines(table.values[:, 0])
+    if width == 1 and (counter or any(name.match(table.names[0]) for name in wrong)):
         raise InputError(f"{path} has numbers only under {table.names[0]!r}. It needs a column headed `{heading}`.")
     if width == 1 or (width == 2 and _counts_lines(table.values[:, 0])):
         return width - 1

@@ -1,10 +1,12 @@
 """Config files and recipes: TOML, forgiving the slips that have only one meaning."""
 
+import os
 import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote_to_bytes
 
 from tomokit.errors import InputError
 from tomokit.reading.text import read_lines
@@ -19,6 +21,7 @@ REPAIRS = (
     ),  # But 1,000 may be 1000.
     (r"^([^=#]+=\s*[-+]?0),(\d{3}\s*(?:#.*)?)$", r"\1.\2"),
 )
+URI = "file://"
 TITLE = re.compile(r"\s*[A-Z][^=\[]*")
 
 
@@ -36,6 +39,15 @@ def read_config(path: str | Path) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}.{line} Write key = value, with words in quotes "
             "and numbers as in 0.5 or 1000."
         ) from None
+
+
+def stored_path(path: str) -> str:
+    """TOML holds only Unicode, so a path with other bytes in it is stored as a URI."""
+    return URI + quote(os.fsencode(path)) if re.search(r"[\ud800-\udfff]", path) else path
+
+
+def loaded_path(stored: str) -> Path:
+    return Path(os.fsdecode(unquote_to_bytes(stored.removeprefix(URI))) if stored.startswith(URI) else stored)
 
 
 def _repaired(lines: list[str]) -> list[str]:

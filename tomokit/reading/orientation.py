@@ -29,6 +29,9 @@ SHORTEST = 8
 PLAINLY_BETTER = 4
 """The stored order stands unless another conserves mass this many times better."""
 
+FEW = 16
+"""Fewer projections than this are too little evidence against the stored order."""
+
 
 @dataclass(frozen=True)
 class _Evidence:
@@ -72,13 +75,23 @@ def likeliest_order(frames: Arranged, possible: list[Order]) -> Order | None:
     best = min(turning or orders, key=lambda order: evidence[order].imbalance)
     if STORED not in orders:
         return best
-    if not turning:
+    if not turning or _counts_rows(best, frames.shape, evidence, kinship):
         return STORED
     if evidence[best].imbalance * PLAINLY_BETTER < evidence[STORED].imbalance:
         return best
     # A drifting beam or an overhanging object spoils the mass in every order. The object still bulges along x.
     in_doubt = any(order[0] != 0 and kinship[0] > kinship[2] / 4 for order in orders)
     return None if in_doubt and _bulge(sample, 0) > 2 * _bulge(sample, 2) else STORED
+
+
+def _counts_rows(order: Order, shape: tuple[int, ...], evidence: dict[Order, _Evidence], kinship: list[float]) -> bool:
+    """Whether `order` takes the rows of a thin stack for projections. They hold the same mass as they are so alike."""
+    count = shape[order[0]]
+    if count >= shape[0]:
+        return False
+    alike = PLAINLY_BETTER * evidence[order].change < evidence[STORED].change
+    shuffled_rows = shape[order[1]] >= SHORTEST and kinship[order[1]] < kinship[order[0]] / 4
+    return count < FEW or (alike and (shuffled_rows or count < 2 * FEW))
 
 
 def _sample(frames: Arranged) -> NDArray[np.float64]:

@@ -20,6 +20,8 @@ from tomokit.reading.arrays import as_array
 from tomokit.reading.faults import blamed_on, check_readable
 from tomokit.reading.options import ReadOptions
 from tomokit.reading.orientation import NAMES, STORED, Order, likeliest_order
+from tomokit.reading.text import printable
+from tomokit.reading.tilt_order import in_order_of_frames
 from tomokit.registry import Registry
 
 MOST_PROJECTIONS, MOST_PIXELS, MOST_VALUES = 20_000_000, 16_384, 10**12
@@ -41,7 +43,11 @@ def read(
         if isinstance(frames, h5py.Dataset):
             import_module("hdf5plugin")  # Registers the filters that it may be packed with.
     with blamed_on(origin):
-        return _with_companions(_arrange(scan, options, origin))
+        scan = _with_companions(_arrange(scan, options, origin))
+        if scan.angles is None or not isinstance(source, str | os.PathLike):
+            return scan
+        angles, notes = in_order_of_frames(scan.angles, scan.frames)
+    return replace(scan, angles=angles, notes=(*scan.notes, *notes))
 
 
 def split_member(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -104,12 +110,15 @@ def _arrange(scan: Scan, options: ReadOptions, origin: str) -> Scan:
     _check_limits(sorted(shape, reverse=True), origin, shape)
     stored: Axes = (axes[0], axes[1] if len(axes) == 3 else None, axes[-1])
     frames = Arranged(scan.frames, stored, origin)
+    if getattr(scan.frames, "is_unwritten", False):  # HDF5 would give zeros, however many the header promises.
+        _check_limits(frames.shape, origin, shape)
+        raise InputError(f"{origin} has shape {shape}, but no values were ever written to it. Export it again.")
     frames[:1, :1, :1]  # Shows at once whether the values are numbers.
     if options.axes != "auto":
         chosen, reason = _named_axes(options.axes, axes, shape), "as given"
     elif isinstance(scan.frames, Arranged):  # It was read before, and the guess could only undo what was known then.
         return replace(scan, frames=frames)
-    elif scan.axes:
+    elif scan.axes and scan.axes != "theta":
         chosen, reason = _named_axes(scan.axes, axes, shape), "as the file declares"
     elif (order := likeliest_order(frames, _possible_orders(scan, frames))) is None:
         usual, other = ("theta:x", "x:theta") if len(axes) == 2 else ("theta:y:x", "another order such as y:x:theta")
@@ -146,6 +155,10 @@ def _possible_orders(scan: Scan, frames: Arranged) -> list[Order]:
     """The orders of the axes that the limits and the rest of the file allow."""
     shape, flats = frames.shape, np.empty(0) if scan.flats is None else np.asarray(scan.flats)
 
+    def declared(order: Sequence[int]) -> bool:
+        # A recorded slant says how the frames lie, and to swap rows and columns would mirror them.
+        return (scan.axes is None or order[0] == 0) and (scan.axis_slant is None or order[1] < order[2])
+
     def counted(order: Sequence[int]) -> bool:
         return scan.angles is None or math.prod(np.shape(scan.angles)) == shape[order[0]]
 
@@ -156,7 +169,7 @@ def _possible_orders(scan: Scan, frames: Arranged) -> list[Order]:
     if scan.sigma is not None or (lit(STORED) and counted(STORED) and flats.shape != scan.frames.shape):
         return [STORED]
     orders = [order for order in permutations(STORED) if _within_limits([shape[axis] for axis in order])]
-    for allows in counted, lit:
+    for allows in declared, counted, lit:
         orders = list(filter(allows, orders)) or orders
     return orders
 
@@ -176,16 +189,41 @@ def _named_axes(layout: str, axes: list[int], shape: tuple[int, ...]) -> Axes:
 
 
 def _with_companions(scan: Scan) -> Scan:
-    """Bring flats, darks and angles to the frames' shape."""
-    frames = cast(Arranged, scan.frames)
-    angles, notes = None if scan.angles is None else as_array(scan.angles, "`angles`").astype(float).ravel(), scan.notes
-    if angles is not None and len(angles) != frames.shape[0]:
-        notes += (
-            f"Angles: the {len(angles)} that are recorded are ignored, as there are {frames.shape[0]} projections.",
-        )
-        angles = None
-    flats, darks = _fields(scan.flats, frames, "flats"), _fields(scan.darks, frames, "darks")
-    return replace(scan, flats=flats, darks=darks, angles=angles, notes=notes)
+    """Check what the file records against the frames, and bring it to their shape."""
+    frames, slant = cast(Arranged, scan.frames), scan.axis_slant
+    angles, notes = _angles(scan)
+    return replace(
+        scan,
+        flats=_fields(scan.flats, frames, "flats"),
+        darks=_fields(scan.darks, frames, "darks"),
+        angles=angles,
+        axis_slant=slant if slant is None or -math.pi < slant <= math.pi else math.pi - (math.pi - slant) % math.tau,
+        shifts=_shifts(scan.shifts, frames),
+        notes=tuple(map(printable, notes)),
+    )
+
+
+def _angles(scan: Scan) -> tuple[NDArray[np.float64] | None, tuple[str, ...]]:
+    """One for each projection, or none, and the scan's notes with the reason."""
+    if scan.angles is None:
+        return None, scan.notes
+    angles, count = as_array(scan.angles, "`angles`").astype(float).ravel(), scan.frames.shape[0]
+    if len(angles) != count:
+        reason = f"the {len(angles)} that are recorded are ignored, as there are {count} projections"
+    elif count > 1 and ((angles == angles[0]).all() or np.isnan(angles).all()):
+        reason = "none are recorded, as the file has the same value for every projection"
+    else:
+        return angles, scan.notes
+    return None, (*(note for note in scan.notes if not note.startswith("Angles:")), f"Angles: {reason}.")
+
+
+def _shifts(shifts: ArrayLike | None, frames: Arranged) -> NDArray[np.float64] | None:
+    if shifts is None:
+        return None
+    values, shape = as_array(shifts, "`shifts`").astype(float), (frames.shape[0], 2)
+    if values.shape not in (shape, (2,)):
+        raise InputError(f"{frames.origin} has shifts of shape {values.shape}. They must have the shape {shape}.")
+    return np.where(np.isfinite(values), values, np.full(shape, np.nan)) if np.isfinite(values).any() else None
 
 
 def _fields(fields: NDArray[Any] | None, frames: Arranged, name: str) -> NDArray[Any] | None:

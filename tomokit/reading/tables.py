@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from dataclasses import dataclass
+from itertools import islice, starmap, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ NUMBER = re.compile(r"[-+]?(?:[.,]?\d[\d.,' ]*(?:[ed][-+]?\d+)?|inf(?:inity)?)",
 ALMOST_NUMBER = re.compile(r"[-+]?\d[\d.,]*[^\d\s][\d.,]+")
 UNIT = re.compile(r"(?<=\d) ?(°|deg(?:rees?)?\b|rad(?:ians?)?\b|%)", re.IGNORECASE)
 UNIT_CELL = re.compile(r"[(\[].*[)\]]|\W*|deg(rees?)?|rad(ians?)?|counts?|a\.?u\.?|px|[cmμn]?m|units?")
+LABELLED = re.compile(rf"([^\W\d][^\d:=]*?) *[:=] *({NUMBER.pattern}|nan) *(°|[a-zμ]*)", re.IGNORECASE)
+"""A cell of a log, such as `angle: 137.5 deg`."""
+
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "º": "°", "’": "'", "\u200b": None})
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 
@@ -45,6 +49,7 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
     lines, remarks = _uncommented(read_lines(Path(path)))
     delimiter = _delimiter(path, list(lines.values()), decimal)
     rows = {number: cells for number, line in lines.items() if any(cells := _cells(line, delimiter))}
+    rows, own_names = _unlabelled(_after_summary(rows))
     labels = _label_columns(list(rows.values())[-SAMPLE_LINES:])
     if labels:
         rows = {number: _without(labels, cells) for number, cells in rows.items()}
@@ -55,7 +60,8 @@ def read_table(path: str | Path, decimal: DecimalMark = "auto") -> Table:
     body = _rectangle(path, {number: cells for number, cells in rows.items() if number >= first})
     values = _numbers(path, body, _decimal_mark(path, body, delimiter) if decimal == "auto" else decimal)
     widths = range(values.shape[1] + len(labels), len(rows[first]) + len(labels) + 1)
-    names = tuple(_without(labels, _names([*remarks[:20], *titles], delimiter, widths)))
+    headings = _names([*remarks[:20], *titles], delimiter, widths)
+    names = tuple(_without(labels, [own_names.get(column, name) for column, name in enumerate(headings)]))
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero([any(cells[column] for cells in body.values()) for column in range(values.shape[1])])
     span = slice(used[0], used[-1] + 1)
@@ -116,8 +122,38 @@ def _cells(line: str, delimiter: str) -> list[str]:
     if '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
-        cells = line.split(None if delimiter == " " else delimiter)
+        cells = line.split(delimiter) if delimiter != " " else _glued(line).split()
     return [cell.strip(" \t'") for cell in cells]
+
+
+def _glued(line: str) -> str:
+    """With no blanks between a label and its number, which are one cell."""
+    return re.sub(r"(?<=[^\d\s]) *([:=]) *(?=[-+.]?\d)", r"\1", line) if ":" in line or "=" in line else line
+
+
+def _after_summary(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Without a table of one line above the real one, as in Nikon's _ctdata.txt. Each has headings of its own."""
+    top = list(islice(rows.items(), 4))
+    if [_is_data(cells) for _, cells in top] != [False, True, False, True] or top[0][1] == top[2][1]:
+        return rows
+    return rows if any(map(NUMBER.match, top[2][1])) or len(top[2][1]) < 2 else dict(islice(rows.items(), 2, None))
+
+
+def _unlabelled(rows: dict[int, list[str]]) -> tuple[dict[int, list[str]], dict[int, str]]:
+    """The rows with bare numbers where every line repeats a label, and those labels by their column."""
+    last, names = list(rows.values())[-min(SAMPLE_LINES, 1 + len(rows) // 2) :], {}
+    for column, cells in enumerate(zip(*last, strict=False)):
+        found = list(takewhile(bool, map(LABELLED.fullmatch, cells)))
+        if len(found) == len(cells) > 1 and len({cell[1] for cell in found if cell}) == 1 and found[0]:
+            names[column] = f"{found[0][1]} {found[0][3]}".strip().lower()
+
+    def bare(column: int, cell: str) -> str:
+        found = LABELLED.fullmatch(cell) if column in names else None
+        return found[2].strip() if found and names[column].startswith(found[1].lower()) else cell
+
+    if names:
+        rows = {number: list(starmap(bare, enumerate(cells))) for number, cells in rows.items()}
+    return rows, names
 
 
 def _is_data(cells: list[str]) -> bool:

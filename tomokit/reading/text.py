@@ -1,6 +1,7 @@
-"""Decoding text as editors and spreadsheets save it."""
+"""Decoding text as editors and spreadsheets save it, and making any name safe to print."""
 
 import codecs
+import re
 from pathlib import Path
 
 from tomokit.errors import InputError
@@ -16,6 +17,8 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+
 PARSING_OVERHEAD = 12
 """Bytes of memory for each byte of a table, while its cells are still strings."""
 
@@ -30,6 +33,11 @@ def read_lines(path: Path) -> list[str]:
         raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Export it as plain text or CSV.")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     return ["" if line.startswith("```") else line for line in lines]  # A fence comes along from a web page.
+
+
+def printable(text: str) -> str:
+    """`text` on one line. A file's name may hold line breaks, a terminal's codes, and bytes that are not UTF-8."""
+    return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1].replace("udc", "x"), text)
 
 
 def _decode(content: bytes) -> str:

@@ -12,7 +12,7 @@ from tomokit.storage.places import check_folder
 from tomokit.truth import Truth
 
 TRUTH_FIELDS = ("image", "angles", "pmf", "shifts", "volume", "vertical_shifts", "slants", "nods")
-RECORDED = ("sigma", "pixel_size", "source_distance", "axis_slant")
+RECORDED = ("sigma", "pixel_size", "source_distance")
 SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
@@ -44,6 +44,10 @@ def write_dataset(path: str | Path, scan: Scan, truth: Truth | None = None) -> N
 
         ours = file.create_group("tomokit")
         attributes = {"format_version": FORMAT_VERSION} | {name: getattr(scan, name) for name in RECORDED}
+        # Not under the fields' names: release 0.2.0 wrote `axis_slant` in the maker's sign.
+        attributes |= {"slant": scan.axis_slant, "nod": scan.axis_nod}
+        if scan.shifts is not None:
+            ours["shifts"] = scan.shifts
         ours.attrs.update({name: value for name, value in attributes.items() if value is not None})
         for name in TRUTH_FIELDS:
             if (values := getattr(truth, name, None)) is not None:
