@@ -1,14 +1,19 @@
 import os
+import re
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
 
 from tomokit.numerics import CompiledKernels
+from tomokit.numerics.compiled import kernel_notes
 
 pytestmark = pytest.mark.skipif(not (shutil.which("cc") or os.environ.get("CI")), reason="There is no C compiler.")
 
-SOURCE = "void scale(float *x, long n, float by, long threads) { while (n--) x[n] *= by * %d; }"
+SOURCE = (
+    "#include <stdint.h>\nvoid scale(float *x, int64_t n, float by, int64_t threads) { while (n--) x[n] *= by * %d; }"
+)
 
 
 @pytest.fixture
@@ -42,14 +47,40 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(source, monkeypatch):
     library.unlink()
     library.write_bytes(start)
     assert scaled(source) == [2.5, 2.5, 1]
+    library.with_suffix(".sum").write_bytes(b"\xff\xfe\xe9")
+    assert scaled(source) == [2.5, 2.5, 1]
     monkeypatch.setenv("TOMOKIT_CACHE", str(source / "within-a-file"))
     assert scaled(source) == [2.5, 2.5, 1]
 
 
-@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
-def test_without_a_working_compiler_the_torch_form_is_asked_for(source, monkeypatch, compiler):
-    monkeypatch.setenv("CC", compiler)
-    assert not CompiledKernels(source).serves(torch.ones(3))
+@pytest.mark.parametrize(
+    ("variable", "value", "reason"),
+    [
+        ("CC", "no-such-compiler", "no C compiler 'no-such-compiler'"),
+        ("CC", "/o'neill/cc", "no C compiler"),
+        ("CC", "cc -Dfloat=what", "unknown type name"),
+        ("CC", "false", "status 1"),
+        ("TOMOKIT_KERNELS", "torch", "TOMOKIT_KERNELS is torch"),
+    ],
+)
+def test_without_a_working_compiler_the_torch_form_runs_and_says_why(source, monkeypatch, variable, value, reason):
+    monkeypatch.setenv(variable, value)
+    kernels = CompiledKernels(source)
+    assert not kernels.serves(torch.ones(3))
+    assert any("scale" in note and "torch form" in note and reason in note for note in kernel_notes())
+
+
+@pytest.mark.parametrize("arguments", ["", " -O1"])
+def test_a_compiler_with_an_apostrophe_in_its_path(source, monkeypatch, arguments):
+    (compiler := source.with_name("o'neill-cc")).symlink_to(shutil.which("cc"))
+    monkeypatch.setenv("CC", f"{compiler}{arguments}")
+    assert scaled(source) == [2.5, 2.5, 1]
+
+
+@pytest.mark.parametrize("name", ["bessel/polar", "bessel/ragged", "gan/critic", "pixel/rays"])
+def test_no_kernel_has_a_type_whose_width_depends_on_the_system(name):
+    code = (Path(__file__).parents[1] / f"plugins/tomokit_{name}.c").read_text(encoding="utf-8")
+    assert not re.findall(r"\blong\b", re.sub(r"(?s)/\*.*?\*/", "", code))
 
 
 def test_a_tensor_with_gaps_is_refused(source):

@@ -2,21 +2,22 @@
 
 #include <complex.h>
 #include <math.h>
+#include <stdint.h>
 
 #include "vectors.h"
 
 enum { TAPS = 4 }; /* Four complex numbers fill a vector. */
 
 /* A frequency's first cell along one axis, and its weights, each twice. kernel is (steps + 1, 2 * TAPS). */
-INLINE long taps(double place, const vec *kernel, long steps, vec *weights) {
+INLINE int64_t taps(double place, const vec *kernel, int64_t steps, vec *weights) {
     const double below = floor(place), step = (place - below) * steps;
-    const long index = step < steps ? (long)step : steps - 1;
+    const int64_t index = step < steps ? (int64_t)step : steps - 1;
     *weights = kernel[index] + (float)(step - index) * (kernel[index + 1] - kernel[index]);
-    return (long)below - 1;
+    return (int64_t)below - 1;
 }
 
 /* The grid (length / 2 + 1, length) holds half of the plane, column by column. Any other cell is a conjugate. */
-INLINE float *cell(float *grid, long length, long column, long row, float *sign) {
+INLINE float *cell(float *grid, int64_t length, int64_t column, int64_t row, float *sign) {
     column = (column + length) % length;
     *sign = column > length / 2 ? -1 : 1;
     if (*sign < 0) column = length - column, row = -row;
@@ -24,19 +25,20 @@ INLINE float *cell(float *grid, long length, long column, long row, float *sign)
 }
 
 /* One view's samples, with their real parts in `real` and their imaginary ones `apart` further on. */
-INLINE void ray(float *grid, float *real, long apart, double angle, const vec *kernel, long steps, long length,
-                long size, int spreading) {
+INLINE void ray(float *grid, float *real, int64_t apart, double angle, const vec *kernel, int64_t steps, int64_t length,
+                int64_t size, int spreading) {
     /* A ray that points out of the half plane is the conjugate of its opposite. */
-    const long period = size | 1;
+    const int64_t period = size | 1;
     const double side = cos(angle) < 0 ? -1 : 1, across = side * cos(angle) / period,
                  down = -side * sin(angle) / period;
     /* From the grid's origin to the image's centre. */
     const double complex turn = cexp(-I * M_PI * (across + down) * (1 - size % 2));
     double c = 1, s = 0;
-    for (long radius = 0; radius <= period / 2; radius++) {
+    for (int64_t radius = 0; radius <= period / 2; radius++) {
         vec by_column, by_row, sum = {0};
-        const long column = taps(radius * across * length, kernel, steps, &by_column);
-        const long row = taps(radius * down * length, kernel, steps, &by_row), wrapped = row < 0 ? row + length : row;
+        const int64_t column = taps(radius * across * length, kernel, steps, &by_column);
+        const int64_t row = taps(radius * down * length, kernel, steps, &by_row);
+        const int64_t wrapped = row < 0 ? row + length : row;
         float re = 0, im = 0, sign;
         if (spreading)
             re = c * real[radius] + s * side * real[apart + radius],
@@ -64,22 +66,22 @@ INLINE void ray(float *grid, float *real, long apart, double angle, const vec *k
 }
 
 /* grids (batch, length / 2 + 1, length), complex -> samples (2, batch, views, radii), about the centre. */
-void sample(float *grids, float *samples, const double *angles, const vec *kernel, long steps, long batch, long views,
-            long length, long size, long threads) {
-    const long radii = size / 2 + 1;
+void sample(float *grids, float *samples, const double *angles, const vec *kernel, int64_t steps, int64_t batch,
+            int64_t views, int64_t length, int64_t size, int64_t threads) {
+    const int64_t radii = size / 2 + 1;
 #pragma omp parallel for num_threads(threads)
-    for (long i = 0; i < batch * views; i++)
+    for (int64_t i = 0; i < batch * views; i++)
         ray(grids + i / views * (length + 2) * length, samples + i * radii, batch * views * radii, angles[i % views],
             kernel, steps, length, size, 0);
 }
 
 /* The adjoint. It adds to the grids. */
-void spread(float *grids, float *samples, const double *angles, const vec *kernel, long steps, long batch, long views,
-            long length, long size, long threads) {
-    const long radii = size / 2 + 1;
+void spread(float *grids, float *samples, const double *angles, const vec *kernel, int64_t steps, int64_t batch,
+            int64_t views, int64_t length, int64_t size, int64_t threads) {
+    const int64_t radii = size / 2 + 1;
 #pragma omp parallel for num_threads(threads) if (batch > 1)
-    for (long member = 0; member < batch; member++)
-        for (long view = 0; view < views; view++)
+    for (int64_t member = 0; member < batch; member++)
+        for (int64_t view = 0; view < views; view++)
             ray(grids + member * (length + 2) * length, samples + (member * views + view) * radii,
                 batch * views * radii, angles[view], kernel, steps, length, size, 1);
 }

@@ -43,6 +43,7 @@ def command(name: str | None) -> None:
 
 
 def _list(registry: "Registry") -> None:
+    from tomokit.numerics.compiled import kernel_notes
     from tomokit.registry import KINDS
 
     width = max((len(name) for kind in KINDS for name in registry.all(kind)), default=0)
@@ -53,6 +54,7 @@ def _list(registry: "Registry") -> None:
             text = f"{summary}{_availability(part)} [{registry.origin(part)}]"
             click.echo(_wrapped(text, f"  {name:<{width}}  "))
         click.echo()
+    click.echo("".join(f"{_wrapped(note, '')}\n" for note in kernel_notes(every=True)))
     click.echo("`tomokit plugins NAME` shows the options of a part, or of the section run, read or prepare.")
 
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from tomokit.numerics.compiled import kernel_notes
+from tomokit.reading import printable
 from tomokit.report.facts import extent, facts, object_facts
 from tomokit.result import Result
 from tomokit.storage.folder import REPORT, SUMMARY
@@ -13,6 +15,7 @@ from tomokit.storage.result_file import RESULT
 NOTHING_DONE = re.compile(
     r"""[\w ]+:\ (none\ found|not\ looked\ for)\b
     | Format:
+    | Kernels:\ .*\ run\ compiled
     | Storage:\ read\ from\ the\ file
     | Centre:\ nothing\ is\ moved
     | Frame:\ angles\ are\ found\ on\ the\ whole\ detector\ \(
@@ -26,10 +29,11 @@ NOTHING_DONE = re.compile(
 def print_result(result: Result, folder: Path, quiet: bool) -> None:
     """What was decided and done, the verdict with its reasons, and where the files are."""
     verdict = "Verdict: " + click.style(result.verdict, bold=True)
+    folder = Path(printable(str(folder)))
     if quiet:
         click.echo(f"{verdict}\nResult:  {folder / RESULT}")
         return
-    for note in result.notes:
+    for note in (*result.notes, *kernel_notes()):
         if not NOTHING_DONE.match(note):
             click.echo(note)
     click.echo(f"\n{verdict}")
