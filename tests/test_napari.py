@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tomokit
+from tomokit.storage.ome_zarr import write_ome_zarr
 
 FIRST_RELEASE = Path(__file__).parent / "promises/0.1.0"
 PATIENCE_SECONDS = 120
@@ -143,3 +144,13 @@ def test_a_mistake_is_shown_in_the_widget(viewer, widget, wait_until, shape, opt
     widget.button.click()
     wait_until(lambda: widget.button.text() == "Reconstruct")
     assert message in widget.status.text()
+
+
+@pytest.mark.parametrize("side", [12, 80])
+def test_an_ome_zarr_opens_with_its_levels_and_its_voxel_size(side, viewer, stored, tmp_path):
+    volume = np.random.default_rng(0).random((6, side, side), "f4")
+    write_ome_zarr(tmp_path / "volume.ome.zarr", replace(stored, volume=volume))
+    (layer,) = viewer.open(tmp_path / "volume.ome.zarr", plugin="tomokit")
+    assert layer.multiscale == (side == 80) and str(layer.units[0]) == "micrometer"
+    np.testing.assert_array_equal(layer.data[0] if layer.multiscale else layer.data, volume)
+    np.testing.assert_allclose(layer.scale, 2)

@@ -8,7 +8,9 @@ from pathlib import Path
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Workflow
+from tomokit.numerics.compiled import kernel_notes
 from tomokit.preparation.prepared import Prepared
+from tomokit.reading import printable
 from tomokit.registry import Registry
 from tomokit.report import write_report, write_summary
 from tomokit.result import Result
@@ -18,6 +20,7 @@ from tomokit.storage.atomic import flush
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.exports import write_exports
 from tomokit.storage.folder import COMPANIONS, REPORT, SUMMARY, RunFolder
+from tomokit.storage.ome_zarr import OME_ZARR, write_ome_zarr
 from tomokit.storage.result_file import RESULT, save_result
 
 LARGEST_ALIGNED = 10**9
@@ -27,14 +30,19 @@ def write_outputs(
     folder: RunFolder, checkpoint: Checkpoint, result: Result, prepared: Prepared | None, settings: Settings
 ) -> None:
     """Put the result, its exports, its picture and its report into `folder`: all of them, or none."""
-    title = Path(settings.run.input or folder.path).absolute().name
+    title = printable(Path(settings.run.input or folder.path).absolute().name)
+    sections = settings.sections()
+    sections["run"] |= {key: printable(value) for key, value in sections["run"].items() if isinstance(value, str)}
     with folder.publishing(checkpoint) as staging:
         save_result(staging / RESULT, result)
         write_exports(staging, result, _aligned(prepared, result, settings.run.aligned) if prepared else None)
+        if settings.run.ome_zarr:
+            write_ome_zarr(staging / OME_ZARR, result)
         if settings.workflow is not None:
             settings.workflow.export(result, staging)
         write_summary(staging / SUMMARY, result)
-        write_report(staging / REPORT, result, prepared, settings.sections(), title)
+        write_report(staging / REPORT, result, prepared, sections, title)
+        folder.log(*(kernel_notes() or ["Kernels: this process needed none."]))
         folder.log(f"Verdict: {result.verdict}", *(finding.reason for finding in result.findings))
 
 
@@ -47,7 +55,7 @@ def save_folder(path: Path, result: Result, force: bool) -> Path:
         if workflow is not None:
             workflow().export(result, staging)
         write_summary(staging / SUMMARY, result)
-        write_report(staging / REPORT, result, None, {}, path.resolve().name)
+        write_report(staging / REPORT, result, None, {}, printable(path.resolve().name))
     return path / REPORT
 
 

@@ -3,6 +3,7 @@
 Each command is the `command` of its own module, and imports the library only once it runs, so help is instant.
 """
 
+import codecs
 import gc
 import os
 import sys
@@ -14,6 +15,8 @@ import click
 from tomokit import __version__
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
+SPELLINGS = {"σ": "sigma", "θ": "theta", "π": "pi", "µ": "u", "Å": "A", "°": " deg", "×": "x", "±": "+/-", "−": "-"}
 
 COMMANDS = {
     "run": "Find the angles and the image.",
@@ -33,6 +36,7 @@ class _Commands(click.Group):
         # NumPy's idle threads would otherwise spin on the cores that torch's need.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
         _keep_freed_memory()
+        _print_in_any_encoding()
         try:
             return self.main(*arguments, **keywords)
         finally:
@@ -65,6 +69,21 @@ class _Commands(click.Group):
             from tomokit.cli.failures import failure
 
             raise failure(error) from None
+
+
+def _print_in_any_encoding() -> None:
+    """A file or a pipe on Windows has a code page, which lacks σ. What it lacks is spelled out."""
+
+    def spelled(error: Any) -> tuple[str, int]:
+        lacking = error.object[error.start : error.end]
+        return "".join(
+            SPELLINGS.get(letter) or ascii(letter)[1:-1].replace("udc", "x") for letter in lacking
+        ), error.end
+
+    codecs.register_error("spell", spelled)
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="spell")
 
 
 def _keep_freed_memory() -> None:

@@ -1,6 +1,7 @@
 """From a result to napari's layers, and from a layer to a scan."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -14,6 +15,7 @@ from tomokit.report.facts import object_facts, object_names
 from tomokit.report.pictures import Window, montage, picture_exhibits
 from tomokit.report.scale import Scale
 from tomokit.result import Result
+from tomokit.storage.ome_zarr import check_zarr
 
 RESULT_KEY = "tomokit"
 """Under which a layer's metadata holds the result that it shows."""
@@ -58,6 +60,24 @@ def result_layers(result: Result, name: str) -> list[LayerData]:
         )
     layers[0][1]["visible"] = True
     return layers[::-1]
+
+
+def zarr_layer(path: Path) -> LayerData:
+    """A run's OME-Zarr, of which napari reads only the level and the part that it shows."""
+    check_zarr()
+    import zarr
+
+    group: Any = zarr.open_group(path, mode="r")
+    (image,) = group.attrs["multiscales"]
+    levels = [dask.array.from_zarr(group[level["path"]]) for level in image["datasets"]]
+    window = Window.of(np.asarray(levels[-1]))
+    settings = {
+        "name": f"{path.parent.name}: {path.name}",
+        "scale": image["datasets"][0]["coordinateTransformations"][0]["scale"],
+        "units": [axis.get("unit", "pixel") for axis in image["axes"]],
+        "contrast_limits": (window.low, window.high),
+    }
+    return levels if len(levels) > 1 else levels[0], settings | {"multiscale": len(levels) > 1, "rgb": False}, "image"
 
 
 def layer_scan(layer: Image) -> Scan:

@@ -10,7 +10,7 @@ contributions:
       python_name: tomokit.napari.widget:ReconstructionWidget
   readers:
     - command: tomokit.get_reader
-      filename_patterns: ["*.h5", "*.hdf5"]
+      filename_patterns: ["*.h5", "*.hdf5", "*.zarr"]
       accepts_directories: true
   widgets:
     - command: tomokit.reconstruct

@@ -1,4 +1,4 @@
-"""Opening a run's folder or its result.h5."""
+"""Opening a run's folder, its result.h5 or its OME-Zarr."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -20,15 +20,24 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def _is_result(path: Path) -> bool:
     try:
+        if _is_zarr(path):
+            return b'"tomokit_version"' in (path / ".zattrs").read_bytes()
         with h5py.File(path / "result.h5" if path.is_dir() else path, "r", locking=False) as file:
             return "tomokit_version" in file.attrs and "verdict" in file.attrs
     except OSError:
         return False
 
 
+def _is_zarr(path: Path) -> bool:
+    return (path / ".zattrs").is_file()
+
+
 def _read(path: str | list[str]) -> list[LayerData]:
-    from tomokit.napari.layers import result_layers
+    from tomokit.napari.layers import result_layers, zarr_layer
     from tomokit.storage.result_file import RESULT, load_result
 
-    names = {each: (each.absolute().parent if each.name == RESULT else each.absolute()).name for each in _paths(path)}
-    return [layer for each, name in names.items() for layer in result_layers(load_result(each), name)]
+    layers = []
+    for each in (each.absolute() for each in _paths(path)):
+        name = each.parent.name if each.name == RESULT else each.name
+        layers += [zarr_layer(each)] if _is_zarr(each) else result_layers(load_result(each), name)
+    return layers

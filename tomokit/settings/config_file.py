@@ -7,6 +7,7 @@ from typing import Any
 from tomokit.errors import InputError, unknown_name
 from tomokit.interfaces import Options
 from tomokit.reading import read_config
+from tomokit.reading.config import loaded_path
 from tomokit.settings.keys import parse
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version
 
@@ -47,7 +48,7 @@ def load_tables(config: str | Path | Mapping[str, Any] | None) -> Tables:
         if run.get(key) == "none":
             del run[key]
         elif isinstance(run.get(key), str):
-            run[key] = str(folder / Path(run[key]).expanduser())
+            run[key] = str(folder / loaded_path(run[key]).expanduser())
         elif key in run and key != "pmf":
             raise InputError(f"{origin}: {key} must be a path in quotes, not {run[key]!r}.")
     return tables

@@ -18,7 +18,7 @@ from tomokit.interfaces import (
     Workflow,
 )
 from tomokit.preparation import PrepareOptions
-from tomokit.reading import ReadOptions, as_list, load_angles, read_pmf
+from tomokit.reading import ReadOptions, as_list, load_angles, printable, read_pmf
 from tomokit.registry import KINDS, Registry
 from tomokit.settings.compatibility import check_compatibility
 from tomokit.settings.config_file import Tables, departures, load_tables
@@ -26,6 +26,7 @@ from tomokit.settings.device import choose_device
 from tomokit.settings.keys import locate, parse
 from tomokit.settings.values import CORE_SECTIONS, Choice, RunOptions, Settings
 from tomokit.storage.earlier import load_earlier
+from tomokit.storage.ome_zarr import check_zarr
 
 P = TypeVar("P", bound=Part)
 
@@ -66,11 +67,13 @@ def configure(
     tables["run"] |= {key: _recorded(tables["run"].get(key)) for key in ("input", "angles", "init")}
     values: dict[str, Any] = {section: parse(types[section], tables[section], owners[section]) for section in types}
     choose_device(values["run"].device)
+    if values["run"].ome_zarr:
+        check_zarr()
 
     notes = []
     if isinstance(angles, str | Path):
         angles, note = load_angles(angles, read, registry)
-        notes.append(note)
+        notes.append(printable(note))
 
     choices = {section: Choice(part, values[section]) for section, part in parts.items()}
     unchanged = isinstance(given.get("solver"), Solver) and given["solver"].options == values["solver"]

@@ -23,6 +23,7 @@ from tomokit.interfaces import (
 )
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions
+from tomokit.reading.config import stored_path
 from tomokit.registry import Registry
 from tomokit.settings.device import choose_device
 from tomokit.storage.earlier import Earlier
@@ -93,6 +94,9 @@ class RunOptions(Options):
 
     aligned: Literal["auto", "on", "off"] = "auto"
     """Whether to write a stack's frames as `aligned.mrc`. By default they are, up to 1 GB."""
+
+    ome_zarr: bool = False
+    """Whether to write the volume as `volume.ome.zarr` too, with levels of resolution. It needs the extra `zarr`."""
 
     seed: int = Field(0, ge=0, lt=2**63)
     """Decides all random draws. On a CPU, the same seed, machine and thread count give the same result."""
@@ -186,4 +190,6 @@ class Settings:
 
     def to_toml(self) -> str:
         """The text of a config file that gives these settings again."""
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, **self.sections()})
+        sections = self.sections()
+        sections["run"] |= {key: stored_path(sections["run"][key]) for key in ("input", "angles", "init")}
+        return tomli_w.dumps({"format_version": FORMAT_VERSION, **sections})

@@ -2,13 +2,16 @@
 
 Outputs are written under `.staging`, which one rename turns into `.ready` when all are on the disk. Only
 then does anything in the folder change, and whoever opens the folder next completes a move that was cut
-short. So result.h5 is always whole, and the files beside it always belong to it.
+short. So result.h5 is always whole, and the files beside it always belong to it. The earlier outputs wait in
+`.replaced` meanwhile, and go back if one of them cannot be moved.
 """
 
 import errno
 import json
+import os
 import shlex
 import shutil
+import subprocess
 import time
 import tomllib
 from collections.abc import Iterator
@@ -19,9 +22,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from tomokit.errors import InputError
-from tomokit.reading import split_member
+from tomokit.reading import printable, split_member
 from tomokit.storage.atomic import flush
 from tomokit.storage.checkpoint import Checkpoint, Fingerprint, differences, load_checkpoint, save_checkpoint
+from tomokit.storage.ome_zarr import OME_ZARR
 from tomokit.storage.places import check_folder
 from tomokit.storage.result_file import RESULT
 from tomokit.storage.slices import SlicesOnDisk
@@ -37,6 +41,7 @@ COMPANIONS = (
     "image.mrc",
     "volume.tif",
     "volume.mrc",
+    OME_ZARR,
     "aligned.mrc",
     "aligned.xf",
     "aligned.tlt",
@@ -57,6 +62,7 @@ class RunFolder:
         self.path, self.resume, self.force = Path(path), resume, force
         self._checkpoint, self._slices = self.path / "checkpoint.h5", self.path / "checkpoint.slices"
         self._staging, self._ready = self.path / ".staging", self.path / ".ready"
+        self._replaced = self.path / ".replaced"
 
     @property
     def unfinished(self) -> bool:
@@ -64,7 +70,8 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
-        return f"tomokit run -o {shlex.quote(str(self.path))} --resume"
+        quoted = subprocess.list2cmdline([self.path]) if os.name == "nt" else shlex.quote(str(self.path))
+        return f"tomokit run -o {quoted} --resume"
 
     def check(self, source: object = None) -> None:
         """Refuse, with nothing touched, a run on `source` that would overwrite something."""
@@ -117,8 +124,8 @@ class RunFolder:
         return slices
 
     def log(self, *lines: str) -> None:
-        with (self.path / "run.log").open("a", encoding="utf-8", errors="backslashreplace") as file:
-            file.writelines(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n" for line in lines)
+        with (self.path / "run.log").open("a", encoding="utf-8") as file:
+            file.writelines(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {printable(line)}\n" for line in lines)
 
     @contextmanager
     def publishing(self, checkpoint: Checkpoint) -> Iterator[Path]:
@@ -185,17 +192,35 @@ class RunFolder:
         if not self._ready.exists():
             return
         if (self._ready / RESULT).exists():
-            for name in COMPANIONS:
-                (self.path / name).unlink(missing_ok=True)
-            (self._ready / RESULT).replace(self.path / RESULT)
+            self._replace_result()
         for path in list(self._ready.iterdir()):
             path.replace(self.path / path.name)
         self._slices.unlink(missing_ok=True)
         self._checkpoint.unlink(missing_ok=True)
+        shutil.rmtree(self._replaced, ignore_errors=True)
         self._ready.rmdir()
+
+    def _replace_result(self) -> None:
+        """Clear the earlier outputs away, or none of them: Windows does not let go of a file that is open."""
+        self._replaced.mkdir(exist_ok=True)
+        try:
+            for place in (self.path / name for name in COMPANIONS):
+                if os.path.lexists(place):
+                    place.replace(self._replaced / place.name)
+            (self._ready / RESULT).replace(place := self.path / RESULT)
+        except OSError as error:
+            for path in list(self._replaced.iterdir()):
+                path.replace(self.path / path.name)
+            self._replaced.rmdir()
+            cure = "The earlier outputs are as they were. Close any program that has it open, and run"
+            raise OSError(
+                error.errno, f"{error.strerror or error}. {cure} `{self.resume_command}`", str(place)
+            ) from None
 
     def _sweep(self) -> None:
         """Remove what a failed write left."""
         shutil.rmtree(self._staging, ignore_errors=True)
+        if not self._ready.exists():
+            shutil.rmtree(self._replaced, ignore_errors=True)
         for path in self.path.glob(f".partial-*-{self._checkpoint.name}"):
             path.unlink()

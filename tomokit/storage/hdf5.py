@@ -26,13 +26,23 @@ def check_version(version: object, path: str | Path) -> None:
         )
 
 
+def open_unlocked(path: Path) -> h5py.File:
+    """For reading with no lock, unless this process has the file open with one: HDF5 wants the two to match."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
+
+
 @contextmanager
 def opened(path: Path, what: str) -> Iterator[h5py.File]:
     """Open `path` read-only. If it is missing, damaged or lacks a member, the error says it is no `what`."""
     if not path.is_file():
         raise InputError(f"There is no {what} at {path}.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_unlocked(path) as file:
             yield file
     except InputError:
         raise
