@@ -67,6 +67,10 @@ class Container(Reader):
         name = _named(members, member) if member else _likeliest(path, members)
         if name is None:
             raise InputError(f"{path} has no numeric array {member!r}. Its arrays are: {_listing(members)}.")
+        return self.scan_of(path, members, name)
+
+    def scan_of(self, path: Path, members: Mapping[str, Member], name: str) -> Scan:
+        """The array `name`, with its companions among the `members`."""
         frames, axes = members[name].load(), members[name].axes
         notes, found = [f"Array: {name} ({path.name}:NAME)."], dict[str, Any]()
         for other, item in members.items():

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 
 from tomokit import InputError, Scan
+from tomokit_formats.containers import role_of
 from tomokit_formats.hdf5 import Hdf5, metres
 from tomokit_formats.hdf5_frames import Hdf5Frames, open_file
 from tomokit_formats.hdf5_text import text
@@ -39,7 +40,9 @@ class NxTomo(Hdf5):
 
     def _scan(self, path: Path, file: h5py.File, entry: str) -> Scan:
         Hdf5Frames(path, data := f"{entry}/instrument/detector/data")  # Names the array or the link that is missing.
-        scan = super().read(path, data)
+        # A detector's `flatfield` is its table of gains, and no picture of the open beam.
+        members = {name: item for name, item in self.members(path, data).items() if role_of(name) != "flats"}
+        scan = self.scan_of(path, members, data)
         source = metres(file[entry], "instrument/source/distance")
         pitch, detector = (metres(file[entry], f"instrument/detector/{name}") for name in ("x_pixel_size", "distance"))
         return replace(

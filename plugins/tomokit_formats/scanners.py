@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,7 +17,7 @@ from tomokit_formats.keyed import Section, read_lines, read_sections
 from tomokit_formats.tiff import Tiff, files_in
 from tomokit_formats.units import binning, in_metres
 
-LISTED = re.compile(r"(\d{1,9})[:;,\s]+([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d{1,2})?)([;,\s]|$)")
+LISTED = re.compile(r"(\d{1,9})(?:\.0+)?(?=[:;,\s]):? *[;,\t]? *([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d{1,2})?)([;,\s]|$)")
 """A line that begins with a projection's number and its angle."""
 
 
@@ -91,7 +92,8 @@ def listed_angles(lists: Iterable[Path], count: int) -> tuple[NDArray[np.float64
     """The stage's own readings, from the first of the `lists` that has one for each projection."""
     notes = []
     for path in filter(Path.is_file, lists):
-        angles = {int(row[1]): float(row[2].replace(",", ".")) for row in map(LISTED.match, read_lines(path)) if row}
+        rows = (LISTED.match(unicodedata.normalize("NFKC", line).replace('"', "")) for line in read_lines(path))
+        angles = {int(row[1]): float(row[2].replace(",", ".")) for row in rows if row}
         if all(number + 1 in angles for number in range(count)):
             return np.array([angles[number + 1] for number in range(count)]), [f"Angles: as {path.name} lists them."]
         notes.append(f"Angles: {path.name} is ignored, as it does not list all {count} projections.")

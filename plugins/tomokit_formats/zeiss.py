@@ -15,7 +15,7 @@ from tomokit_formats.tiff import FIELD_NAMES, files_in, named_as
 from tomokit_formats.units import in_metres
 
 SUFFIXES = (".txrm", ".xrm", ".txm")
-TYPES = {5: "<u2", 10: "<f4"}
+TYPES = {2: "i1", 3: "u1", 4: "<i2", 5: "<u2", 6: "<i4", 7: "<u4", 10: "<f4", 11: "<f8"}
 IMAGES_IN_A_STORAGE = 100
 CONE = 1
 

@@ -254,8 +254,9 @@ def test_angles_that_never_change_are_not_recorded(value, tmp_path, read, stack)
     with h5py.File(tmp_path / "a.nxs", "w") as file:
         file.update({"entry/definition": "NXtomo", "entry/instrument/detector/data": stack})
         file["entry/sample/rotation_angle"] = np.full(40, value)
+        file["entry/instrument/detector/flatfield"] = np.ones(stack.shape[1:])
     scan = read(tmp_path / "a.nxs")
-    assert scan.angles is None
+    assert scan.angles is None and scan.flats is None
     assert [note for note in scan.notes if "Angles" in note] == [
         "Angles: none are recorded, as the file has the same value for every projection."
     ]

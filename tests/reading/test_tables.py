@@ -86,6 +86,7 @@ def test_angles_from_binary_files(tmp_path):
         ("index,angle\n0,\n1,\n2,", "only under 'index'"),
         ("frame,remark\n0,a 5\n1,b 7\n2,c 9", "only under 'frame'"),
         ("1,angle: 5\n2,angle: five\n3,angle: 7\n4,angle: 8\n5,angle: 9", "line 2"),
+        ("projection,time(s)\n1,0\n2,0.7", "only under 'time"),
         ("just words", "no table"),
         ("5 1.5\n3 2.5", "2 columns"),
         ("", "empty"),

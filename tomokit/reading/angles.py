@@ -183,11 +183,12 @@ def _counts_lines(column: NDArray[np.float64]) -> bool:
 def _only_column(path: str | Path, table: Table, heading: str) -> int:
     """The one column that is more than line numbers."""
     width = table.values.shape[1]
-    wrong = (OTHER_NAME, ANGLE_NAME) if heading == "pmf" else (OTHER_NAME,)
-    counter = COUNTER_NAME.match(table.names[0]) and _counts_lines(table.values[:, 0])
-    if width == 1 and (counter or any(name.match(table.names[0]) for name in wrong)):
-        raise InputError(f"{path} has numbers only under {table.names[0]!r}. It needs a column headed `{heading}`.")
     if width == 1 or (width == 2 and _counts_lines(table.values[:, 0])):
+        name = table.names[-1]
+        is_counter = COUNTER_NAME.match(name) and _counts_lines(table.values[:, -1])
+        is_other = OTHER_NAME.match(name) or name.startswith("time") or (heading == "pmf" and ANGLE_NAME.match(name))
+        if is_counter or is_other:
+            raise InputError(f"{path} has numbers only under {name!r}. It needs a column headed `{heading}`.")
         return width - 1
     raise InputError(f"{path} has {width} columns. Keep only one, or put the heading `{heading}` above the right one.")
 

@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from dataclasses import dataclass
-from itertools import islice, starmap, takewhile
+from itertools import chain, islice, starmap, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -132,11 +132,14 @@ def _glued(line: str) -> str:
 
 
 def _after_summary(rows: dict[int, list[str]]) -> dict[int, list[str]]:
-    """Without a table of one line above the real one, as in Nikon's _ctdata.txt. Each has headings of its own."""
-    top = list(islice(rows.items(), 4))
-    if [_is_data(cells) for _, cells in top] != [False, True, False, True] or top[0][1] == top[2][1]:
+    """Without a table of one line that stands above one of angles, as in Nikon's _ctdata.txt."""
+    top = list(islice(rows.values(), 12))
+    first = next((place for place, cells in enumerate(top[:-2]) if NUMBER.fullmatch(cells[0])), None)
+    if not first:
         return rows
-    return rows if any(map(NUMBER.match, top[2][1])) or len(top[2][1]) < 2 else dict(islice(rows.items(), 2, None))
+    before, after = ("".join(cells).lower() for cells in (chain(*top[:first]), top[first + 1]))
+    is_heading = "angle" in after and "angle" not in before and not any(map(NUMBER.match, top[first + 1]))
+    return dict(islice(rows.items(), first + 1, None)) if is_heading else rows
 
 
 def _unlabelled(rows: dict[int, list[str]]) -> tuple[dict[int, list[str]], dict[int, str]]:
