@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Workflow
+from tomokit.reading import printable
 from tomokit.registry import Registry
 from tomokit.report import write_report, write_summary
 from tomokit.storage.atomic import flush
@@ -28,7 +29,7 @@ def save_folder(path: Path, result: "Result", force: bool) -> Path:
         if workflow is not None:
             workflow().export(result, staging)
         write_summary(staging / SUMMARY, result)
-        write_report(staging / REPORT, result, None, {}, path.resolve().name)
+        write_report(staging / REPORT, result, None, {}, printable(path.resolve().name))
     return path / REPORT
 
 
