@@ -58,7 +58,7 @@ def _finished(
     slices: Slices | None = None,
 ) -> Result:
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
-    prepared, instrument = _as_solved(prepared, estimate, settings)
+    tight, (prepared, instrument) = prepared, _as_solved(prepared, estimate, settings)
     rows, width = prepared.line_integrals.shape[1], prepared.field
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
     angles = _array(estimate.angles) % math.tau % math.tau
@@ -82,7 +82,7 @@ def _finished(
     else:
         shifts = on_axis if estimate.nods is None else shifts  # Nods are about the volume's centre.
         slices = slices or SlicesInMemory(volume_shape(prepared))
-        method = SlabSolver.of(prepared, instrument, angles, shifts, settings, estimate.symmetry)
+        method = SlabSolver.of(prepared, instrument, angles, shifts, settings, estimate.symmetry, tight)
         nods = None if estimate.nods is None else _array(estimate.nods)
         findings = fill_volume(slices, prepared, method, nods, monitor or Monitor(), workers or Workers())
         assessment = replace(assessment, findings=_worst_first(*assessment.findings, *findings))

@@ -121,15 +121,16 @@ class SlabSolver:
         shifts: NDArray[np.float64] | None,
         settings: Settings,
         symmetry: int = 1,
+        tight: Prepared | None = None,
     ) -> "SlabSolver":
-        """`angles` and `shifts` are (kept,); NaN angles are skipped."""
+        """`angles` and `shifts` are (kept,); NaN angles are skipped. A `tight` copy says where the object is."""
         sample, known, size = _sample(prepared), np.isfinite(angles), prepared.size
         columns = size - 2 * round(prepared.margin * size / prepared.field)
         zoom, overhung = columns / sample.shape[1], overhangs(sample, prepared.full_sigma) or prepared.interior
         margin = size // 4 if overhung and (prepared.interior or not prepared.margin) else 0
         shifts = None if shifts is None else np.nan_to_num(shifts[known])
         if not overhung and prepared.line_integrals.shape[1] > 1 and not settings.solver.needs_angles:
-            margin = _spare_margin(prepared, shifts, known, zoom)
+            margin = _spare_margin(tight or prepared, shifts, known, zoom)
         centre, beyond = 0.0 if shifts is None else float(np.median(shifts)), margin + (size - columns) // 2
         left, right = (max(0, math.ceil(beyond + side * centre * zoom - 0.01)) for side in (-1, 1))
         unseen = (left, right) if any(prepared.unseen) else (0, 0)
