@@ -3,10 +3,10 @@
 import pytest
 import torch
 
-from tomokit_likelihood.model.forward import ForwardModel
+from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.model.joint import Joint
 from tomokit_likelihood.model.marginal import Poses
-from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.toolkit import FoldedMixture, Mixture, edge_penalty, minimise
 
 
@@ -57,7 +57,7 @@ def test_lbfgs_beyond_its_memory(both_forms):
 @pytest.mark.parametrize("shifting", [False, True])
 def test_the_joint_misfit_and_its_gradients(both_forms, make_problem, shifting):
     data = Observations.of(make_problem(randn(1500, 21), sigma=1.0))
-    joint = Joint(data, ForwardModel(data, 6, 40, 1.0))
+    joint = Joint(data, Templates(data, 6, 40, 1.0))
     coordinates = randn(1, *joint.model.prior.centre.shape, seed=1).requires_grad_()
     pose = [(9 * randn(1, 1500, seed=2)).requires_grad_(), randn(1, 1500, seed=3).requires_grad_()][: 1 + shifting]
 

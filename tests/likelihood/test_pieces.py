@@ -9,17 +9,17 @@ from scipy import optimize
 
 import tomokit
 from tomokit.metrics import angle_errors
-from tomokit_likelihood.model import mixture
-from tomokit_likelihood.model.candidates import Candidates
-from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.lbfgs import minimise
-from tomokit_likelihood.model.least_squares import solve
-from tomokit_likelihood.model.miniature import miniature, transferred
-from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.refining.paths import follow, smoothed
-from tomokit_likelihood.refining.wedge import has_wedge
-from tomokit_likelihood.searching.moments import consistent_angles, exact_angles
-from tomokit_likelihood.searching.tour import tour
+from tomokit_likelihood.engine import mixture
+from tomokit_likelihood.models.candidates import Candidates
+from tomokit_likelihood.models.templates import Templates
+from tomokit_likelihood.engine.lbfgs import minimise
+from tomokit_likelihood.models.images import solve
+from tomokit_likelihood.models.binning import binned, transferred
+from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.motions.smooth import follow, smoothed
+from tomokit_likelihood.refinement import has_wedge
+from tomokit_likelihood.models.moments import consistent_angles
+from tomokit_likelihood.effects.deformation import tour
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_the_expectation_is_that_of_a_plain_mixture(blocks, generator, monkeypat
 def test_half_a_turn_gives_the_likelihood_and_the_fit_of_the_whole(offsets, make_problem, generator):
     scan, _ = tomokit.simulate("demo", size=33, count=300, snr=3, turn="full", seed=1)
     data = Observations(make_problem(scan.frames[:], scan.sigma), torch.arange(300))
-    folded, whole = (ForwardModel(data, 8, 48, scan.sigma**2, offsets, fold) for fold in (True, False))
+    folded, whole = (Templates(data, 8, 48, scan.sigma**2, offsets, fold) for fold in (True, False))
     assert len(whole.turn.angles) == 2 * len(folded.turn.angles)
     image = whole.prior.centre + whole.prior.variance.sqrt() * torch.randn(
         whole.prior.centre.shape, generator=generator
@@ -55,7 +55,7 @@ def test_half_a_turn_gives_the_likelihood_and_the_fit_of_the_whole(offsets, make
     log_pmf = torch.randn(1, 48 * (1 if offsets is None else 3), generator=generator).log_softmax(1)
 
     def answers(model):
-        rows, templates = model.mixture(data), model.templates(image[None])
+        rows, templates = model.mixture(data), model(image[None])
         found = rows.expect(templates, log_pmf)
         posteriors = torch.cat(list(rows.posteriors(templates, log_pmf)), dim=1)
         return found.costs, found.weights, posteriors, solve(model, found.sums, found.counts, steps=5)
@@ -87,15 +87,7 @@ def test_moments_turn_an_order_into_angles(make_problem):
     assert angle_errors(consistent_angles(data, evenly).numpy(), truth.angles).max() < 0.2
 
 
-def test_moments_repair_a_reversed_sector_of_clean_views_and_leave_noisy_ones_alone(make_problem):
-    scan, truth = tomokit.simulate("random", size=48, count=120, seed=1)
-    folded = torch.tensor(np.where(abs(truth.angles - 1) < 0.3, 2 - truth.angles, truth.angles)).float()
-    clean, noisy = (Observations(make_problem(scan.frames[:], sigma), torch.arange(120)) for sigma in (0, 0.1))
-    assert angle_errors(exact_angles(clean, folded).numpy(), truth.angles).max() < 0.2
-    assert exact_angles(noisy, folded) is None
-
-
-def test_a_miniature_keeps_the_images_values_and_knows_its_noise(make_problem, generator):
+def test_binning_keeps_the_images_values_and_knows_its_noise(make_problem, generator):
     def blob(width):
         """exp(-r²/2s²) with s = width/8, and its projection."""
         profile = (-32 * ((torch.arange(width) - (width - 1) / 2) / width).square()).exp()
@@ -103,7 +95,7 @@ def test_a_miniature_keeps_the_images_values_and_knows_its_noise(make_problem, g
 
     rows = blob(96)[1] + 0.2 * torch.randn(500, 96, generator=generator)
     full = Observations(make_problem(rows, 0.2), torch.arange(500))
-    small = miniature(full, 10)
+    small = binned(full, 10)
     assert small.width < 48
     image, projection = blob(small.width)
     assert float((small.layers()[:, 0] - projection).std()) == pytest.approx(small.problem.sigma, rel=0.05)

@@ -7,10 +7,11 @@ import torch
 import tomokit
 from tomokit.metrics import aligned_psnr, angle_errors
 from tomokit.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from tomokit_likelihood.model.candidates import Candidates
-from tomokit_likelihood.model.classes import JointClasses, drawn
-from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.observations import Observations
+from tomokit_likelihood.models.candidates import Candidates
+from tomokit_likelihood.models.marginal import JointClasses
+from tomokit_likelihood.effects.classes import drawn
+from tomokit_likelihood.models.templates import Templates
+from tomokit_likelihood.models.observations import Observations
 
 
 def mixture(seed, counts, mass):
@@ -58,7 +59,7 @@ def test_one_object_makes_one_class(seed):
 def test_the_joint_likelihood_is_the_shares_sum_of_the_classes_own(fold, make_problem, seed):
     problem = make_problem(mixture(seed, (40, 40), 1.0)[0], sigma=3.0)
     data = Observations.of(problem)
-    model = ForwardModel(data, 8, 48, 9.0, fold=fold)
+    model = Templates(data, 8, 48, 9.0, fold=fold)
     noise = torch.randn((4, *data.prior.shape), generator=problem.generator)
     candidates = Candidates.of(data.round_image + 0.2 * data.prior.sqrt() * noise)
     candidates.sides.normal_(0, 0.1, generator=problem.generator)

@@ -6,10 +6,9 @@ import pytest
 import torch
 
 from tomokit.numerics import conjugate_gradients
-from tomokit_likelihood.model.forward import ForwardModel
-from tomokit_likelihood.model.observations import Observations
-from tomokit_likelihood.options import MarchOptions
-from tomokit_likelihood.refining.given_prior import descend_in_rounds, given_prior
+from tomokit_likelihood.models.templates import Templates
+from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.final_priors import descend_in_rounds, given_prior
 from tomokit_linear.tv import TotalVariation
 
 SIZE, COUNT, SIGMA = 20, 60, 1.0
@@ -38,9 +37,9 @@ def test_tv_finds_the_ridge_solution(make_problem, noisy_disk, unit_prior):
 
 def test_march_finds_the_ridge_solution(make_problem, noisy_disk, unit_prior):
     data = Observations(make_problem(noisy_disk, SIGMA, prior=unit_prior), torch.arange(COUNT))
-    model = ForwardModel(data, math.inf, 2 * COUNT, SIGMA**2)
+    model = Templates(data, math.inf, 2 * COUNT, SIGMA**2)
     sums, counts, start = model.whitening(data.layers()), torch.ones(COUNT), 0 * model.prior.centre[None]
-    prior = given_prior(model, start, COUNT, MarchOptions(edges=False))
+    prior = given_prior(model, start, COUNT, edges=False)
     found = descend_in_rounds(model, start, sums, counts, prior, 50)
 
     jacobian, render = model.jacobian(start), model.band.render

@@ -10,7 +10,6 @@ from click.testing import CliRunner
 import tomokit
 from tomokit.cli import main
 from tomokit.storage.dataset import write_dataset
-from tomokit_likelihood.refining.given_prior import stack_notes
 
 
 class EmptyTop(tomokit.Prior):
@@ -59,10 +58,12 @@ def test_it_shapes_every_slice_of_a_volume(fan_degrees, fit, seed):
     assert max(top_share(image) for image in result.volume[5:11]) < 0.1
 
 
-def test_a_stack_says_that_its_angles_were_found_without_it(make_problem):
-    layers, prior = torch.ones(8, 2, 16), EmptyTop()
-    assert "found without it" in stack_notes(make_problem(layers, prior=prior))[0].reason
-    assert not stack_notes(make_problem(layers)) and not stack_notes(make_problem(layers[:, :1], prior=prior))
+@pytest.mark.parametrize(("rows", "prior", "says"), [(2, EmptyTop, True), (2, None, False), (1, EmptyTop, False)])
+def test_a_stack_says_that_its_angles_were_found_without_it(rows, prior, says):
+    scans = [tomokit.simulate(name, size=16, count=40, distribution="uniform") for name in ("demo", "chest")[:rows]]
+    frames = np.stack([tomokit.project(each.truth.image, scans[0].truth.angles) for each in scans], axis=1)
+    result = tomokit.reconstruct(frames, prior=prior, assess=False, classes=1, options={"effort": 0.1})
+    assert any("found without it" in finding.reason for finding in result.findings) == says
 
 
 def test_the_verdict_is_made_without_it(seed):

@@ -59,7 +59,7 @@ class Problem:
     """Whether the projections may still be off centre: find out, no, or each by its own amount."""
 
     fixed: frozenset[str] = frozenset()
-    """What the user has ruled out of "down", "slants", "nods", "scales" and "gains". Those are the same in all frames."""
+    """What the user has ruled out of "down", "slants", "nods", "scales" and "gains". They are alike in all frames."""
 
     instrument: Instrument = field(default_factory=Instrument)
     """The beam, the detector's response and the noise model with which the layers were measured."""

@@ -31,6 +31,7 @@ WORST_SHARES = (0.04, 0.2)  # A new class begins with so many of the rows that f
 FRESH_STARTS, HEATS = 6, 5  # The winner of each heat goes on to a finer band.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 NEGLIGIBLE = 0.1  # Nats for each row. A second image gains about so much from noise that is not quite Gaussian.
+ALIKE = 0.003  # And it takes up this share of the spread from stripes or drift, which make one object look like two.
 COVERING_ROWS = 300  # Fewer may leave a gap by chance.
 SURE = 0.95
 MOST_ROUNDS, SETTLED = 3, 0.05  # The searches end once so few rows change their class.
@@ -165,7 +166,7 @@ def _divided(solutions: list[Solution], insist: bool, search: Search) -> list[So
         ours, theirs = (
             -each.scores(held_out, stage).logsumexp(0) for each in (trial, _best([*simpler], training, stage))
         )
-        return prefer(ours + NEGLIGIBLE, theirs)
+        return prefer(ours + NEGLIGIBLE + ALIKE * data.spread / (2 * data.annealed(stage.temperature)), theirs)
 
     trial = _with_one_more(division, training)
     if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division)):

@@ -187,7 +187,7 @@ class Solution:
         model = Templates(self.data, cycles, schedule.grid_bins(min(cycles, self.data.diameter / 2), 3), variance)
         grid = Grid(data, model, self.candidates, self.angle_model)
         sums, counts = map(torch.stack, zip(*(Posterior.of(fold, grid).statistics() for fold in folds), strict=True))
-        images = solve(model, sums.sum(0) - sums, counts.sum(0) - counts, about=grid.coordinates)
+        images = solve(model, sums.sum(0) - sums, counts.sum(0) - counts, steps=3 * ITERATIONS, about=grid.coordinates)
         costs = [
             Posterior.of(
                 fold, Grid(fold, model, replace(self.candidates[:1], spectra=spectra[None]), self.angle_model)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -14,8 +15,9 @@ from tomokit_likelihood.engine.fit import Gaussian, Linearisation
 FREEDOM = 4  # Of Student's t: a few of the given angles may be far out.
 LEAST_SPREAD = math.radians(0.01)
 ROUGH = math.radians(5)  # Their spread as a coarse fit takes it, unless it is given.
-NEIGHBOURS = 12  # A bend is a mean over about so many frames, and at least 2% of them.
-LEAST_MODEL_ERROR = 0.02  # No projector is exact, and beside a missing wedge that is enough to stretch all angles.
+MOST_TERMS, FRAMES_FOR_A_TERM = 12, 12  # Of the polynomial that a bend is.
+WEDGE = math.radians(15)  # Beside so wide a gap, the least fault of a model stretches all angles.
+LEAST_MODEL_ERROR = 0.02  # No projector is exact.
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class RecordedAngles:
 
     @classmethod
     def of(cls, problem: Problem, rows: Tensor | slice = slice(None)) -> Self | None:
-        return None if problem.rough_angles is None else cls(problem.rough_angles[rows], problem.angle_spread)
+        given = None if problem.rough_angles is None else problem.rough_angles[rows]
+        return None if given is None or not given.isfinite().any() else cls(given, problem.angle_spread)
 
     def log_prior(self, grid: Tensor) -> Tensor:
         """(rows, bins), over an even `grid` of angles."""
@@ -49,7 +52,8 @@ class RecordedAngles:
             FREEDOM + 1
         )
         precisions = (1 / variances).nan_to_num(math.pi**-2)
-        firmness = ((linear.model_error * speeds).sum() / speeds.sum()).clamp_min(LEAST_MODEL_ERROR) / errors.square()
+        least = 1.0 if self._arc.max() < math.pi - WEDGE else LEAST_MODEL_ERROR
+        firmness = ((linear.model_error * speeds).sum() / speeds.sum()).clamp_min(least) / errors.square()
         pulls = precisions * wrap(self.given - angles).nan_to_num() - firmness * self._bend(wrap(angles - self.given))
         prior = Gaussian(angles + pulls / (precisions + firmness), (precisions + firmness).rsqrt())
         return replace(linear, priors=linear.priors | {"angles": prior})
@@ -61,13 +65,25 @@ class RecordedAngles:
         return max(float((weights * (squares - errors.square())).nansum() / weights.sum()), 0.0) ** 0.5
 
     def _bend(self, gaps: Tensor) -> Tensor:
-        """(rows,): the mean of the `gaps` among each frame's neighbours in angle, less what chance gives it."""
-        known, order = gaps.isfinite(), self.given.nan_to_num(math.inf).argsort()
-        if not known.any():
-            return torch.zeros_like(gaps)
-        order, limit = order[: int(known.sum())], 5 * gaps.abs().nanmedian()
-        count, bend = min(len(order), max(NEIGHBOURS, len(order) // 50)), torch.zeros_like(gaps)
-        means = gaps[order].clamp(-limit, limit).unfold(0, count, 1).mean(1)
-        means = means[(torch.arange(len(order), device=gaps.device) - count // 2).clamp(0, len(means) - 1)]
-        chance = (gaps[order].clamp(-limit, limit) - means).square().mean() / count
-        return bend.index_copy(0, order, means * (1 - (chance / (means.square().mean() + 1e-30)).sqrt()).clamp_min(0))
+        """(rows,): the smooth part of the `gaps`, less what chance gives it."""
+        known, basis = self.given.isfinite(), self._polynomials
+        limit = 5 * (gaps - gaps.nanmedian()).abs().nanmedian()
+        gaps = (gaps - gaps.nanmedian()).clamp(-2 * limit, 2 * limit)[known] + gaps.nanmedian()
+        bend = basis @ (basis.T @ gaps)
+        chance = (gaps - bend).square().mean() * basis.shape[1]
+        share = (1 - (chance / (bend.square().sum() + 1e-30)).sqrt()).clamp_min(0)
+        return torch.zeros_like(self.given).masked_scatter(known, share * bend)
+
+    @cached_property
+    def _arc(self) -> Tensor:
+        """The angles that are known, counted from the end of their widest gap."""
+        given = self.given[self.given.isfinite()] % math.tau
+        ranked = given.sort().values
+        return (given - ranked[ranked.diff(prepend=ranked[-1:] - math.tau).argmax()]) % math.tau
+
+    @cached_property
+    def _polynomials(self) -> Tensor:
+        """(known rows, any), orthonormal."""
+        degrees = torch.arange(min(MOST_TERMS, 1 + len(self._arc) // FRAMES_FOR_A_TERM), device=self.given.device)
+        places = (2 * self._arc / self._arc.max().clamp_min(1e-6) - 1).clamp(-1, 1)
+        return torch.linalg.qr((places.acos()[:, None] * degrees).cos()).Q
