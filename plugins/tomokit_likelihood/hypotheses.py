@@ -7,12 +7,14 @@ model with the one before it, and at last with each model that lacks one of its 
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
+from torch import Tensor
+
 from tomokit_likelihood import schedule
 from tomokit_likelihood.effects.instrument import CALIBRATIONS
 from tomokit_likelihood.effects.noise import with_likeliest_noise
 from tomokit_likelihood.engine.holdout import SHARE
 from tomokit_likelihood.models.observations import Departures, Observations
-from tomokit_likelihood.models.sinogram import mean_rows, shared_values
+from tomokit_likelihood.models.sinogram import mean_rows
 from tomokit_likelihood.models.solution import ITERATIONS, Solution
 from tomokit_likelihood.motions import MOTIONS
 from tomokit_likelihood.motions.centroids import about_the_axis, centred
@@ -33,71 +35,52 @@ def with_effects(solution: Solution, search: Search | None, report: Callable[[fl
     present = [
         name
         for name, each in CALIBRATIONS.items()
-        if each.is_required(instrument) or (each.is_optional(instrument) and each.values(solution.problem).any())
+        if each.is_required(instrument) or (each.is_optional(instrument) and _values(solution, name).any())
     ]
     searched = _in_the_likelier_sense(_on_its_axis(replace(solution, calibrations=tuple(present))))
     solution = _without_negligible(searched.fitted(), MOTIONS) if searched.effects else searched
-    strays = len(solution.posterior.data) - len(solution.posterior.inliers()) > 1 + STRAYS * len(
-        solution.posterior.data
-    )
+    has_strays = _has_strays(solution)
     for attempt in range(ROUNDS):
         report(attempt / ROUNDS, solution)
-        # Misjudged noise looks like any other effect, so it comes first.
-        before, solution = solution, with_likeliest_noise(solution)
-        solution = _with_hinted_effects(solution) if solution is before else solution
-        _log("round", solution)
-        if search is not None and (strays or _was_misled(searched, solution)):
-            strays, searched = False, _searched_again(solution, search)
+        effects, solution = solution.effects, with_likeliest_noise(solution)
+        # An image that was found in misjudged noise hints at every effect, so a new search comes first.
+        if search is None or not _was_misled(searched, solution):
+            solution = _with_hinted_effects(solution)
+        if search is not None and (has_strays or _was_misled(searched, solution)):
+            has_strays, searched = False, _searched_again(solution, search)
             found = searched.fitted() if searched.effects else searched
-            _log("fresh", found)
-            if solution.is_preferred_to(found, by_sector=False):
-                searched = solution
-            else:
-                solution = found
-        elif solution is before:
+            searched, solution = (solution, solution) if solution.beats(found) else (searched, found)
+        elif solution.effects == effects:
             break
-    solution = _pruned(solution, search)
+    effects, solution = solution.effects, _pruned(solution)
+    solution = solution if solution.effects == effects else with_likeliest_noise(solution)
     report(1.0, solution)
     return solution.placed()
 
 
-def _pruned(solution: Solution, search: Search | None) -> Solution:
+def _pruned(solution: Solution) -> Solution:
     """Without each effect that does not earn its place. Motions go first, since they can mimic most else."""
     solution = _without_negligible(solution, MOTIONS)
     for name in _optional(solution)[::-1]:
         solution = solution if name in MOTIONS else _without_negligible(solution, CALIBRATIONS)
         if name in solution.effects:
-            simpler = without(solution, name).fitted()
-            if name == "across" and search is not None and not simpler.is_explained and not solution.is_explained:
-                # Where an object stands may be all that tells its angle, and centring had thrown that away.
-                simpler = _better(simpler, _searched_again(simpler, search).fitted())
+            simpler = _without(solution, name).fitted()
             solution = solution if solution.is_preferred_to(simpler) else simpler
-            _log("pruned " + name, solution)
     return solution
 
 
-def _log(words, solution):
-    import os
-    import time
-
-    if os.environ.get("LOG"):
-        print(
-            f"   {time.process_time():.1f} {words}",
-            {k: round(m.spread, 3) for k, m in solution.data.motions.items()},
-            {k: v.numpy().round(3) for k, v in shared_values(solution.data, solution.calibrations).items()},
-            f"axis {solution.data.axis:.2f} misfit {solution.posterior.typical / solution.problem.sigma**2:.3f}",
-            solution.problem.instrument.noise and solution.problem.instrument.noise.name,
-            solution.is_explained,
-        )
-
-
-def without(solution: Solution, name: str) -> Solution:
+def _without(solution: Solution, name: str) -> Solution:
     data = replace(solution.data, motions={key: each for key, each in solution.data.motions.items() if key != name})
     if name in solution.calibrations:
         calibration = CALIBRATIONS[name]
         data = data.through(calibration.at(data.problem, 0 * calibration.values(data.problem)))
         data = replace(data, axis=0.0) if name == "axis" else data
     return replace(solution, data=data, calibrations=tuple(each for each in solution.calibrations if each != name))
+
+
+def _values(solution: Solution, name: str) -> Tensor:
+    """Of a calibration, with any part of the axis that is undone in the data."""
+    return CALIBRATIONS[name].values(solution.problem) + (name == "axis") * solution.data.axis / 10
 
 
 def _optional(solution: Solution) -> list[str]:
@@ -117,7 +100,6 @@ def _with_hinted_effects(solution: Solution) -> Solution:
         return solution
     trial = replace(solution, data=solution.data.moving(motions), calibrations=(*solution.calibrations, *calibrations))
     trial = _without_negligible(trial.fitted(), MOTIONS)
-    _log("trial", trial)
     return trial if trial.is_preferred_to(solution) else solution
 
 
@@ -128,22 +110,16 @@ def _hinted_motions(solution: Solution, names: list[str]) -> dict[str, Departure
     own = solution.posterior_of(solution.posterior.data.moving(motions), solution.variance).own if names else {}
     for name, departures in motions.items():
         spread, score = MOTIONS[name].spread(own[name], departures.spread)
-        __import__("os").environ.get("LOG") and print(
-            "     hint", name, round(spread / MOTIONS[name].unit(problem), 3), round(score, 1)
-        )
         if score > HINT and MOTIONS[name].matters(problem, spread):
-            hinted[name] = departures
+            hinted[name] = replace(departures, spread=spread)
     return hinted
 
 
 def _hints_at(solution: Solution, names: list[str]) -> bool:
     """Whether one step takes any of these calibrations far from zero."""
     linear = mean_rows(solution.posterior, [*solution.calibrations, *names])
-    steps, errors = linear.step(ITERATIONS).shared, linear.covariance(ITERATIONS).diagonal().sqrt()
-    errors = dict(zip(steps, errors.split([len(each) for each in steps.values()]), strict=True))
-    __import__("os").environ.get("LOG") and print(
-        "     hint", {k: (steps[k].numpy().round(3), errors[k].numpy().round(3)) for k in names}
-    )
+    steps, deviations = linear.step(ITERATIONS).shared, linear.covariance(ITERATIONS).diagonal().sqrt()
+    errors = dict(zip(steps, deviations.split([len(each) for each in steps.values()]), strict=True))
     return any(
         (steps[name].abs() > HINT * errors[name]).any()
         and CALIBRATIONS[name].matters(solution.problem, steps[name].cpu())
@@ -157,11 +133,9 @@ def _without_negligible(solution: Solution, names: Collection[str]) -> Solution:
         if name in MOTIONS:
             matters = MOTIONS[name].matters(problem, data.motions[name].spread)
         else:
-            matters = CALIBRATIONS[name].matters(
-                problem, CALIBRATIONS[name].values(problem) + (name == "axis") * data.axis / 10
-            )
+            matters = CALIBRATIONS[name].matters(problem, _values(solution, name))
         if not matters:
-            solution = without(solution, name)
+            solution = _without(solution, name)
     return solution
 
 
@@ -180,7 +154,7 @@ def _on_its_axis(solution: Solution) -> Solution:
     free = "axis" in solution.problem.instrument.unknown
     solution = solution.refitted(about_the_axis(solution.data, solution.whole_posterior.angles, free))
     solution = replace(solution, calibrations=tuple(dict.fromkeys([*solution.calibrations, *["axis"] * free])))
-    return solution if MOTIONS["across"].is_allowed(solution.problem) else without(solution, "across")
+    return solution if MOTIONS["across"].is_allowed(solution.problem) else _without(solution, "across")
 
 
 def _in_the_likelier_sense(solution: Solution) -> Solution:
@@ -189,12 +163,13 @@ def _in_the_likelier_sense(solution: Solution) -> Solution:
     if not instrument.rays(solution.data.width, solution.problem.device)[0].any():
         return solution
     mirrored = solution.data.through(replace(instrument, clockwise=not instrument.clockwise))
-    return _better(solution.fitted(), replace(solution, data=mirrored).fitted())
+    solution, other = solution.fitted(), replace(solution, data=mirrored).fitted()
+    return other if other.beats(solution) else solution
 
 
-def _better(first: Solution, second: Solution) -> Solution:
-    ours, theirs = first.held_out_costs(second)
-    return first if ours.sum() <= theirs.sum() + 5 else second
+def _has_strays(solution: Solution) -> bool:
+    rows = len(solution.posterior.data)
+    return rows - len(solution.posterior.inliers()) > 1 + STRAYS * rows
 
 
 def _was_misled(searched: Solution, present: Solution) -> bool:

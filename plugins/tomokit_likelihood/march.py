@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ FAINTEST = 8  # A sum of rows that calls for so many times the frames that there
 
 STEEP = math.radians(5)  # A proposed slant that is smaller and wrong is undone by the fit itself.
 
+OVERRULED = Finding("reliable", "The given angles do not explain the projections, so they served only as a start.")
 UNUSED_PRIOR = Finding(
     "reliable", "The prior shapes the slices of the volume. The angles of a stack are found without it."
 )
@@ -73,18 +75,17 @@ class _Run:
         self.search = Search(problem, options, self.progress.searching)
         self.refining = options.model_copy(update={"effort": max(options.effort, LEAST_REFINING_EFFORT)})
         self.state: State = monitor.resumed() or {}
-        self.searches = 0
+        self.searches, self.rows = 0, Observations.of(problem)
         # A start's image and shifts refer to the layers as they are.
         framed = start is not None and (start.image is not None or start.shifts is not None)
         self.measured = replace(problem, raw=None) if framed or problem.raw is None else problem.raw
 
     def objects(self) -> Estimate:
-        solution = best_start(map(self.solution, self.copies()))
-        solutions = each_object(solution, self.problem, self.search, self.explained)
-        if not (solutions[1:] or solution.is_explained) and (
-            estimate := self.deforming(solution, solution.whole_posterior.angles)
-        ):
+        solution = best_start(chain.from_iterable(map(self.solutions, self.copies())))
+        may_deform = (self.problem.classes or 1) == 1 and not solution.is_explained
+        if may_deform and (estimate := self.deforming(solution, solution.whole_posterior.angles)):
             return estimate
+        solutions = each_object(solution, self.problem, self.search, self.explained)
         shares = (self.progress.share(place, len(solutions)) for place in range(len(solutions)))
         results = [refined(oriented(each), self.refining, share) for each, share in zip(solutions, shares, strict=True)]
         first, *others = map(_estimate, reassigned(results) if results[1:] else results, solutions)
@@ -97,12 +98,9 @@ class _Run:
             return estimate
         estimate = coarse.sharpened(self.refining.effort).estimate()
         # Many frames that fit no view may show a second object, which only the layers can tell.
-        if (
-            self.problem.classes is None
-            and estimate.angles is not None
-            and int(estimate.angles.isnan().sum()) >= FEWEST_ROWS
-        ):
-            return objects if (objects := self.objects()).others else estimate
+        strays = 0 if estimate.angles is None else int(estimate.angles.isnan().sum())
+        if self.problem.classes is None and strays >= FEWEST_ROWS and (objects := self.objects()).others:
+            return objects
         return estimate
 
     def deforming(self, solution: Solution, angles: Tensor) -> Estimate | None:
@@ -111,39 +109,49 @@ class _Run:
         if (found := chained(solution, layers, angles)) is None:
             return None
         data = replace(solution.data, problem=replace(solution.problem, layers=layers[:, :1]))
-        return _estimate(
-            at_angles(replace(solution, data=data), found, self.refining), replace(solution, findings=(NOT_RIGID,))
-        )
+        solution = replace(solution, data=data, findings=(NOT_RIGID,))
+        return _estimate(at_angles(solution, found, self.refining), solution)
 
     def volumes(self) -> Iterator[VolumeSolution]:
-        """From the sum over the rows, which is quickest to search and least upset by a cone or a wobble; from the
-        layers; and from the frames as they were measured, if preparation proposed to turn or lift them."""
-        problem, effort = self.measured, self.refining.effort
+        """From each sinogram that could lead to the frames' poses, the likeliest first.
+
+        The sum over the rows is quickest to search, and least upset by a cone or a wobble. The layers say more.
+        Both rest on the slant that preparation proposed, and the layers of the frames as they were measured do not.
+        """
+        problem, effort, given = self.measured, self.refining.effort, self.measured.rough_angles is not None
         assert problem.stack is not None
-        rows = Observations.of(summed(problem))
-        promising = problem.rough_angles is not None or rows_needed(rows) < FAINTEST * len(rows)
-        for sinograms in [rows.problem] * promising + [problem] * (problem.rough_angles is None):
-            solution = oriented(self.solution(sinograms))
-            yield VolumeSolution.of(problem, solution, effort)
+        total = replace(self.rows, problem=summed(problem))
+        if given or rows_needed(total) < FAINTEST * len(total):
+            yield VolumeSolution.of(problem, oriented(next(self.solutions(total.problem))), effort)
+        if not given:
+            yield VolumeSolution.of(problem, oriented(best_start(self.solutions(problem))), effort)
         if problem.stack.slants.abs().max() > STEEP and "slants" not in problem.fixed:
-            solution = self.solution(replace(problem, layers=problem.stack.mixing @ problem.stack.measured))
-            yield VolumeSolution.of(problem, oriented(solution), effort, aligned=False)
+            unturned = replace(problem, layers=problem.stack.mixing @ problem.stack.measured)
+            yield VolumeSolution.of(problem, oriented(next(self.solutions(unturned))), effort, aligned=False)
 
     def copies(self) -> list[Problem]:
         """The projections as they were measured. An object that overhangs is first tried about the proposed axis."""
         proposed = self.measured is self.problem.raw and any(self.problem.instrument.sampling.unseen)
         return [replace(self.problem, raw=None)] * proposed + [self.measured]
 
-    def solution(self, problem: Problem) -> Solution:
+    def solutions(self, problem: Problem) -> Iterator[Solution]:
+        """From the rows as they stand, and from the rows centred on their centroids, the likelier first.
+
+        Centring makes a search independent of the axis. But where an object stands may be all that tells its angle.
+        """
         # A symmetry is imposed only once the object's centre is known.
-        data = Observations.of(replace(problem, layers=problem.layers[:, :MOST_LAYERS], symmetry=None))
-        # Where preparation could tell the centroids, they make the first search independent of the axis.
-        sampling, off_centre = problem.instrument.sampling, "axis" in problem.instrument.unknown
-        if not any(sampling.unseen) and (problem.shifts == "each" or (sampling.raw and off_centre)):
-            data = centred(data)
+        layers, sampling = problem.layers[:, :MOST_LAYERS], problem.instrument.sampling
+        data = replace(self.rows, problem=replace(problem, layers=layers, symmetry=None))
+        movable = not any(sampling.unseen) and (problem.shifts != "none" or "axis" in problem.instrument.unknown)
+        centring = movable and (problem.shifts == "each" or sampling.raw)
+        yield (first := self.solution(centred(data) if centring else data))
+        if movable and problem.shifts != "each" and self.start is None:
+            yield self.solution(replace(data, axis=first.data.axis) if centring else centred(data))
+
+    def solution(self, data: Observations) -> Solution:
         self.progress.begin(data)
         if self.start is not None:
-            return self.explained(self.search.started(data, self.start), self.progress.calibrating)
+            return self.started(data, self.start)
         label, self.searches = f"{self.searches}.", self.searches + 1
         if saved := {key.removeprefix(label): value for key, value in self.state.items() if key.startswith(label)}:
             solution = Solution.restored(data, self.search.angle_model, saved)
@@ -152,6 +160,15 @@ class _Run:
             self.state = self.state | {label + key: value for key, value in solution.state().items()}
             self.progress.monitor.checkpoint(self.state.copy)
         return self.explained(solution, self.progress.calibrating)
+
+    def started(self, data: Observations, start: Estimate) -> Solution:
+        """Given angles are a hypothesis too. Only a model that explains the rows without them overrules them."""
+        solution = self.explained(self.search.started(data, start), self.progress.calibrating)
+        if data.problem.rough_angles is None or solution.is_explained:
+            return solution
+        blind = replace(data, problem=replace(data.problem, rough_angles=None))
+        free = replace(self.explained(self.search.started(blind, start)), findings=(OVERRULED,))
+        return free if free.is_explained and free.is_preferred_to(solution) else solution
 
     def explained(self, solution: Solution, report: Callable[[float, Solution], None] = lambda *_: None) -> Solution:
         search = self.search if self.start is None else None

@@ -21,6 +21,7 @@ from tomokit_likelihood.models.final_priors import (
 )
 from tomokit_likelihood.models.images import from_angles
 from tomokit_likelihood.models.marginal import Marginal
+from tomokit_likelihood.models.moments import exact_angles
 from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.models.posterior import Grid, Posterior
 from tomokit_likelihood.models.sinogram import SAMPLES, Rows, observed_at
@@ -90,8 +91,7 @@ def placed(data: Observations, model: Templates, candidates: Candidates) -> tupl
     problem = data.problem
     posterior = Posterior.of(data, grid := Grid(data, model, candidates, problem.angle_model))
     is_path = problem.ordered and 2 * len(data) >= len(problem.layers)
-    moved = data.at({name: own.centre for name, own in posterior.own.items()})
-    return moved, followed(data, grid) if is_path else posterior.angles
+    return posterior.moved(), followed(data, grid) if is_path else posterior.angles
 
 
 def _with_angles_summed(solution: Solution, data: Observations, options: MarchOptions, report: Report) -> Refined:
@@ -181,6 +181,11 @@ def _with_angles_fitted(solution: Solution, data: Observations, options: MarchOp
 
     data, angles = replace(some, order=data.order), starts[0][1]
     model = _fine_model(data, schedule.JOINT[-1], variance)
+    if (exact := exact_angles(data, angles)) is not None:
+        rows = Rows(data, model, held=True)
+        unknowns = fit(rows.linearised, rows.unknowns(candidates.spectra, exact), *stage.newton(options.effort))
+        rows = replace(rows, model=_fine_model(data, stage, rows.variance(unknowns)))
+        return _finished(rows, replace(candidates, spectra=unknowns.image), exact, options)
     if len(data) > len(some):
         others, more = placed(replace(data, order=data.order[len(some) :]), model, candidates)
         data, angles = replace(others, order=data.order), torch.cat([angles, more])
@@ -230,8 +235,9 @@ def _finished(whole: Rows, candidates: Candidates, angles: Tensor, options: Marc
     prior = given or (validated_prior(model, unknowns.image, *rows.statistics(unknowns)) if options.edges else None)
     if prior is None and (rows.held or len(data) > COARSE_ROWS):
         unknowns = fit(rows.linearised, unknowns, steps, iterations)
-    for some in rounds(prior, iterations) * steps if prior else ():
-        unknowns = fit(replace(rows, penalty=near(prior, unknowns.image)).linearised, unknowns, 1, some)
+    elif prior is not None:
+        for some in rounds(prior, iterations) * steps:
+            unknowns = fit(replace(rows, penalty=near(prior, unknowns.image)).linearised, unknowns, 1, some)
     angles, spectra = torch.cat([unknowns.own["angles"], angles[FINE_ROWS:]]), unknowns.image
     has_prior = given or (options.edges and model.whitening.layers == 1)
     if has_prior and has_wedge(histogram(equivalent_angles(angles, data.symmetry), 360)):

@@ -19,7 +19,7 @@ ASYMMETRY = 0.2  # The random part's size, against the prior's: small, so that t
 GRAPH_SOLVER = "glt"
 GRAPH_ROWS = 1000
 NEIGHBOURS = (4, 7, 12)
-TURNS = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
+TURNS: tuple[float, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # How far frames in sequence may turn in all.
 
 
 def random_starts(data: Observations, model: Templates, count: int) -> Candidates:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Self
 
 import torch
@@ -13,6 +13,7 @@ from tomokit.numerics import histogram, shift, wrap
 from tomokit_likelihood import schedule
 from tomokit_likelihood.engine.fit import Linearisation, Unknowns, fit
 from tomokit_likelihood.engine.holdout import prefer
+from tomokit_likelihood.engine.search import GAIN
 from tomokit_likelihood.models.candidates import fitted_pmf
 from tomokit_likelihood.models.images import from_angles
 from tomokit_likelihood.models.observations import Departures, Observations
@@ -22,6 +23,7 @@ from tomokit_likelihood.models.spectrum import NOISE_SLACK
 from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.models.volume import MEANS, Frames, resized
 from tomokit_likelihood.motions import MOTIONS
+from tomokit_likelihood.motions.motion import LOGARITHMS
 from tomokit_likelihood.motions.smooth import smoothed
 from tomokit_likelihood.refinement import ELSEWHERE
 
@@ -31,6 +33,7 @@ HELD_OUT_ITERATIONS = 5
 UNEXPLAINED = 0.02  # The share of the frames' differences that a right coarse volume may leave.
 PLACES = 120  # The angles at which a frame is tried that may be lost.
 ALL_ROUND = 0.5  # The length of the views' mean direction. It is 0.64 for half a turn.
+SLANTS = (0.1, 0.04)  # Radians to each side, for one parabola after another.
 NEGLIGIBLE = 2.5e-3  # Pixels or radians.
 FOREIGN = 8  # A frame's misfit is taken as the mean of only so many squares, since a model's errors do not average out.
 
@@ -66,41 +69,40 @@ class VolumeSolution:
 
         Unless `aligned`, it starts from the frames as they were measured, and not from preparation's proposal.
         """
-        problem, data = problem.through(solution.problem.instrument), solution.data
+        data = solution.data
+        problem = replace(problem.through(data.problem.instrument), rough_angles=data.problem.rough_angles)
         assert problem.stack is not None
-        stack, rest, unknown = problem.stack, problem.layers.new_zeros(len(problem.layers)), problem.instrument.unknown
-        angles = data.distributed(data.scatter(solution.first_angles()))
+        stack, angles = problem.stack, data.distributed(data.scatter(solution.first_angles()))
         own = {"angles": angles, **{name: motion.values for name, motion in data.motions.items()}}
         own |= {"down": stack.heights} if aligned and stack.heights.any() and "down" not in problem.fixed else {}
-        shared = {"axis": data.axis, "slant": float(stack.slants.mean()) * aligned, "beam": _tangent(problem), "nod": 0}
+        slant, tangent = float(stack.slants.mean()) * aligned, _tangent(problem)
         # From one side only, a nod that all frames share is nearly the same as a tilt of the volume.
         all_round = bool(torch.hypot(angles.cos().mean(), angles.sin().mean()) < ALL_ROUND)
-        opens = {
-            "axis": "axis" in unknown,
-            "slant": "slants" not in problem.fixed,
-            "nod": "nods" not in problem.fixed and all_round,
+        numbers = {
+            "axis": (data.axis, "axis" in problem.instrument.unknown),
+            "slant": (slant, "slants" not in problem.fixed),
+            "nod": (0.0, "nods" not in problem.fixed and all_round),
+            "beam": (tangent, bool(tangent) and len(problem.instrument.beam_parameters) == 1),
         }
-        opens["beam"] = len(problem.instrument.beam_parameters) == 1 and bool(shared["beam"])
+        shared = {name: angles.new_tensor([value]) for name, (value, _) in numbers.items()}
+        free = frozenset([*own, *(name for name, (_, is_free) in numbers.items() if is_free)])
 
         _, rows, width = stack.frames.shape
-        steepest = abs(shared["beam"]) * rows / width + abs(math.sin(shared["slant"]))
-        frames = Frames(
-            problem, min(COARSE_WIDTH, _fine_width(problem)), min(width, 1.25 * data.diameter + 2), steepest
-        )
-        shared = {name: rest.new_tensor([value]) for name, value in shared.items()}
-        free = frozenset([*own, *(name for name in opens if opens[name])])
-        self = cls(solution, frames, Unknowns(rest.new_zeros(1, *frames.shape), own, shared), free)._with_volume()
-        self = self._with_tested_motions()._fitted(schedule.PLACING, effort)._reassigned()
-        self = replace(self, unknowns=frames.confined(self.unknowns))._fitted(schedule.PLACING, effort)
-        return self._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
+        diameter, steepest = min(width, 1.25 * data.diameter + 2), abs(tangent) * rows / width + abs(math.sin(slant))
+        frames = Frames(problem, min(COARSE_WIDTH, _fine_width(problem)), diameter, steepest)
+        found = cls(solution, frames, Unknowns(angles.new_zeros(1, *frames.shape), own, shared), free)._with_volume()
+        found = found._with_tested_motions()._fitted(schedule.PLACING, effort)._reassigned()
+        found = found._at_its_best_slant() if "slant" in free and not all_round else found
+        found = replace(found, unknowns=frames.confined(found.unknowns))._fitted(schedule.PLACING, effort)
+        return found._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
 
     def sharpened(self, effort: float) -> Self:
         """On the fine grid."""
         frames = replace(self.frames, width=_fine_width(self.frames.problem))
         if frames.width == self.frames.width:
             return self
-        self = replace(self, frames=frames, unknowns=frames.confined(frames.regridded(self.unknowns)))
-        return self._with_volume()._fitted(schedule.FINE_VOLUME, effort)
+        finer = replace(self, frames=frames, unknowns=frames.confined(frames.regridded(self.unknowns)))
+        return finer._with_volume()._fitted(schedule.FINE_VOLUME, effort)
 
     @cached_property
     def misfits(self) -> Tensor:
@@ -133,7 +135,10 @@ class VolumeSolution:
             angles = angles.masked_scatter(kept, smoothed(angles[kept], kept.nonzero()[:, 0]))
         angles = torch.where(kept, angles % math.tau, math.nan)
 
-        gains = unknowns.own["gains"].exp() if "gains" in unknowns.own else None
+        # The frames tell only the ratios of their scales and gains.
+        scales, gains = (
+            None if (each := unknowns.own.get(name)) is None else (each - each.mean()).exp() for name in LOGARITHMS
+        )
         layers = problem.layers if gains is None else problem.layers / gains[:, None, None]
         layers = layers + self.frames.stack.mixing @ self._flattening(geometry)
         flat = replace(
@@ -155,7 +160,7 @@ class VolumeSolution:
             heights=present(geometry.down),
             slants=present(geometry.slants),
             nods=present(geometry.nods),
-            scales=geometry.scales if "scales" in unknowns.own else None,
+            scales=scales,
             gains=gains,
             flattened=layers,
             rivals=solution.rivals if len(solution.rivals) else None,
@@ -172,21 +177,8 @@ class VolumeSolution:
         return replace(self, unknowns=replace(self.unknowns, image=self.unknowns.image + step.image))
 
     def _fitted(self, stage: schedule.Stage, effort: float) -> Self:
-        self = replace(
-            self, unknowns=fit(partial(self.frames.linearised, free=self.free), self.unknowns, *stage.newton(effort))
-        )
-        import os
-        import time
-
-        if os.environ.get("LOG"):
-            print(
-                f"   {time.process_time():.1f} volume {self.frames.shape}",
-                {k: round(float(v.std()), 3) for k, v in self.unknowns.own.items()},
-                {k: round(float(v), 3) for k, v in self.unknowns.shared.items()},
-                float(self.misfits.median() / self.frames.noise.mean()),
-                self.unexplained,
-            )
-        return self
+        linearised = partial(self.frames.linearised, free=self.free)
+        return replace(self, unknowns=fit(linearised, self.unknowns, *stage.newton(effort)))
 
     def _with_tested_motions(self) -> Self:
         """With the motions that help to predict held-out frames, of those that it has and those that it lacks."""
@@ -206,7 +198,7 @@ class VolumeSolution:
         return replace(self, unknowns=replace(old, own=kept), free=self.free - own.keys() | kept.keys())
 
     def _without_negligible(self) -> Self:
-        """Of what all frames share. A mean has to be twice as large as a spread, since the volume takes up most of it."""
+        """Of what all frames share. The volume takes up most of that, so it counts half as much as a spread."""
         problem, shared = self.frames.problem, dict(self.unknowns.shared)
         for name in self.free & MEANS.keys():
             if not MOTIONS[MEANS[name]].matters(problem, abs(float(shared[name])) / 2):
@@ -214,6 +206,28 @@ class VolumeSolution:
         return replace(
             self, unknowns=replace(self.unknowns, shared=shared), free=self.free & {*self.unknowns.own, *shared}
         )
+
+    def _at_its_best_slant(self) -> Self:
+        """Seen from one side, a slant is nearly a turn of the volume, which no linear step can follow far.
+
+        So the volume is made anew for a few slants, and parabolas through their costs lead to the least.
+        """
+
+        @cache
+        def trial(turn: float) -> tuple[float, Unknowns]:
+            unknowns = self.frames.slanted(replace(self.unknowns, image=0 * self.unknowns.image), turn)
+            linear = self.frames.linearised(unknowns, frozenset())
+            unknowns += linear.step(2 * FIRST_ITERATIONS)
+            return linear.cost(unknowns, linear.residuals_at(unknowns)), unknowns
+
+        turn = 0.0
+        for reach in SLANTS:
+            below, here, above = (trial(turn + side * reach)[0] for side in (-1, 0, 1))
+            step = reach * max(-2, min(2, (below - above) / max(2 * (below + above - 2 * here), 1e-9)))
+            if trial(turn + step)[0] > here - GAIN:
+                break
+            turn += step
+        return replace(self, unknowns=trial(turn)[1]) if turn else self
 
     def _reassigned(self) -> Self:
         """With each frame that fits far better from another side moved there."""
@@ -240,7 +254,9 @@ class VolumeSolution:
         That is the volume's projection about an upright axis and within the slices, less that at the true poses.
         """
         frames, volume = self.frames, self.unknowns.image[0]
-        upright = Geometry.about_axis(geometry.angles, across=geometry.across)
+        upright = Geometry.about_axis(
+            geometry.angles, across=geometry.across, scales=geometry.scales.log().mean().exp()
+        )
         difference = frames.projection(upright)(volume) - frames.projection(geometry)(volume)
         return frames.ratio * resized(difference, *frames.stack.frames.shape[1:])
 

@@ -50,8 +50,8 @@ def test_symmetric_objects_are_named(subject, words, judged):
 
 def test_an_odd_symmetry_is_named_though_another_object_explains_it_exactly(seed):
     scan, truth = tomokit.simulate(phantom("pinwheel", 48, seed=0), size=48, count=1000, seed=seed)
-    # A search may end at either object. Three times the true angles lead to the one that has no symmetry.
-    result = tomokit.reconstruct(scan.frames[:], angles=3 * truth.angles, seed=seed)
+    # A search may end at either object. This one is 5-fold, so five times its angles show the one with no symmetry.
+    result = tomokit.reconstruct(scan.frames[:], angles=5 * truth.angles, seed=seed)
     assert result.verdict == "doubtful"
     assert says(result, "3-fold or 5-fold symmetry")
 

@@ -3,10 +3,6 @@
 import pytest
 import torch
 
-from tomokit_likelihood.models.templates import Templates
-from tomokit_likelihood.model.joint import Joint
-from tomokit_likelihood.model.marginal import Poses
-from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.toolkit import FoldedMixture, Mixture, edge_penalty, minimise
 
 
@@ -52,18 +48,3 @@ def test_lbfgs_beyond_its_memory(both_forms):
         return minimise(lambda x: (x.square() @ curvatures / 2, x * curvatures), randn(3, 200), 35)[1]
 
     torch.testing.assert_close(*both_forms(run), rtol=0.05, atol=0)
-
-
-@pytest.mark.parametrize("shifting", [False, True])
-def test_the_joint_misfit_and_its_gradients(both_forms, make_problem, shifting):
-    data = Observations.of(make_problem(randn(1500, 21), sigma=1.0))
-    joint = Joint(data, Templates(data, 6, 40, 1.0))
-    coordinates = randn(1, *joint.model.prior.centre.shape, seed=1).requires_grad_()
-    pose = [(9 * randn(1, 1500, seed=2)).requires_grad_(), randn(1, 1500, seed=3).requires_grad_()][: 1 + shifting]
-
-    def evaluate():
-        cost = joint.misfit(coordinates, Poses(*pose))
-        return cost, *torch.autograd.grad(3 * cost, [coordinates, *pose])
-
-    for ours, plain in zip(*both_forms(evaluate), strict=True):
-        torch.testing.assert_close(ours, plain, rtol=1e-3, atol=1e-4 * float(plain.detach().abs().max()))

@@ -9,17 +9,17 @@ from scipy import optimize
 
 import tomokit
 from tomokit.metrics import angle_errors
+from tomokit_likelihood.effects.deformation import tour
 from tomokit_likelihood.engine import mixture
-from tomokit_likelihood.models.candidates import Candidates
-from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.engine.lbfgs import minimise
-from tomokit_likelihood.models.images import solve
 from tomokit_likelihood.models.binning import binned, transferred
+from tomokit_likelihood.models.candidates import Candidates
+from tomokit_likelihood.models.images import solve
+from tomokit_likelihood.models.moments import consistent_angles
 from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.motions.smooth import follow, smoothed
 from tomokit_likelihood.refinement import has_wedge
-from tomokit_likelihood.models.moments import consistent_angles
-from tomokit_likelihood.effects.deformation import tour
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import torch
 import tomokit
 from tomokit.metrics import aligned_psnr, angle_errors
 from tomokit.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from tomokit_likelihood.effects.classes import drawn
 from tomokit_likelihood.models.candidates import Candidates
 from tomokit_likelihood.models.marginal import JointClasses
-from tomokit_likelihood.effects.classes import drawn
-from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.templates import Templates
 
 
 def mixture(seed, counts, mass):

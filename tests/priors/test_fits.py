@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from tomokit.numerics import conjugate_gradients
-from tomokit_likelihood.models.templates import Templates
-from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.models.final_priors import descend_in_rounds, given_prior
+from tomokit_likelihood.models.observations import Observations
+from tomokit_likelihood.models.templates import Templates
 from tomokit_linear.tv import TotalVariation
 
 SIZE, COUNT, SIGMA = 20, 60, 1.0

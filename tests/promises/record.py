@@ -24,6 +24,7 @@ from tomokit.storage.dataset import write_dataset
 PUBLIC_MODULES = (
     "tomokit",
     "tomokit.numerics",
+    "tomokit.operators",
     "tomokit.testing",
     "tomokit_likelihood.toolkit",
     "tomokit_filament.simulation",

@@ -133,10 +133,8 @@ def test_whole_frames_keep_to_their_device():
     scan, truth = tomokit.simulate(STACK | {"size": 20, "count": 24, "wobble_degrees": 2})
     settings = tomokit.configure({"angles": truth.angles, "effort": 0.05, "device": "cpu"})
     problem = tomokit.pose(tomokit.prepare(tomokit.read(scan)), settings)
-    layers, stack = (
-        problem.layers.numpy(),
-        {name: getattr(problem.stack, name).numpy() for name in ("frames", "mixing")},
-    )
+    layers = problem.layers.numpy()
+    stack = {name: each.numpy() for name, each in vars(problem.stack).items() if torch.is_tensor(each)}
     with strict_device() as device:
         basis = type(problem.representation)(layers.shape[-1], device)
         angles = torch.tensor(truth.angles, dtype=torch.float32, device=device)

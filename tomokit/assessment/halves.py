@@ -19,6 +19,7 @@ SECTORS, TAPER = 12, 0.05
 
 # A Gaussian prior alone, since an edge prior or the user's would draw the same edges in both halves' noise.
 REFINING = {"effort": 0.5, "edges": False}
+INVISIBLE = 1e-6  # Of the image's energy. On exact data the halves agree to their rounding, which is no yardstick.
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Halves:
         coverage = (rebin_pmf(pmf, half, fold=True) * half).clamp_max(1).repeat(2)
         spectra = self.spectra
         distance = ((self.whole - self.mean).seen_from(coverage).rings * spectra.frc.clamp_min(0).square()).sum()
-        return float(distance / (self.noise.seen_from(coverage).rings.sum() + spectra.unseen + 1e-30))
+        invisible = INVISIBLE * self.whole.rings.sum()
+        return float(distance / (self.noise.seen_from(coverage).rings.sum() + spectra.unseen + invisible + 1e-30))
 
 
 def parallel_views(problem: Problem, image: Tensor) -> Views:

@@ -95,7 +95,7 @@ class Instrument:
         """Whether `stabilise` and `expected` change nothing."""
         methods = () if self.noise is None else (type(self.noise).stabilise, type(self.noise).expected)
         plain = methods in ((), (NoiseModel.stabilise, NoiseModel.expected))
-        return self.sampling.mixed or (plain and not self.hardening)
+        return self.sampling.mixed or (plain and not self.hardening and self.noise_gain == 1)
 
     def respond(self, values: Tensor) -> Tensor:
         """Line integrals → what the detector makes of them."""

@@ -1,7 +1,7 @@
 """A stack's whole frames, for solvers that find more of each frame's pose than its angle and its shift."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -32,4 +32,5 @@ class Stack:
 
     def to(self, device: torch.device | str) -> Self:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return replace(self, **{name: value.to(device) for name, value in values.items() if torch.is_tensor(value)})
+        moved: dict[str, Any] = {name: value.to(device) for name, value in values.items() if torch.is_tensor(value)}
+        return replace(self, **moved)

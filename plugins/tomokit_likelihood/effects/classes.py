@@ -76,8 +76,7 @@ def reassigned(objects: list[Refined]) -> list[Refined]:
         data, model = replace(each.data, order=rows), weighted_model(each, variance)
         posterior = Posterior.of(data, Grid(data, model, each.candidates, data.problem.angle_model))
         scores.append(math.log(len(each.data)) - posterior.costs)
-        moved = data.at({name: own.centre for name, own in posterior.own.items()})
-        results.append(replace(each, data=moved, angles=posterior.angles))
+        results.append(replace(each, data=posterior.moved(), angles=posterior.angles))
     labels = torch.stack(scores).argmax(0)
     for label, (old, new) in enumerate(zip(objects, results, strict=True)):
         angles = new.angles.masked_scatter(owners == label, old.angles)

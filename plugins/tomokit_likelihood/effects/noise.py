@@ -35,12 +35,16 @@ def with_likeliest_noise(solution: Solution) -> Solution:
         )
 
     # A fit that had no image rests on the finest detail. If these residuals refute it, they are a misfit.
-    if old.sigma is None and not old.noise_costs(noise[1::2], templates[1::2]).isfinite().all():
+    if (
+        "noise" in old.unknown
+        and old.sigma is None
+        and not old.noise_costs(noise[1::2], templates[1::2]).isfinite().all()
+    ):
         return solution
     best, *others = (old.with_noise(model, (templates + noise)[::2], templates[::2]) for model in _models(problem))
     for other in others:
         best = other if is_preferred(other, best) else best
-    if best.noise is None and old.noise is None:
+    if best.noise is None and old.noise is None and old.noise_gain == 1:
         return solution
     instrument = old.with_noise(best.noise, templates + noise, templates)
     same = type(best.noise) is type(old.noise) and math.isclose(

@@ -10,6 +10,7 @@ from torch import Tensor
 BLOCKS = 32
 SIGNIFICANT = 2.0  # Standard errors.
 SHARE = 0.25
+STRAY = 8  # Median absolute deviations above the median.
 LEAST_GAIN = 5.0  # Nats. On exact data, even a gain from rounding is significant.
 
 
@@ -24,18 +25,19 @@ def prefer(costs: Tensor, others: Tensor, angles: Tensor | None = None, unexplai
     if angles is not None:
         gains = gains[(angles % math.pi).argsort()]
     blocks = torch.stack([block.sum() for block in gains.tensor_split(min(BLOCKS, len(gains)))])
-    __import__("os").environ.get("LOG") == "2" and print(
-        f"       gain {blocks.sum():.1f} ± {blocks.std() * math.sqrt(len(blocks)):.1f} of {unexplained * len(gains):.1f}"
-    )
     return bool(
         blocks.sum()
         > LEAST_GAIN + SHARE * unexplained * len(gains) + SIGNIFICANT * blocks.std() * math.sqrt(len(blocks))
     )
 
 
-def robust(costs: Tensor, freedom: float) -> Tensor:
-    """Gaussian costs of so many values each as under Student's distribution, so that no stray frame decides."""
-    return freedom * (costs.clamp_min(0) / freedom).log1p()
+def capped(costs: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """So that a frame which is a stray under both models, such as one of another object, speaks for neither."""
+    medians = [each.median() for each in (costs, others)]
+    cap = min(
+        median + STRAY * (each - median).abs().median() for each, median in zip((costs, others), medians, strict=True)
+    )
+    return costs.clamp_max(cap), others.clamp_max(cap)
 
 
 class Fitted(Protocol):

@@ -4,18 +4,24 @@ A projection's k-th moment is a trigonometric polynomial in θ, of degree k and 
 fit's image. They need no band, so sharp edges do not bend the angles, and they cannot learn sparse views by heart.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from tomokit import Operator
+from tomokit.numerics import wrap
 from tomokit_likelihood.engine.fit import Linearisation, Quadratic, Unknowns, fit
 from tomokit_likelihood.models.observations import Observations
 
 DEGREE = 6
 BEND_HARMONICS = 8
 STEPS, ITERATIONS = 10, 20
+EXACT = math.radians(0.15)
+CLEAN = 1e-5  # σ² against the data's spread. In more noise an image, which uses every mode, places the rows better.
+FEWEST, DENSE = 3 * DEGREE, 170  # Of the 180 degrees, how many hold a view.
+PLACES = 1440
 PRECISION = 1e-5  # The moments' error that the fit assumes, against their size. It only says when to stop.
 
 
@@ -28,8 +34,33 @@ def have_moments(data: Observations) -> bool:
     return parallel and data.seen == data.width and data.symmetry == 1
 
 
+def exact_angles(data: Observations, angles: Tensor) -> Tensor | None:
+    """(rows,): for clean views from few directions, the angles near `angles` that the moments alone fix, if they do."""
+    directions = len((angles % math.pi).rad2deg().floor().unique())
+    clean = data.problem.sigma**2 < CLEAN * data.spread and have_moments(data) and data.problem.rough_angles is None
+    if not (clean and FEWEST <= directions < DENSE and len(angles) == len(data)):
+        return None
+    model, unknowns = _fitted(data, angles)
+    model, unknowns = _fitted(data, model.nearest(unknowns))
+    linear = model.linearised(unknowns)
+    # How far the angles move if the moments are disturbed by as much as they now miss.
+    noise = torch.randn(linear.residuals.shape, generator=data.problem.generator, device=angles.device).double()
+    errors = replace(linear, residuals=linear.residuals.std() * noise).step(2 * ITERATIONS).own["angles"]
+    found = angles + wrap(model.angles(unknowns) - angles)
+    return (
+        found.float() - (found - angles).mean().float()
+        if errors.std() < max(EXACT, float((found - angles).std()) / 2)
+        else None
+    )
+
+
 def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
     """(rows,): `angles`, first bent smoothly and then moved one by one, to where the moments are most consistent."""
+    model, unknowns = _fitted(data, angles)
+    return model.angles(unknowns).float()
+
+
+def _fitted(data: Observations, angles: Tensor) -> tuple["Moments", Unknowns]:
     moments, angles = _moments(data), angles.double()
     orders = 2 * torch.arange(1, BEND_HARMONICS + 1, device=angles.device)[:, None]
     bends = torch.cat([(orders * angles).cos() / orders, (orders * angles).sin() / orders])
@@ -38,7 +69,7 @@ def consistent_angles(data: Observations, angles: Tensor) -> Tensor:
     )
     for model in Moments(moments, bends, free=False), Moments(moments, bends, free=True):
         unknowns = fit(model.linearised, unknowns, STEPS, ITERATIONS)
-    return model.angles(unknowns).float()
+    return model, unknowns
 
 
 @dataclass(frozen=True)
@@ -55,6 +86,13 @@ class Moments:
     def angles(self, unknowns: Unknowns) -> Tensor:
         return unknowns.own["angles"] + unknowns.shared["bend"] @ self.bends
 
+    def nearest(self, unknowns: Unknowns) -> Tensor:
+        """(rows,): the angles, anywhere on the turn, at which the polynomials come nearest to each row's moments."""
+        grid = torch.arange(PLACES, device=self.values.device).double() * (math.tau / PLACES)
+        phases = grid[:, None] * torch.arange(DEGREE + 1, device=grid.device)
+        curve = torch.cat([phases.cos(), phases.sin()], dim=1) @ self._polynomials(unknowns)[3].T
+        return grid[torch.cdist(self.values, curve).argmin(1)]
+
     def residuals(self, unknowns: Unknowns) -> Tensor:
         waves, _, _, terms = self._polynomials(unknowns)
         return self.values - waves @ terms.T
@@ -62,10 +100,10 @@ class Moments:
     def linearised(self, unknowns: Unknowns) -> Linearisation:
         """The best polynomials are found anew for any angles, so only their change is an unknown of the step."""
         waves, slopes, inverses, terms = self._polynomials(unknowns)
-        speeds = slopes @ terms.T
+        speeds, residuals = slopes @ terms.T, self.values - waves @ terms.T
         return Linearisation(
             unknowns=unknowns,
-            residuals=self.values - waves @ terms.T,
+            residuals=residuals,
             residuals_at=self.residuals,
             by_image=Operator(lambda change: waves @ change.mT, lambda rows: rows.mT @ waves),
             by_own={"angles": speeds} if self.free else {},

@@ -121,12 +121,22 @@ class Posterior:
         return float(self.variances.median())
 
     @property
+    def mean_cost(self) -> float:
+        """Of a row at its own likeliest level of noise. Unlike `costs`, it does not depend on the level assumed."""
+        ratios = self.variances / self.grid.model.whitening.variance.mean()
+        return float((self.costs + self.freedom / 2 * (self.variances.clamp_min(1e-30).log() - ratios)).mean())
+
+    @property
     def angle_error(self) -> float:
         """What noise alone puts in a typical angle, in radians."""
         grid = self.grid
         bins = (self.angles * (len(grid.table) / math.tau)).round().long() % len(grid.table)
         speed = grid.tangents["angles"].norm(dim=1)[bins].median() * grid.model.whitening.variance.mean().sqrt()
         return self.data.problem.sigma / (float(speed) + 1e-9)
+
+    def moved(self) -> Observations:
+        """With each row's most probable motions."""
+        return self.data.at({name: own.centre for name, own in self.own.items()})
 
     def statistics(self) -> tuple[Tensor, Tensor]:
         """Sums (V, D) and counts (V,) for the model's templates, with each row moved to where its template is."""

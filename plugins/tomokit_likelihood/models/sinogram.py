@@ -1,7 +1,7 @@
 """Sinograms as the fit takes them: each row at its own pose, or the mean rows of the bins of a posterior."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,7 +21,7 @@ from tomokit_likelihood.motions.recorded import RecordedAngles
 SAMPLES = 6  # Bins for each period in angle, so that cubic interpolation is as good as exact.
 NUDGE = 0.01  # The step of a finite difference in an instrument's numbers.
 LONGEST_STEP = 0.15  # Likewise, of one step on mean rows, which no cost checks.
-REGROUPING = math.radians(10)  # How far a bin's rows may move together in such a step, unless their angles are given.
+REGROUPING = math.radians(10)  # How far a bin's rows may move together in such a step.
 VAGUE = 30  # Times the prior's variance. At full strength it would favour whichever instrument makes the image fainter.
 
 
@@ -99,17 +99,17 @@ class Rows:
         return data, self.model.varied(data.problem.instrument)
 
 
-def mean_rows(posterior: Posterior, calibrations: Iterable[str]) -> Linearisation:
+def mean_rows(posterior: Posterior, calibrations: Sequence[str], regrouping: bool = True) -> Linearisation:
     """The M-step: each bin's mean row as one frame, which counts as all of its rows.
 
-    With their angles held, the rows would keep the image from following a change of the instrument. So each bin may
-    turn, as its rows would by moving on to the next.
+    With their angles held, the rows would keep the image from following a change of the instrument. With `regrouping`
+    each bin may turn, as its rows would by moving on to the next.
     """
     data, grid = posterior.data, posterior.grid
     model, image, size = grid.model, grid.coordinates, grid.table.shape[1]
     means = posterior.sums / posterior.counts.clamp_min(1e-6)[:, None]
     spreads = grid.spreads.tolist()
-    spreads[0] = REGROUPING if data.problem.rough_angles is None else spreads[0]
+    spreads[0] = REGROUPING if regrouping else spreads[0]
     centres = (means[:, size:] * grid.spreads).T
     prior = replace(model.prior, variance=VAGUE * model.prior.variance)
     return Linearisation(

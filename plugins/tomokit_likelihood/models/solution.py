@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from tomokit import AngleModel, Finding, Problem, State
+from tomokit.numerics import wrap
 from tomokit_likelihood import schedule
 from tomokit_likelihood.engine.fit import Unknowns
-from tomokit_likelihood.engine.holdout import prefer, robust
+from tomokit_likelihood.engine.holdout import capped, prefer
 from tomokit_likelihood.models.candidates import Candidates
 from tomokit_likelihood.models.images import from_angles, solve
 from tomokit_likelihood.models.observations import Departures, Observations
@@ -20,11 +21,13 @@ from tomokit_likelihood.models.sinogram import LONGEST_STEP, mean_rows, observed
 from tomokit_likelihood.models.spectrum import NOISE_SLACK
 from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.motions import MOTIONS
+from tomokit_likelihood.motions.motion import LOGARITHMS
 
 ROWS = 5000  # Enough to decide on any effect that could harm the image.
 UNEXPLAINED = 0.01  # The share of the data's spread that a right answer may leave in a row.
 STEPS, ITERATIONS = 8, 25
 SETTLED = 0.002  # In an instrument's numbers. The spreads and the misfit may change by ten times this share.
+LOSS = 0.1  # Nats for each row that a step may lose, since the band and the prior follow the data.
 TRAINING_ROWS, MOST_FOLDS = 400, 8  # With fewer rows, a smaller share of them is held out at a time.
 
 
@@ -89,30 +92,36 @@ class Solution:
         return excess * self.posterior.freedom < UNEXPLAINED * self.data.spread
 
     def first_angles(self) -> Tensor:
-        """(rows,): for a finer fit to start from. A coarse model that is wrong does not overrule given angles."""
+        """(rows,): for a finer fit to start from. Given angles stand unless a right model plainly knows better."""
         found, given = self.whole_posterior.angles, self.problem.rough_angles
-        return (
-            found
-            if given is None or self.is_explained
-            else given[self.data.order].where(given[self.data.order].isfinite(), found)
-        )
+        if given is None:
+            return found
+        given = given[self.data.order]
+        better = self.is_explained and wrap(found - given).abs().nanmedian() > 2 * self.posterior.angle_error
+        return found if better else given.where(given.isfinite(), found)
 
     def fitted(self) -> Self:
-        """By expectation-maximisation, with a Gauss-Newton step in the image and the instrument for the second half."""
+        """By expectation-maximisation, with a Gauss-Newton step in the image and the instrument for the second half.
+
+        A step in which the rows may regroup is quick, but not sure to gain. If it loses, a plain one is taken.
+        """
+        solution, regrouping = self, self.problem.rough_angles is None
         for _ in range(STEPS):
-            before, self = self, self._improved()
-            spreads = [(motion.spread, before.data.motions[name].spread) for name, motion in self.data.motions.items()]
-            changes = [abs(math.log(new / old)) for new, old in [(self.variance, before.variance), *spreads]]
-            if max(changes) < 10 * SETTLED and self.distance(before) < SETTLED:
+            before, level = solution, solution.posterior.mean_cost + LOSS
+            trials = map(before._improved, (regrouping, False))
+            solution = next((each for each in trials if each.posterior.mean_cost < level), before)
+            pairs = [(new.spread, before.data.motions[name].spread) for name, new in solution.data.motions.items()]
+            changes = [abs(math.log(new / old)) for new, old in [(solution.variance, before.variance), *pairs]]
+            if max(changes) < 10 * SETTLED and solution.distance(before) < SETTLED:
                 break
-        return self
+        return solution
 
     def placed(self) -> Self:
         """With the motions of the further rows too, which `fitted` leaves as they were."""
+        solution = self
         for _ in range(2 if self.data.motions and len(self.data) > ROWS else 0):
-            own = {name: torch.as_tensor(each.centre) for name, each in self.whole_posterior.own.items()}
-            self = replace(self, data=self.data.at(own))
-        return self
+            solution = replace(solution, data=solution.whole_posterior.moved())
+        return solution
 
     def refitted(self, data: Observations, angles: Tensor | None = None) -> Self:
         """For other `data`, with the image that the first rows give at these `angles`, or at their present ones."""
@@ -121,14 +130,13 @@ class Solution:
         spectra = from_angles(data.first(len(angles)), model, angles[None]).spectra
         return replace(self, data=data, candidates=replace(self.candidates[:1], spectra=spectra))
 
-    def is_preferred_to(
-        self, simpler: Self, cycles: float = schedule.CALIBRATION.cycles, by_sector: bool = True
-    ) -> bool:
-        return prefer(
-            *self.held_out_costs(simpler, cycles),
-            self.posterior.angles if by_sector else None,
-            self.model_error * self.posterior.freedom / 2,
-        )
+    def is_preferred_to(self, simpler: Self, cycles: float = schedule.CALIBRATION.cycles) -> bool:
+        unexplained = self.model_error * self.posterior.freedom / 2
+        return prefer(*self.held_out_costs(simpler, cycles), self.posterior.angles, unexplained)
+
+    def beats(self, other: Self) -> bool:
+        """Whether it predicts plainly better than another optimum of the same model, be it only in one sector."""
+        return prefer(*self.held_out_costs(other))
 
     def held_out_costs(self, other: Self, cycles: float = schedule.CALIBRATION.cycles) -> tuple[Tensor, Tensor]:
         """In the same modes of the detector and for the same noise, although the two may be on different grids."""
@@ -140,7 +148,7 @@ class Solution:
             each._held_out_costs(variance * unit, cycles * each.data.diameter / each.data.seen)
             for each, unit in zip(pair, units, strict=True)
         )
-        return ours, theirs
+        return capped(ours, theirs)
 
     def state(self) -> State:
         """All that a search leaves, the generator's state included."""
@@ -155,9 +163,9 @@ class Solution:
         candidates = Candidates(state["spectra"], state["pmf"], state["sides"])
         return cls(replace(data, order=state["order"]), candidates, angle_model, state["rivals"])
 
-    def _improved(self) -> Self:
+    def _improved(self, regrouping: bool) -> Self:
         posterior, data = self.posterior, self.data
-        linear = mean_rows(posterior, self.calibrations)
+        linear = mean_rows(posterior, self.calibrations, regrouping)
         step = linear.step(ITERATIONS)
         length = min([1.0, *(LONGEST_STEP / (float(each.abs().max()) + 1e-9) for each in step.shared.values())])
         moved = linear.unknowns + Unknowns(length * step.image, {}, {k: length * v for k, v in step.shared.items()})
@@ -166,8 +174,8 @@ class Solution:
         for name, own in posterior.own.items():
             motion, old = MOTIONS[name], data.motions[name]
             least = motion.negligible * motion.unit(self.problem) / 2
-            values = torch.as_tensor(own.centre)
-            spread, error = motion.spread(own, old.spread)[0], float(torch.as_tensor(own.deviation).median())
+            values = own.centre - own.centre.mean() * (name in LOGARITHMS)  # The image has their mean.
+            spread, error = motion.spread(own, old.spread)[0], float(own.deviation.median())
             motions[name] = Departures(old.at(data.order, values).values, max(spread, old.spread / 4, least), error)
         if "across" in motions:  # Those shifts count from the axis as it was.
             motions["across"] = replace(motions["across"], values=motions["across"].values - (changed.axis - data.axis))
@@ -194,4 +202,4 @@ class Solution:
             ).costs
             for fold, spectra in zip(folds, model.band.spectra(images), strict=True)
         ]
-        return robust(torch.cat(costs), grid.table.shape[1])
+        return torch.cat(costs)

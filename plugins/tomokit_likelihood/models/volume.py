@@ -1,5 +1,6 @@
 """Whole frames as the fit takes them: projections of a volume under a Gaussian prior, each from its own pose."""
 
+import cmath
 import math
 from dataclasses import dataclass, field, replace
 
@@ -81,6 +82,15 @@ class Frames:
         tangent = float(unknowns.shared.get("beam", 0))
         return geometry_of(own, stack.measured.shape[2] / 2 / tangent if tangent else math.inf)
 
+    def slanted(self, unknowns: Unknowns, turn: float) -> Unknowns:
+        """With the axis turned further within the frames, about the points where the volume's centre is projected."""
+        own, shared, rest = unknowns.own, unknowns.shared, 0 * unknowns.own["angles"]
+        centres = torch.complex(self.stack.offsets + shared["axis"] + own.get("across", rest), own.get("down", rest))
+        centres = centres * cmath.exp(1j * turn) - self.stack.offsets
+        moved = {"across": centres.real - centres.real.mean(), "down": centres.imag}
+        shared = shared | {"axis": centres.real.mean()[None], "slant": shared["slant"] + turn}
+        return Unknowns(unknowns.image, {name: moved.get(name, values) for name, values in own.items()}, shared)
+
     def projection(self, geometry: Geometry) -> Operator:
         return self.problem.volume_projector.at(geometry.zoomed(self.ratio), self.shape, self.values.shape[1:])
 
@@ -159,8 +169,8 @@ class Frames:
         if not free:
             return {}
         geometry, volume = self.geometry(unknowns), unknowns.image[0]
-        names = {"across", "down", *(MEANS.get(name, name) for name in free - {"gains", "beam"})}
-        names = sorted(names) + ["curvature"] * ("beam" in free)
+        moved = {"across", "down", *(MEANS.get(name, name) for name in free - {"gains", "beam"})}
+        names = sorted(moved) + ["curvature"] * ("beam" in free)
         found = self.problem.volume_projector.derivatives(
             geometry.zoomed(self.ratio), volume, templates.shape[1:], names
         )

@@ -1,8 +1,8 @@
 """A motion: one coordinate of the geometry that differs from frame to frame, with a prior on how much."""
 
 from dataclasses import dataclass
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from tomokit import Geometry, Problem
@@ -10,6 +10,7 @@ from tomokit_likelihood.engine.fit import Gaussian
 
 USUAL = 1.0  # Pixels at the rim: the spread that a motion is given when it is first tried.
 CLIPPED = 25  # A frame counts towards a spread as at most so many typical ones, since it may be lost.
+HIDDEN = 0.25  # A variance below this share of a frame's own noise changes nothing, and a misjudged noise mimics it.
 LOGARITHMS = ("scales", "gains")
 
 
@@ -51,17 +52,17 @@ class Motion:
 
         It is one step of Fisher scoring, from the frames' `posterior` under a prior of the `assumed` spread.
         """
-        means, variances = torch.as_tensor(posterior.centre), torch.as_tensor(posterior.deviation).square()
+        means, variances = posterior.centre, posterior.deviation.square()
         known = (1 - variances / assumed**2).clamp_min(1e-3)
         squares, noise = ((means - means.mean()) / known).square(), variances / known
         squares = squares.minimum(CLIPPED * (noise + squares.median() / 0.455))
         variance = float(((squares - noise) * known.square()).sum() / known.square().sum())
         error = float((2 * (known.square() * noise).square().sum()).sqrt() / known.square().sum())
-        return max(variance, 0.0) ** 0.5, variance / (error + 1e-30)
+        return (variance > HIDDEN * float(noise.median())) * abs(variance) ** 0.5, variance / (error + 1e-30)
 
 
 def geometry_of(coordinates: dict[str, Tensor], source_distance: float) -> Geometry:
     """From the angles and the parameters of any motions."""
-    values = {name: each.exp() if name in LOGARITHMS else each for name, each in coordinates.items()}
+    values: dict[str, Any] = {name: each.exp() if name in LOGARITHMS else each for name, each in coordinates.items()}
     angles, _ = values.pop("angles"), values.pop("gains", None)
     return Geometry.about_axis(angles, **values, source_distance=source_distance)

@@ -42,7 +42,7 @@ class RecordedAngles:
     def imposed(self, linear: Linearisation) -> Linearisation:
         """With this prior on the angles, and with their bend held as firmly as the model is wrong.
 
-        A model's errors change smoothly with the view, and so bend the angles, where the given ones' errors average out.
+        A model's errors change smoothly with the view, and so bend the angles. The given ones' errors average out.
         """
         (estimates, errors), angles = linear.own_posteriors()["angles"], linear.unknowns.own["angles"]
         gaps, speeds = wrap(estimates - self.given), linear.by_own["angles"].square().mean(0)
