@@ -64,7 +64,10 @@ def _pruned(solution: Solution) -> Solution:
     for name in _optional(solution)[::-1]:
         solution = solution if name in MOTIONS else _without_negligible(solution, CALIBRATIONS)
         if name in solution.effects:
-            simpler = _without(solution, name).fitted()
+            # The present image is the better start, unless it has adapted to the effect.
+            simpler = _without(solution, name)
+            anew = replace(simpler, candidates=solution.refitted(simpler.data).candidates)
+            simpler = min(simpler, anew, key=lambda each: each.posterior.mean_cost).fitted()
             solution = solution if solution.is_preferred_to(simpler) else simpler
     return solution
 

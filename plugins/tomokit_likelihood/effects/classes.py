@@ -32,6 +32,7 @@ FRESH_STARTS, HEATS = 6, 5  # The winner of each heat goes on to a finer band.
 PROMISING = 0.6  # A new class is worth a search if it leaves only this share of the misfit.
 NEGLIGIBLE = 0.1  # Nats for each row. A second image gains about so much from noise that is not quite Gaussian.
 ALIKE = 0.003  # And it takes up this share of the spread from stripes or drift, which make one object look like two.
+CLOSE = 1.05  # Motions that are real leave no more than this, against the noise.
 COVERING_ROWS = 300  # Fewer may leave a gap by chance.
 SURE = 0.95
 MOST_ROUNDS, SETTLED = 3, 0.05  # The searches end once so few rows change their class.
@@ -149,7 +150,11 @@ def _best(
 def _divided(solutions: list[Solution], insist: bool, search: Search) -> list[Solution]:
     """With one more class. Unless told to `insist`, only where the data call for it."""
     first = solutions[0]
-    if len(solutions) == 1 and first.data.motions and not first.is_explained:
+    if (
+        len(solutions) == 1
+        and first.data.motions
+        and first.posterior.typical > CLOSE * first.data.annealed(LEAST_MISFIT)
+    ):
         # A mixture passes for motions, and undoing those hides it.
         steady = first.refitted(replace(first.data, motions={}))
         if first.problem.shifts != "each" and len(parts := _divided([steady], False, search)) > 1:
