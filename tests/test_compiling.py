@@ -77,9 +77,13 @@ def test_a_compiler_with_an_apostrophe_in_its_path(source, monkeypatch, argument
     assert scaled(source) == [2.5, 2.5, 1]
 
 
-@pytest.mark.parametrize("name", ["bessel/polar", "bessel/ragged", "gan/critic", "pixel/rays"])
-def test_no_kernel_has_a_type_whose_width_depends_on_the_system(name):
-    code = (Path(__file__).parents[1] / f"plugins/tomokit_{name}.c").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[1]
+KERNELS = sorted(path for folder in ("tomokit", "plugins") for path in (ROOT / folder).rglob("*.[ch]"))
+
+
+@pytest.mark.parametrize("path", KERNELS, ids=lambda path: path.name)
+def test_no_kernel_has_a_type_whose_width_depends_on_the_system(path):
+    code = path.read_text(encoding="utf-8")
     assert not re.findall(r"\blong\b", re.sub(r"(?s)/\*.*?\*/", "", code))
 
 

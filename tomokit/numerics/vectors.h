@@ -1,5 +1,7 @@
 /* Eight floats at a time, for the compiled kernels. GCC and Clang map these to whatever the processor has. */
 
+#include <stdint.h>
+
 enum { LANES = 8, TILE = 4 };
 
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
@@ -32,10 +34,10 @@ INLINE float total(vec a) {
 }
 
 /* TILE rows and `width` vectors of c += a b, kept in registers. a[i, j] lies at i * down + j * across. */
-INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, long depth, long vectors, int width,
-                 int add) {
+INLINE void tile(vec *c, const float *a, int64_t down, int64_t across, const vec *b, int64_t depth,
+                 int64_t vectors, int width, int add) {
     vec sums[TILE][3] = {0};
-    for (long j = 0; j < depth; j++)
+    for (int64_t j = 0; j < depth; j++)
         for (int i = 0; i < TILE; i++)
             for (int v = 0; v < width; v++) sums[i][v] += a[i * down + j * across] * b[j * vectors + v];
     for (int i = 0; i < TILE; i++)
@@ -44,11 +46,11 @@ INLINE void tile(vec *c, const float *a, long down, long across, const vec *b, l
 
 /* c (height, vectors) = a (height, depth) b (depth, vectors), or += if `add`. The height is rounded up to whole tiles.
  */
-INLINE void product(vec *c, const float *a, long down, long across, const vec *b, long height, long depth, long vectors,
-                    int add) {
-    for (long v = 0, width; v < vectors; v += width) {
+INLINE void product(vec *c, const float *a, int64_t down, int64_t across, const vec *b, int64_t height, int64_t depth,
+                    int64_t vectors, int add) {
+    for (int64_t v = 0, width; v < vectors; v += width) {
         width = vectors - v == 4 ? 2 : vectors - v < 3 ? vectors - v : 3;
-        for (long i = 0; i < height; i += TILE) {
+        for (int64_t i = 0; i < height; i += TILE) {
             vec *out = c + i * vectors + v;
             if (width == 3) tile(out, a + i * down, down, across, b + v, depth, vectors, 3, add);
             else if (width == 2) tile(out, a + i * down, down, across, b + v, depth, vectors, 2, add);

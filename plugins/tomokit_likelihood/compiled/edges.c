@@ -1,6 +1,7 @@
 /* The penalty of model/edge_prior.py, with its gradient. */
 
 #include <math.h>
+#include <stdint.h>
 #include <string.h>
 
 /* For x >= 1, in a form that compilers vectorise: log m = 2 artanh((m - 1) / (m + 1)), with m near 1. */
@@ -16,40 +17,40 @@ static inline float logarithm(float x) {
 }
 
 /* Each cell of a plane (n + 1, n + 1) with its neighbours, in place. The plane's border is zero. It is self-adjoint. */
-static void pool(float *restrict plane, float *restrict spare, long n, float share) {
-    const long w = n + 1;
-    for (long i = w; i < n * w; i++) spare[i] = plane[i] + share * (plane[i - w] + plane[i + w] - 2 * plane[i]);
-    for (long row = 1; row < n; row++)
-        for (long i = row * w + 1; i < row * w + n; i++)
+static void pool(float *restrict plane, float *restrict spare, int64_t n, float share) {
+    const int64_t w = n + 1;
+    for (int64_t i = w; i < n * w; i++) spare[i] = plane[i] + share * (plane[i - w] + plane[i + w] - 2 * plane[i]);
+    for (int64_t row = 1; row < n; row++)
+        for (int64_t i = row * w + 1; i < row * w + n; i++)
             plane[i] = spare[i] + share * (spare[i - 1] + spare[i + 1] - 2 * spare[i]);
 }
 
 /* images and gradients are (count, n, n), and values (count). scratch is (threads, 4, n + 1, n + 1). */
-void edge_penalty(const float *images, float *values, float *gradients, float *scratch, long count, long n,
-                  float pooling, float rounding, float crosswise, long threads) {
-    const long w = n + 1;
+void edge_penalty(const float *images, float *values, float *gradients, float *scratch, int64_t count, int64_t n,
+                  float pooling, float rounding, float crosswise, int64_t threads) {
+    const int64_t w = n + 1;
 #pragma omp parallel for num_threads(threads) if (count > 1)
-    for (long thread = 0; thread < threads; thread++)
-        for (long index = thread; index < count; index += threads) {
+    for (int64_t thread = 0; thread < threads; thread++)
+        for (int64_t index = thread; index < count; index += threads) {
             const float *image = images + index * n * n;
             float *gradient = gradients + index * n * n, *planes = scratch + thread * 4 * w * w;
             float *first = planes + w + 1, *second = first + w * w, *mixed = second + w * w;
             memset(planes, 0, 3 * w * w * sizeof(float));
             memset(gradient, 0, n * n * sizeof(float));
-            for (long row = 0; row < n - 1; row++)
+            for (int64_t row = 0; row < n - 1; row++)
 #pragma omp simd
-                for (long column = 0; column < n - 1; column++) {
-                    const long p = row * n + column, i = row * w + column;
+                for (int64_t column = 0; column < n - 1; column++) {
+                    const int64_t p = row * n + column, i = row * w + column;
                     const float falling = image[p + n + 1] - image[p], rising = image[p + n] - image[p + 1];
                     first[i] = falling * falling / 4, second[i] = rising * rising / 4, mixed[i] = falling * rising / 4;
                 }
             for (int k = 0; k < 3; k++) pool(planes + k * w * w, planes + 3 * w * w, n, pooling);
 
             double value = 0;
-            for (long row = 0; row < n - 1; row++) {
+            for (int64_t row = 0; row < n - 1; row++) {
                 float sum = 0;
 #pragma omp simd reduction(+ : sum)
-                for (long i = row * w; i < row * w + n - 1; i++) {
+                for (int64_t i = row * w; i < row * w + n - 1; i++) {
                     const float mean = first[i] + second[i], lead = first[i] - second[i];
                     const float gap = sqrtf(lead * lead + 4 * mixed[i] * mixed[i] + 1e-6f);
                     const float across = sqrtf(mean + gap + rounding * rounding);
@@ -65,18 +66,18 @@ void edge_penalty(const float *images, float *values, float *gradients, float *s
             values[index] = value;
 
             for (int k = 0; k < 3; k++) pool(planes + k * w * w, planes + 3 * w * w, n, pooling);
-            for (long row = 0; row < n - 1; row++) {
-                const long p = row * n, i = row * w;
+            for (int64_t row = 0; row < n - 1; row++) {
+                const int64_t p = row * n, i = row * w;
 #pragma omp simd
-                for (long c = 0; c < n - 1; c++) {
+                for (int64_t c = 0; c < n - 1; c++) {
                     const float falling = image[p + c + n + 1] - image[p + c],
                                 rising = image[p + c + n] - image[p + c + 1];
                     first[i + c] = (2 * falling * first[i + c] + rising * mixed[i + c]) / 4;
                     second[i + c] = (2 * rising * second[i + c] + falling * mixed[i + c]) / 4;
                 }
                 /* The zero border stands for the cells beyond each end of the row. */
-                for (long c = 0; c < n; c++) gradient[p + c] -= first[i + c] + second[i + c - 1];
-                for (long c = 0; c < n; c++) gradient[p + n + c] += first[i + c - 1] + second[i + c];
+                for (int64_t c = 0; c < n; c++) gradient[p + c] -= first[i + c] + second[i + c - 1];
+                for (int64_t c = 0; c < n; c++) gradient[p + n + c] += first[i + c - 1] + second[i + c];
             }
         }
 }

@@ -1,6 +1,7 @@
 /* The E-step of model/mixture.py in one pass: scores, posteriors and sums, for a few rows that stay in the cache. */
 
 #include <math.h>
+#include <stdint.h>
 #include <string.h>
 
 #include "vectors.h"
@@ -20,33 +21,33 @@ INLINE vec power_of_two(vec x) {
 typedef struct {
     vec *scores, evidence[BLOCK];
     unsigned char *rows, *counts;
-    long vectors;
+    int64_t vectors;
     float peaks[BLOCK], factors[BLOCK];
 } Block;
 
 /* Turns the scores that matter into posteriors, scaled to peak at 1. With two parts, a pose's score is their sum or
    their difference, and the weights go back the same way. */
-INLINE void exponentiate(Block *b, int folded, long rows, float least) {
-    const long vectors = b->vectors;
+INLINE void exponentiate(Block *b, int folded, int64_t rows, float least) {
+    const int64_t vectors = b->vectors;
     float best[vectors];
     memset(b->counts, 0, vectors);
-    for (long row = 0; row < rows; row++) {
+    for (int64_t row = 0; row < rows; row++) {
         const vec *even = b->scores + row * vectors, *odd = even + BLOCK * vectors;
         float peak = -INFINITY;
-        for (long v = 0; v < vectors; v++) {
+        for (int64_t v = 0; v < vectors; v++) {
             best[v] = largest(folded ? even[v] + (vec)((ivec)odd[v] & 0x7fffffff) : even[v]);
             peak = best[v] > peak ? best[v] : peak;
         }
-        for (long v = 0; v < vectors; v++) {
+        for (int64_t v = 0; v < vectors; v++) {
             const int count = b->counts[v];
             b->rows[v * BLOCK + count] = row;
             b->counts[v] = count + !(best[v] < peak - NEGLIGIBLE);
         }
         b->peaks[row] = peak, b->evidence[row] = splat(0);
     }
-    for (long v = 0; v < vectors; v++)
-        for (long i = 0, count = b->counts[v]; i < count; i++) {
-            const long row = b->rows[v * BLOCK + i];
+    for (int64_t v = 0; v < vectors; v++)
+        for (int64_t i = 0, count = b->counts[v]; i < count; i++) {
+            const int64_t row = b->rows[v * BLOCK + i];
             vec *even = b->scores + row * vectors + v, *odd = even + BLOCK * vectors;
             const vec score = *even - b->peaks[row], side = folded ? *odd : splat(0);
             vec weight = power_of_two(larger(score + side, splat(least)));
@@ -59,12 +60,12 @@ INLINE void exponentiate(Block *b, int folded, long rows, float least) {
 }
 
 /* sums (dims, vectors) += the rows (BLOCK, dims) by their weights. It reads and writes up to the next multiple of 8. */
-static void add_weighted(vec *sums, const float *rows, long dims, const vec *weights, const Block *b) {
-    for (long v = 0; v < b->vectors; v++)
-        for (long k = 0, count = b->counts[v]; count && k < dims; k += LANES) {
+static void add_weighted(vec *sums, const float *rows, int64_t dims, const vec *weights, const Block *b) {
+    for (int64_t v = 0; v < b->vectors; v++)
+        for (int64_t k = 0, count = b->counts[v]; count && k < dims; k += LANES) {
             vec terms[LANES] = {0};
-            for (long i = 0; i < count; i++) {
-                const long row = b->rows[v * BLOCK + i];
+            for (int64_t i = 0; i < count; i++) {
+                const int64_t row = b->rows[v * BLOCK + i];
                 const vec weight = b->factors[row] * weights[row * b->vectors + v];
                 for (int j = 0; j < LANES; j++) terms[j] += rows[row * dims + k + j] * weight;
             }
@@ -77,31 +78,31 @@ static void add_weighted(vec *sums, const float *rows, long dims, const vec *wei
    It fills costs (candidates, count) and, for each run of `chunk` rows, totals (chunks, parts, candidates, views,
    dims). scratch (threads, room) needs room for parts * (2 * V * K + BLOCK * (V + K)), with V and K rounded up to 8. */
 void expect(const float *model, const float *rows, const float *energies, float *costs, float *totals, float *scratch,
-            long room, long parts, long candidates, long views, long dims, long count, long chunk, float tolerance,
-            float least, long threads) {
-    const long vectors = (views + LANES - 1) / LANES, padded = (dims + LANES - 1) / LANES * LANES;
-    const long tasks = (count + chunk - 1) / chunk * candidates;
+            int64_t room, int64_t parts, int64_t candidates, int64_t views, int64_t dims, int64_t count, int64_t chunk,
+            float tolerance, float least, int64_t threads) {
+    const int64_t vectors = (views + LANES - 1) / LANES, padded = (dims + LANES - 1) / LANES * LANES;
+    const int64_t tasks = (count + chunk - 1) / chunk * candidates;
 #pragma omp parallel for num_threads(threads)
-    for (long thread = 0; thread < threads; thread++)
-        for (long task = thread; task < tasks; task += threads) {
-            const long candidate = task % candidates, begin = task / candidates * chunk;
-            const long end = begin + chunk < count ? begin + chunk : count, plane = padded * vectors;
+    for (int64_t thread = 0; thread < threads; thread++)
+        for (int64_t task = thread; task < tasks; task += threads) {
+            const int64_t candidate = task % candidates, begin = task / candidates * chunk;
+            const int64_t end = begin + chunk < count ? begin + chunk : count, plane = padded * vectors;
             vec *templates = (vec *)(scratch + thread * room), *sums = templates + parts * plane;
             vec *scores = sums + parts * plane;
             float *block = (float *)(scores + parts * BLOCK * vectors);
             unsigned char listed[vectors * BLOCK], counts[vectors];
             Block b = {.scores = scores, .rows = listed, .counts = counts, .vectors = vectors};
             memset(templates, 0, room * sizeof(float));
-            for (long part = 0; part < parts; part++)
-                for (long v = 0; v < views; v++)
-                    for (long k = 0; k < dims; k++)
+            for (int64_t part = 0; part < parts; part++)
+                for (int64_t v = 0; v < views; v++)
+                    for (int64_t k = 0; k < dims; k++)
                         ((float *)(templates + part * plane + k * vectors))[v] =
                             model[((part * candidates + candidate) * views + v) * dims + k];
-            for (long v = views; v < vectors * LANES; v++) ((float *)(templates + (dims - 1) * vectors))[v] = -1e30f;
+            for (int64_t v = views; v < vectors * LANES; v++) ((float *)(templates + (dims - 1) * vectors))[v] = -1e30f;
 
-            for (long first = begin; first < end; first += BLOCK) {
-                const long some = end - first < BLOCK ? end - first : BLOCK;
-                for (long part = 0; part < parts; part++) {
+            for (int64_t first = begin; first < end; first += BLOCK) {
+                const int64_t some = end - first < BLOCK ? end - first : BLOCK;
+                for (int64_t part = 0; part < parts; part++) {
                     float *own = block + part * BLOCK * padded;
                     memcpy(own, rows + (part * count + first) * dims, some * dims * sizeof(float));
                     product(scores + part * BLOCK * vectors, own, dims, 1, templates + part * plane, some, dims,
@@ -109,7 +110,7 @@ void expect(const float *model, const float *rows, const float *energies, float 
                 }
                 if (parts == 2) exponentiate(&b, 1, some, least);
                 else exponentiate(&b, 0, some, least);
-                for (long row = 0; row < some; row++) {
+                for (int64_t row = 0; row < some; row++) {
                     const float evidence = total(b.evidence[row]);
                     float cost = energies[first + row] - b.peaks[row] * 0.69314718f - logf(evidence),
                           factor = 1 / evidence;
@@ -120,14 +121,14 @@ void expect(const float *model, const float *rows, const float *energies, float 
                     }
                     costs[candidate * count + first + row] = cost, b.factors[row] = factor;
                 }
-                for (long part = 0; part < parts; part++)
+                for (int64_t part = 0; part < parts; part++)
                     add_weighted(sums + part * plane, block + part * BLOCK * padded, dims,
                                  scores + part * BLOCK * vectors, &b);
             }
 
-            for (long part = 0; part < parts; part++)
-                for (long v = 0; v < views; v++)
-                    for (long k = 0; k < dims; k++)
+            for (int64_t part = 0; part < parts; part++)
+                for (int64_t v = 0; v < views; v++)
+                    for (int64_t k = 0; k < dims; k++)
                         totals[(((task / candidates * parts + part) * candidates + candidate) * views + v) * dims + k] =
                             ((float *)(sums + part * plane + k * vectors))[v];
         }
