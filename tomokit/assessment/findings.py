@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from torch import Tensor
+
 from tomokit.assessment.measurements import Variation
 from tomokit.assessment.patterns import Pattern
 from tomokit.interfaces import Finding, Verdict
@@ -180,15 +182,21 @@ def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:
         )
 
 
-def on_angles(agreement: float, uncertainty: float, given: bool) -> Iterator[Finding]:
+def on_angles(agreement: float, uncertainty: float, moves: Tensor | None) -> Iterator[Finding]:
+    """`moves` are the radians between the angles found and any that were given."""
     if uncertainty > MOST_UNCERTAINTY:
         reason = (
             f"A typical projection's angle is uncertain by {math.degrees(uncertainty):.0f}°, and the image with it."
         )
         yield Finding("doubtful", reason, "Less noise in each projection would help most.")
-    if agreement >= CONFIRMING_SHARE:
-        source = "The given angles agree" if given else "An independent start agrees"
-        yield Finding("reliable", f"{source} on {agreement:.0%} of the angles.")
+    if moves is not None and len(degrees := moves[moves.isfinite()].abs().rad2deg()):
+        yield Finding(
+            "reliable",
+            f"As far as the data show, the given angles are off by {degrees.square().mean().sqrt():.2f}°, "
+            f"root mean square. They were moved by up to {degrees.max():.2f}°.",
+        )
+    elif agreement >= CONFIRMING_SHARE:
+        yield Finding("reliable", f"An independent start agrees on {agreement:.0%} of the angles.")
 
 
 def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Iterator[Finding]:

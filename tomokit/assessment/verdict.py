@@ -29,7 +29,7 @@ from tomokit.assessment.spectra import Spectra
 from tomokit.assessment.views import Posteriors, Views, least_misfit, residuals
 from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
-from tomokit.numerics import equivalent_angles
+from tomokit.numerics import equivalent_angles, wrap
 
 
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
@@ -89,7 +89,8 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     if not known:
         determinant = moment_determinant(parallel_views(problem, estimate.image))
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
-        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()), problem.rough_angles is not None)
+        moves = None if problem.rough_angles is None else wrap(estimate.angles - problem.rough_angles)
+        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()), moves)
     found += _on_halves(halves, estimate, known, confirmed)
     found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], _gap(estimate))
 
@@ -119,8 +120,17 @@ def _patterns(
     problem: Problem, estimate: Estimate, angles: Tensor, whitened: Views, noise: float, spectra: Spectra
 ) -> tuple[Sample, list[Pattern]]:
     sample, cells = sample_of(problem, estimate, angles), Cells.of(problem, estimate, angles, whitened)
-    attribution = attribute(in_plain_parts(problem), estimate, cells, noise)
+    attribution = None if _has_wedge(estimate) else attribute(in_plain_parts(problem), estimate, cells, noise)
     return sample, sample.patterns(spectra, *([attribution.pattern(sample, spectra)] if attribution else []))
+
+
+def _has_wedge(estimate: Estimate) -> bool:
+    """Whether the angles leave a wedge so wide that it makes the result doubtful, and no suspect can be singled out.
+
+    What the image gets wrong beside a wedge passes for one suspect or another.
+    """
+    assert estimate.angles is not None
+    return widest_gap(equivalent_angles(estimate.angles, estimate.symmetry))[1] > findings.DOUBTFUL_GAP
 
 
 def _harm_threshold(estimate: Estimate, spectra: Spectra, known: bool) -> float:
