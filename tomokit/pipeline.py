@@ -25,14 +25,15 @@ from tomokit.interfaces import (
     Solver,
     Task,
 )
-from tomokit.preparation import Prepared, prepare
+from tomokit.preparation import Prepared
+from tomokit.preparation.preparing import prepare_from
 from tomokit.progress import ProgressBar
-from tomokit.reading import as_array, read
+from tomokit.reading import as_array, in_order_of_frames, read
 from tomokit.registry import Registry
 from tomokit.result import Result, load_result
 from tomokit.settings import Settings, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
-from tomokit.solving.frame_poses import undone
+from tomokit.solving.starts import earlier_placement
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
 from tomokit.storage.slices import Slices, SlicesInMemory
@@ -147,7 +148,13 @@ def run(
     scan = read(source, settings.read.model_copy(update=declared), settings.registry)
     if settings.workflow is not None:
         return _run_workflow(scan, settings, folder, monitor)
-    prepared = prepare(scan, settings.prepare, mixed=settings.solver.finds_objects and settings.classes != 1)
+    as_given = settings
+    if settings.angles is not None:
+        angles, notes = in_order_of_frames(settings.angles, scan.frames)
+        settings = replace(settings, angles=angles)
+        scan = replace(scan, notes=tuple(dict.fromkeys((*scan.notes, *notes))))
+    mixed = settings.solver.finds_objects and settings.classes != 1
+    prepared = prepare_from(scan, settings.prepare, mixed, earlier_placement(settings.earlier, scan.frames.shape[0]))
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
     def compute(journal: Journal, slices: Callable[[tuple[int, int, int]], Slices]) -> Result:
@@ -161,13 +168,17 @@ def run(
 
     if folder is None:
         return compute(Journal(monitor), SlicesInMemory)
-    with folder.claimed(settings.to_toml(), fingerprint(scan, settings)) as checkpoint:
+    current = fingerprint(scan, as_given)
+    with folder.claimed(settings.to_toml(), current) as checkpoint:
         if checkpoint is not None:
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
             slices = folder.slices(volume_shape(prepared))
-            if "run.beam" not in checkpoint.fingerprint:
-                _drop_outdated_work(checkpoint, slices, prepared, problem)
-                checkpoint.fingerprint["run.beam"] = settings.run.beam
+            if "run.poses" not in checkpoint.fingerprint:
+                if settings.angles is not as_given.angles or _is_outdated(checkpoint, prepared, problem, settings):
+                    checkpoint.estimates, checkpoint.instruments, checkpoint.state = [], {}, None
+                    slices.clear()
+                    folder.log("The checkpoint is from an earlier release, whose work does not fit. It is made anew.")
+                checkpoint.fingerprint = current
             journal = Journal(monitor, folder, checkpoint)
             result = compute(journal, lambda shape: slices if shape == slices.shape else folder.slices(shape))
             journal.progress(1.0, "writing")
@@ -193,11 +204,18 @@ def _run_workflow(scan: Scan, settings: Settings, folder: RunFolder | None, moni
         return load_result(folder.path)
 
 
-def _drop_outdated_work(checkpoint: Checkpoint, slices: Slices, prepared: Prepared, problem: Problem) -> None:
-    """Release 0.1.0 knew no instrument and no slant. What it saved on another grid or along other rays is made anew."""
-    if problem.stack is not None:
-        checkpoint.state = None
+def _is_outdated(checkpoint: Checkpoint, prepared: Prepared, problem: Problem, settings: Settings) -> bool:
+    """Whether what release 0.1.0 or 0.2.0 saved may be on another grid, along other rays or of frames moved otherwise.
+
+    They gave a solver that calibrates other working copies, and 0.1.0 knew no instrument.
+    """
+    placement = prepared.placement
+    moves = (getattr(prepared.line_integrals, name, None) for name in ("slants", "heights", "scales", "across"))
+    moved = (
+        prepared.quarters
+        or placement.level
+        or any(each is not None for each in (*moves, placement.axis, placement.nods))
+    )
     regridded = any(each.image is None or len(each.image) != problem.layers.shape[-1] for each in checkpoint.estimates)
-    turned = prepared.quarters or undone(prepared)[0].any()
-    if regridded or turned or any(prepared.unseen) or problem.instrument.beam is not None:
-        checkpoint.estimates, checkpoint.state, slices.done = [], None, 0
+    bent = "run.beam" not in checkpoint.fingerprint and (any(prepared.unseen) or problem.instrument.beam is not None)
+    return bool(settings.solver.calibrates or moved or regridded or bent)

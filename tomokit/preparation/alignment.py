@@ -2,7 +2,7 @@
 
 Places in a frame are complex numbers, column + i·row, counted from its centre. Row 0 is on top, so an anticlockwise
 turn by s multiplies by exp(−i·s). The place z of an upright frame shows what the stored one has at
-exp(−i·slant)·(z + i·height).
+exp(−i·slant)·(scale·z + across + i·height).
 """
 
 import math
@@ -34,6 +34,7 @@ def upright(
     first: int,
     wanted: range,
     rows: int,
+    across: NDArray[np.float64] | None = None,
 ) -> NDArray[np.float32]:
     """The `wanted` of so many `rows`, from a `block` that begins at the row `first`."""
     frames, width = torch.from_numpy(block), block.shape[2]
@@ -46,8 +47,9 @@ def upright(
     x = torch.arange(width + 2 * spare) - (width - 1) / 2 - spare
     inner = slice(wanted.start - first, wanted.stop - first)
     frames = _moved(frames.mT, height - slant.sin() * x).mT[:, inner]
-    if spare:
-        frames = _moved(frames, shear * (y[inner] + height))
+    if spare or across is not None:
+        slide = 0 if across is None else torch.tensor(across, dtype=torch.float32)[:, None]
+        frames = _moved(frames, shear * (y[inner] + height) + slide)
     return frames[..., spare : spare + width].contiguous().numpy()
 
 
@@ -61,8 +63,12 @@ def rescaled(
 
 
 def _moved(lines: Tensor, amounts: Tensor) -> Tensor:
-    """lines(place + amount), with the lines mirrored at their ends."""
+    """lines(place + amount). Beyond its ends, a line keeps its last value.
+
+    The mirror image only keeps the transform from ringing. Left in place, it would pass for a second object.
+    """
     length = lines.shape[-1]
     phases = amounts[..., None] * torch.arange(length + 1) * (math.pi / length)
     spectra = torch.fft.rfft(torch.cat([lines, lines.flip(-1)], -1)) * torch.complex(phases.cos(), phases.sin())
-    return torch.fft.irfft(spectra)[..., :length]
+    moved, places = torch.fft.irfft(spectra)[..., :length], torch.arange(length) + amounts[..., None]
+    return torch.where(places < -0.5, lines[..., :1], torch.where(places > length - 0.5, lines[..., -1:], moved))

@@ -36,9 +36,17 @@ HINT = "(shifts=none|axis|each, axis=PIXELS)"
 
 
 def find_offsets(
-    scan: LineIntegrals, air: NDArray[np.bool_], outline: Survey, sigma: float, options: PrepareOptions
+    scan: LineIntegrals,
+    air: NDArray[np.bool_],
+    outline: Survey,
+    sigma: float,
+    recorded: float | None,
+    options: PrepareOptions,
 ) -> tuple[NDArray[np.float64] | None, str]:
-    """(kept,): what to bring to the centre in each projection, in pixels from the detector's. None for nothing."""
+    """(kept,): what to bring to the centre in each projection, in pixels from the detector's. None for nothing.
+
+    The `recorded` place of the axis serves where the projections show no better one.
+    """
     count, rows, width = scan.shape
     if options.axis is not None:
         return np.full(count, options.axis), f"Centre: the axis is at {options.axis:+g} pixels, as given {HINT}."
@@ -48,9 +56,12 @@ def find_offsets(
         return np.full(count, axis), f"Centre: views have mirror images about {axis:+.1f} pixels {HINT}."
     lever, inside = columns_from_centre(width), (~air).astype(np.float32)
     mass = float((outline.means.mean(0, dtype=np.float64) * inside).sum())
-    unmoved = None, f"Centre: nothing is moved; any shifts are left to the solver {HINT}."
+    fallback: tuple[NDArray[np.float64] | None, str]
+    fallback = None, f"Centre: nothing is moved; any shifts are left to the solver {HINT}."
+    if recorded is not None and abs(recorded) < width / 2:
+        fallback = np.full(count, recorded), f"Centre: the axis starts at {recorded:+z.1f} pixels, as recorded {HINT}."
     if abs(mass) <= 3 * sigma * np.sqrt(inside.sum()):
-        return unmoved
+        return fallback
 
     def profile(block: Block) -> NDArray[np.float64]:
         return (block * inside).sum(1, dtype=np.float64) / mass
@@ -72,11 +83,11 @@ def find_offsets(
             offsets = scan.map(lambda block: centroid(profile(block))).clip(lever[0], lever[-1])
             span = f"from {offsets.min():+.1f} to {offsets.max():+.1f} pixels"
             return offsets, f"Centre: each projection is centred on its centroid, which lies {span} {HINT}."
-    elif off_centre:
+    elif off_centre and fallback[0] is None:
         return np.full(
             count, middle
         ), f"Centre: all are moved by {-middle:+.1f} pixels; the solver finds the rest {HINT}."
-    return unmoved
+    return fallback
 
 
 def wobbles(profiles: NDArray[np.float64], centroids: NDArray[np.float64]) -> bool:

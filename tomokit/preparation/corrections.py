@@ -1,6 +1,7 @@
 """The corrections of the line integrals, in order."""
 
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +10,13 @@ from tomokit.preparation import background
 from tomokit.preparation.detector import remove_stripes, repair_dead_pixels
 from tomokit.preparation.line_integrals import LineIntegrals
 from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.placement import Placement
 from tomokit.preparation.stacks import steady_rows
 from tomokit.preparation.survey import Survey, group_views, survey
 
 
 def correct(
-    scan: LineIntegrals, sigma: float, slant: float, options: PrepareOptions
+    scan: LineIntegrals, sigma: float, placement: Placement, options: PrepareOptions
 ) -> tuple[LineIntegrals, Survey, NDArray[np.bool_], list[str]]:
     """Each correction in turn. Returns the final outline and the air too."""
     groups = group_views(scan)
@@ -34,11 +36,17 @@ def correct(
     scan = background.remove_level_drift(scan, air, outline(), coarse, options)
     scan, level = background.remove_background(scan, air, outline(), options)
     decisions = [dead, stripes, *tilt, level]
-    if slant:
-        scan = replace(scan, slants=np.full(scan.shape[0], slant))
+    known = {"slants": placement.turns, "heights": placement.heights, "scales": placement.scales}
+    known["across"] = placement.across
+    if moves := {name: values[scan.kept] for name, values in known.items() if values is not None}:
+        scan = replace(scan, **cast(dict[str, Any], moves))
         air = background.find_air(outline())
     final = outline()
-    if scan.shape[1] > 1:
+    if placement.is_earlier:
+        decisions.append("Poses: the frames are aligned as in the result given with --init.")
+    elif not placement.is_level and options.vertical == "auto":
+        decisions.append("Vertical movement: not looked for, as the nod moves mass between the rows (vertical=on).")
+    elif scan.shape[1] > 1:
         scan, movement = steady_rows(scan, options)
         decisions.append(movement)
     # Last, since an object that moves along the axis and out of the frame changes the frame's mass.

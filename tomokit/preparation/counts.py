@@ -105,7 +105,9 @@ def _casts_a_shadow(counts: NDArray[np.float32]) -> bool:
     # Or the beam is uneven, and the shadow is still darker than both edges.
     dip, hump = edges.min() - profile.min(), profile.max() - edges.max()
     sunken = dip > max(np.ptp(edges) / 4, 2 * hump, 6 * error)
-    shadow = sunken or np.ptp(bright) < np.ptp(dim) if lopsided else darker
+    # Nothing in a shadow is far brighter than its open side. That is an object on a sloping background.
+    covered = np.ptp(bright) < np.ptp(dim) and hump < max(np.ptp(edges) / 2, dip)
+    shadow = sunken or covered if lopsided else darker
     return bool(shadow and abs(edges.max()) > 0.2 * darkening)
 
 

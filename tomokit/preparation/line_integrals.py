@@ -36,7 +36,10 @@ class LineIntegrals:
 
     kept: NDArray[np.intp]
     rows: range
-    """Which of the input's rows these are."""
+    """Which of the input's rows `frames` holds."""
+
+    detector_rows: int = 0
+    """How many the input has, if that is more. Frames are turned and magnified about the middle of those."""
 
     sample: tuple[NDArray[np.intp], Block] | None = None
     """The numbers and frames of the projections that stand for all, if they are held in memory."""
@@ -66,9 +69,39 @@ class LineIntegrals:
     scales: NDArray[np.float64] | None = None
     """(kept,): each frame's magnification. It is undone last, about the frame's centre."""
 
+    across: NDArray[np.float64] | None = None
+    """(kept,): by how many pixels the file says that each frame has moved across the axis."""
+
+    window: range | None = None
+    """The rows of the upright frames that are given out. The others are held because moved frames draw on them."""
+
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.kept), len(self.rows), self.frames.shape[2]
+        return len(self.kept), len(self.window or self.rows), self.frames.shape[2]
+
+    @property
+    def off_centre(self) -> float:
+        """How many rows the middle of those that are given out lies below the detector's."""
+        rows = self.window or self.rows
+        return (rows.start + rows.stop - self._height) / 2
+
+    @property
+    def _height(self) -> int:
+        return self.detector_rows or self.rows.stop
+
+    def measured(self, chosen: NDArray[np.intp], columns: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """(chosen, rows, columns): whether the detector saw these `columns`, which count from the centre.
+
+        What it did not see only continues the nearest value that it did.
+        """
+        slants, heights, across = (
+            0.0 if each is None else each[chosen, None, None] for each in (self.slants, self.heights, self.across)
+        )
+        scales = np.ones((len(chosen), 1, 1)) if self.scales is None else self.scales[chosen, None, None]
+        places = columns + 1j * (np.array(self.window or self.rows)[:, None] - (self._height - 1) / 2)
+        places = np.exp(-1j * slants) * (scales * places + across + 1j * heights)
+        rows = places.imag + self._height / 2
+        return (rows >= self.rows.start) & (rows <= self.rows.stop) & (np.abs(places.real) <= self.shape[2] / 2)
 
     def __getitem__(self, index: Any) -> Block:
         (projections, rows, columns), rest = split_index(index, self.shape)
@@ -121,9 +154,9 @@ class LineIntegrals:
         """The `chosen` projections, ascending, in pieces of bounded size, each with its place among them."""
         chosen = np.arange(len(self.kept)) if chosen is None else chosen
         wanted = range(self.shape[1])[rows]
-        if self.slants is None and self.heights is None and self.scales is None:
+        if all(each is None for each in (self.slants, self.heights, self.scales, self.across)):
             for place in self._pieces(chosen, len(wanted)):
-                yield place, self._corrected(chosen[place], slice(wanted.start, wanted.stop))
+                yield place, self._corrected(chosen[place], self._stored_rows((self.window or self.rows)[rows]))
         elif math.prod(self.shape) <= HELD_VALUES:
             for place in self._pieces(chosen, len(wanted)):
                 yield place, self._held[chosen[place], wanted.start : wanted.stop]
@@ -133,7 +166,7 @@ class LineIntegrals:
     def stored(self, chosen: NDArray[np.intp] | None = None) -> Iterator[tuple[slice, Block]]:
         """As `blocks`, but with nothing corrected or filled in."""
         chosen = np.arange(len(self.kept)) if chosen is None else chosen
-        return ((place, self._read(chosen[place], slice(None))) for place in self._pieces(chosen, self.shape[1]))
+        return ((place, self._read(chosen[place], slice(None))) for place in self._pieces(chosen, len(self.rows)))
 
     @cached_property
     def _held(self) -> Block:
@@ -141,17 +174,25 @@ class LineIntegrals:
         return np.concatenate([block for _, block in self._turned(np.arange(len(self.kept)), range(self.shape[1]))])
 
     def _turned(self, chosen: NDArray[np.intp], wanted: range) -> Iterator[tuple[slice, Block]]:
-        count, rows, width = self.shape
+        (count, _, width), rows = self.shape, self._height
         slants, heights = (np.zeros(count) if each is None else each for each in (self.slants, self.heights))
         margin = alignment.reach(slants, heights, self.scales, rows, width)
-        needed = slice(max(0, wanted.start - margin), min(rows, wanted.stop + margin))
-        for place in self._pieces(chosen, needed.stop - needed.start):
-            block, which = self._corrected(chosen[place], needed), chosen[place]
-            if self.scales is None:
-                yield place, alignment.upright(block, slants[which], heights[which], needed.start, wanted, rows)
-            else:
-                block = alignment.upright(block, slants[which], heights[which], needed.start, range(rows)[needed], rows)
-                yield place, alignment.rescaled(block, self.scales[which], needed.start, wanted, rows)
+        wanted = (self.window or self.rows)[wanted.start : wanted.stop]
+        needed = range(max(self.rows.start, wanted.start - margin), min(self.rows.stop, wanted.stop + margin))
+        for place in self._pieces(chosen, len(needed)):
+            block, which = self._corrected(chosen[place], self._stored_rows(needed)), chosen[place]
+            made, across = (
+                wanted if self.scales is None else needed,
+                None if self.across is None else self.across[which],
+            )
+            block = alignment.upright(block, slants[which], heights[which], needed.start, made, rows, across)
+            if self.scales is not None:
+                block = alignment.rescaled(block, self.scales[which], needed.start, wanted, rows)
+            yield place, block
+
+    def _stored_rows(self, rows: range) -> slice:
+        """Where these rows of the input lie in `frames`."""
+        return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
 
     def _pieces(self, chosen: NDArray[np.intp], rows: int) -> list[slice]:
         stretch = self.kept[chosen] // max(1, BLOCK_VALUES // (rows * self.shape[2]))

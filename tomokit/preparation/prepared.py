@@ -1,7 +1,7 @@
 """What preparation hands to the solving stage."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tomokit.interfaces import Detector, Finding, Frames
 from tomokit.interfaces.stack import Stack
+from tomokit.preparation.placement import Placement
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +18,7 @@ class Prepared:
 
     layers: NDArray[np.float32]
     """(kept, C, working width): centred, cropped and binned by averaging. One layer for a single row;
-    for a stack, a few orthogonal mixtures of its rows with equal noise, the most telling first."""
+    for a stack, a few orthogonal mixtures of its rows with equal noise, the one that varies most first."""
 
     sigma: float
     """The noise's standard deviation in `layers`."""
@@ -62,6 +63,10 @@ class Prepared:
     sigma_known: bool = False
     """Whether an option or the file gave the noise level."""
 
+    beam_noise: NDArray[np.float32] | None = None
+    """(any, detector width): noise alone, as the open beam's line integrals have it. It is kept only if the object's
+    fine texture hides the noise in the frames."""
+
     from_counts: bool = False
     """Whether the input held counts, whose logarithm was taken here."""
 
@@ -84,10 +89,13 @@ class Prepared:
     """`layers` against one row's line integrals, or None if they mix unlike rows."""
 
     source_row: float | None = None
-    """Where the detector's middle lies among the chosen rows. A cone's source is level with it."""
+    """Which of the chosen rows is level with a cone's source: the detector's middle, unless the file says otherwise."""
 
     quarters: int = 0
     """By how many quarter turns, clockwise, the frames were turned to bring their axis nearer to upright."""
+
+    placement: Placement = field(default_factory=Placement)
+    """What the options, the file or an earlier result said of the poses."""
 
     whole_frames: Callable[[], Stack] | None = None
     """Makes the frames that `layers` are mixtures of, for a stack that has rows enough."""

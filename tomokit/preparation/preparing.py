@@ -9,8 +9,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from tomokit.errors import InputError
-from tomokit.interfaces import Scan
+from tomokit.interfaces import Finding, Scan
 from tomokit.preparation import background
 from tomokit.preparation.centring import find_offsets, wobbles
 from tomokit.preparation.checks import check_result
@@ -19,12 +18,13 @@ from tomokit.preparation.counts import take_logarithm
 from tomokit.preparation.framing import Frame, choose_frame, unmoved_frame
 from tomokit.preparation.holding import hold
 from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
-from tomokit.preparation.noise import noise_level
+from tomokit.preparation.noise import noise_beside_texture, noise_level
 from tomokit.preparation.options import PrepareOptions
+from tomokit.preparation.placement import Placement
 from tomokit.preparation.prepared import Prepared
 from tomokit.preparation.screening import drop_foreign, drop_unusable
 from tomokit.preparation.selection import select_rows
-from tomokit.preparation.slant import Axis, find_axis, quarter_turned
+from tomokit.preparation.slant import find_axis, folded, quarter_turned
 from tomokit.preparation.stacks import has_whole_frames, mixtures, whole_frames
 from tomokit.preparation.wild_pixels import repair_wild_pixels
 from tomokit.reading import read
@@ -43,27 +43,32 @@ def prepare(scan: Scan, options: PrepareOptions | None = None, *, mixed: bool = 
 
     With `mixed`, the projections may show several objects, so those of another mass need not be foreign.
     """
-    options = options or PrepareOptions()
+    return prepare_from(scan, options or PrepareOptions(), mixed, None)
+
+
+def prepare_from(scan: Scan, options: PrepareOptions, mixed: bool, earlier: Placement | None) -> Prepared:
+    """As `prepare`, with the poses of any `earlier` result for the same frames."""
     scan = scan if isinstance(scan.frames, Arranged) else read(scan)
-    if options.slant != "auto" and scan.frames.shape[1] == 1 and options.slant:
-        raise InputError("slant is for a stack, and the input has only one row. Leave it out, or check --set axes.")
-    slant = None if options.slant == "auto" else math.radians(90 - (90 - options.slant) % 180)
-    frames = cast(Arranged, scan.frames)
+    placement, frames = Placement.of(scan, options, earlier), cast(Arranged, scan.frames)
+    if not frames.sideways:
+        return _prepared(scan, options, mixed, placement)
     is_plain = options.axis is None and options.rows == ":" and scan.flats is None and scan.darks is None
-    if frames.sideways and is_plain and min(frames.shape[1:]) >= SMALLEST_PICTURE:
-        # Swapping rows and columns would mirror the frames. Poses have to turn them.
-        stored = replace(frames, axes=(frames.axes[0], frames.axes[2], cast(int, frames.axes[1])))
-        return _prepared(replace(scan, frames=stored), options, mixed, slant, usual=math.pi / 2)
-    return _prepared(scan, options, mixed, slant)
+    if not (placement.quarters % 2 or (is_plain and min(frames.shape[1:]) >= SMALLEST_PICTURE)):
+        return _prepared(scan, options, mixed, replace(placement, is_directed=False))
+    # Swapping rows and columns would mirror the frames. Poses have to turn them.
+    stored = replace(frames, axes=(frames.axes[0], frames.axes[2], cast(int, frames.axes[1])))
+    flats, darks = (None if each is None else each.swapaxes(1, 2) for each in (scan.flats, scan.darks))
+    return _prepared(replace(scan, frames=stored, flats=flats, darks=darks), options, mixed, placement, math.pi / 2)
 
 
-def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | None, usual: float = 0.0) -> Prepared:
-    """A `slant` of None is found. The frames of one that is nearer to the rows than to the columns are turned first."""
-    quarters = 0 if slant is None else round(slant / (math.pi / 2))
-    scan = quarter_turned(scan, quarters) if quarters else scan
-    rows = select_rows(scan, options)
-    held, storage = hold(cast(Arranged, scan.frames), rows)
-    integrals = LineIntegrals(frames=held, kept=np.arange(held.shape[0]), rows=rows).with_sample()
+def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Placement, usual: float = 0.0) -> Prepared:
+    """Frames are first given the quarter turns that bring the axis nearest to upright. `usual` is a guess at it."""
+    quarters = placement.quarters
+    scan = quarter_turned(source, quarters) if quarters else source
+    count, height, width = scan.frames.shape
+    rows, band = select_rows(scan, options, placement.margin(height, width))
+    held, storage = hold(cast(Arranged, scan.frames), band)
+    integrals = LineIntegrals(frames=held, kept=np.arange(count), rows=band, detector_rows=height).with_sample()
     integrals, left_out = drop_unusable(integrals)
     integrals, values = take_logarithm(integrals, scan.flats, scan.darks, options)
     integrals, wild = repair_wild_pixels(integrals, options)
@@ -71,44 +76,58 @@ def _prepared(scan: Scan, options: PrepareOptions, mixed: bool, slant: float | N
         integrals, foreign = drop_foreign(integrals, mixed)
         left_out |= foreign
     estimated = _noise(integrals)
-    axis = (
-        find_axis(integrals, estimated, usual)
-        if slant is None and len(rows) == scan.frames.shape[1]
-        else Axis(slant or 0)
-    )
-    if slant is None and abs(axis.slant) > math.pi / 4:
-        return _prepared(scan, options, mixed, axis.slant)
-    integrals, outline, air, corrections = correct(integrals, estimated, axis.slant - quarters * math.pi / 2, options)
-    if axis.slant:
-        source = "as the frames show" if options.slant == "auto" else "as given"
-        corrections.append(f"Slant: the axis is turned by {math.degrees(axis.slant):+.1f}°, {source} (slant=DEGREES).")
-    offsets, centre = find_offsets(integrals, air, outline, estimated, options)
+    findings: tuple[Finding, ...] = ()
+    if placement.is_start and placement.is_level and len(rows) == height:
+        start = usual if placement.slant is None else placement.slant - quarters * math.pi / 2
+        axis = find_axis(integrals, estimated, start)
+        findings = axis.findings
+        if placement.slant is None and axis.slant and not findings:
+            placement = placement.overruled(folded(axis.slant), count)
+        elif placement.slant is not None and axis.slant != start:
+            placement = placement.overruled(axis.slant + quarters * math.pi / 2, count)
+        if placement.quarters != quarters:
+            return _prepared(source, options, mixed, placement)
+    integrals, outline, air, corrections = correct(integrals, estimated, placement, options)
+    findings = (*check_result(scan, integrals, estimated), *findings)
+    known = scan.sigma if options.sigma is None else options.sigma
+    beside = noise_beside_texture(integrals, scan.flats, air, estimated) if known is None else None
+    if band != rows:
+        inner = slice(rows.start - band.start, rows.stop - band.start)
+        integrals, air = replace(integrals, window=rows), air[inner]
+        outline = replace(outline, means=outline.means[:, inner])
+    if placement.slant:
+        degrees = math.degrees(placement.slant)
+        corrections.append(f"Slant: the axis is turned by {degrees:+.1f}°, {placement.source} (slant=DEGREES).")
+    corrections += placement.notes
+    offsets, centre = find_offsets(integrals, air, outline, estimated, placement.axis, options)
     proposed, framing = choose_frame(integrals, offsets, outline, estimated, options)
     weights = mixtures(integrals, proposed, estimated, options.layers) if len(rows) > 1 else None
 
-    known = scan.sigma if options.sigma is None else options.sigma
-    full_sigma = estimated if known is None else known
+    full_sigma, beam_noise = beside or (estimated if known is None else known, None)
     origin = "estimated" if known is None else "as the file records" if options.sigma is None else "as given"
+    origin += " from the open beam, as the object has fine texture" * bool(beside)
     noise = f"Noise: σ = {full_sigma:.4g}, {origin} (--sigma)."
-    reduction = _reduction(rows, scan.frames.shape[1], 1 if weights is None else len(weights))
+    reduction = _reduction(rows, height, 1 if weights is None else len(weights))
     common = partial(
         Prepared,
         shifts="none" if options.axis is not None and options.shifts != "each" else options.shifts,
         full_sigma=full_sigma,
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
-        findings=(*check_result(scan, integrals, estimated), *axis.findings),
+        findings=findings,
+        placement=placement,
         quarters=quarters,
-        source_row=(scan.frames.shape[1] - 1) / 2 - rows.start,
+        source_row=(height - 1) / 2 + placement.level - rows.start,
         recorded_angles=scan.angles,
         pixel_size=scan.pixel_size,
         from_counts=integrals.beam is not None,
+        beam_noise=beam_noise,
         sigma_known=known is not None,
         source_distance=scan.source_distance,
         gain=_gain(weights),
     )
 
-    central = abs(rows.start + rows.stop - scan.frames.shape[1]) <= 1
+    central = abs(integrals.off_centre - placement.level) <= proposed.step / 2
 
     def working_copy(integrals: LineIntegrals, frame: Frame, placing: Iterable[str]) -> Prepared:
         layers, sigma = _layers(integrals, frame, weights), full_sigma / math.sqrt(frame.step)

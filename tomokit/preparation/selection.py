@@ -16,8 +16,8 @@ BYTES_PER_PIXEL = 500
 """What the corrections need at their peak, for each pixel of a frame."""
 
 
-def select_rows(scan: Scan, options: PrepareOptions) -> range:
-    """The chosen rows, once the header alone has shown that the work can be done."""
+def select_rows(scan: Scan, options: PrepareOptions, margin: int) -> tuple[range, range]:
+    """The chosen rows, and those with a `margin`, once the header alone has shown that the work can be done."""
     count, height, width = scan.frames.shape
     if count < FEWEST_PROJECTIONS or width < FEWEST_COLUMNS:
         raise InputError(
@@ -29,13 +29,14 @@ def select_rows(scan: Scan, options: PrepareOptions) -> range:
     if scan.sigma is not None and not 0 <= scan.sigma < math.inf and options.sigma is None:
         raise InputError(f"The input records a noise level of {scan.sigma}. Give the right one with --sigma.")
     rows = _rows(options.rows, height)
+    held = range(max(0, rows.start - margin), min(height, rows.stop + margin))
     size, working = options.size or width, min(width, options.working_size or WIDEST_UNBINNED)
     # The layers and the solver's copy; the corrections; and one slice's sinogram and images at full width.
-    needed = 8 * count * working * min(len(rows), options.layers) + BYTES_PER_PIXEL * len(rows) * width
+    needed = 8 * count * working * min(len(rows), options.layers) + BYTES_PER_PIXEL * len(held) * width
     needed += 12 * count * width * (width > working) + 100 * size**2
     task = f"Reconstructing {count:,} projections of {len(rows):,} × {width:,} pixels at size {size:,}"
     check_memory(needed, task, "Use fewer projections, --rows A:B or a smaller --size.")
-    return rows
+    return rows, held
 
 
 def _rows(text: str, height: int) -> range:

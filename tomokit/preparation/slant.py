@@ -50,13 +50,13 @@ TUMBLING = Finding(
 @dataclass(frozen=True)
 class Axis:
     slant: float
-    """Radians in (−π/2, π/2] from the columns' direction, anticlockwise with row 0 on top."""
+    """Radians from the columns' direction, anticlockwise with row 0 on top. The frames tell it only modulo π."""
 
     findings: tuple[Finding, ...] = ()
 
 
 def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
-    """The `usual` slant stands unless another is plainly better."""
+    """The `usual` slant stands unless another is plainly better. That is then within a quarter turn of it."""
     _, rows, width = scan.shape
     factor = -(-max(rows, width) // SIDE)
     if min(rows, width) // factor < FEWEST_ROWS or max(rows, width) > 4 * min(rows, width):
@@ -74,7 +74,7 @@ def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
     window = np.outer(*(_taper(length) for length in frames.shape[1:]))
     frames, noise = frames * window, (sigma / factor) ** 2 * np.square(window).sum() / 2
 
-    coarse = np.radians(np.arange(-88, 92, 2.0))
+    coarse = usual + np.radians(np.arange(-88, 92, 2.0))
     variances, shares = _spreads(frames, coarse)
     fine = coarse[shares.argmin()] + np.radians(np.arange(-2, 2.01, 0.1))
     fine_variances, closer = _spreads(frames, fine)
@@ -83,13 +83,18 @@ def find_axis(scan: LineIntegrals, sigma: float, usual: float = 0.0) -> Axis:
     if typical < LEAST_CHANGE:
         return Axis(usual)
     if contained and min(np.median(variances), variances[place]) > CLEAR * noise and least > NO_AXIS * typical:
-        return Axis(0.0, (TUMBLING,))
-    departure = abs((slant - usual + math.pi / 2) % math.pi - math.pi / 2)
+        return Axis(usual, (TUMBLING,))
+    departure = abs(folded(slant - usual))
     plain = fine_variances[closer.argmin()] < PLAIN * variances[place]
     # A round outline makes frames agree across the axis too, so a far direction needs more evidence than a near one.
     plain = plain and (departure < NEAR or (least < PLAIN * shares[place] and variances[place] > NOTICEABLE * noise))
     plain = plain and least < PLAIN * typical and departure > LEAST_SLANT
-    return Axis(math.pi / 2 - (math.pi / 2 - slant) % math.pi if plain else usual)
+    return Axis(usual + folded(slant - usual) if plain else usual)
+
+
+def folded(slant: float) -> float:
+    """The same line, in (−π/2, π/2]."""
+    return math.pi / 2 - (math.pi / 2 - slant) % math.pi
 
 
 def _taper(length: int) -> NDArray[np.float64]:
@@ -114,7 +119,7 @@ def _spreads(frames: NDArray[np.float64], slants: NDArray[np.float64]) -> tuple[
 
 
 def quarter_turned(scan: Scan, quarters: int) -> Scan:
-    """With every frame turned clockwise by so many quarter turns, which is 1 or −1."""
+    """With every frame turned clockwise by so many quarter turns, which is ±1 or ±2."""
     flats, darks = (None if each is None else np.rot90(each, -quarters, (1, 2)) for each in (scan.flats, scan.darks))
     return replace(scan, frames=_Turned(scan.frames, quarters), flats=flats, darks=darks)
 
@@ -128,9 +133,11 @@ class _Turned:
     @property
     def shape(self) -> tuple[int, ...]:
         count, rows, columns = self.frames.shape
-        return count, columns, rows
+        return (count, columns, rows) if self.quarters % 2 else (count, rows, columns)
 
     def __getitem__(self, index: tuple[slice, slice]) -> NDArray[Any]:
         projections, rows = index
-        wanted = range(self.shape[1])[:: self.quarters][rows][:: self.quarters]
-        return np.rot90(self.frames[projections, :, wanted.start : wanted.stop], -self.quarters, (1, 2))
+        sense = 1 if self.quarters == 1 else -1
+        wanted = range(self.shape[1])[::sense][rows][::sense]
+        part = (slice(None),) * (self.quarters % 2) + (slice(wanted.start, wanted.stop),)
+        return np.rot90(self.frames[projections, *part], -self.quarters, (1, 2))

@@ -18,6 +18,12 @@ FEWEST_ROWS = 16
 LEAST_MOVEMENT = 0.05
 """In rows. Interpolating for less would only blur."""
 
+SEARCHES = (0, 4, 8)
+"""The steps of the alignment at which every whole number of rows is tried, as the common profile sharpens."""
+
+JUMP_EVIDENCE = 30
+"""Twice the log-likelihood that a jump must gain. That is over five standard deviations of white noise."""
+
 MOST_FRAME_VALUES = 2**24
 """A stack with more values than this in its working frames has its angles found from the layers alone."""
 
@@ -35,20 +41,46 @@ def steady_rows(scan: LineIntegrals, options: PrepareOptions) -> tuple[LineInteg
     masses = scan.map(lambda block: block.mean(2, dtype=np.float64))
     masses /= np.abs(masses).max() or 1
     heights, places = np.zeros(len(masses)), np.arange(scan.shape[1])
-    for _ in range(12):  # Gauss-Newton, with each frame's level and gain free.
-        aligned = rows_at(masses[..., None], places + heights[:, None])[..., 0]
-        mean = aligned.mean(0)
-        design = np.column_stack([np.ones_like(mean), mean, np.gradient(mean)])
-        heights -= np.linalg.lstsq(design, aligned.T, rcond=1e-6)[0][2].clip(-scan.shape[1] / 8, scan.shape[1] / 8)
+    before = np.zeros(len(masses)) if scan.heights is None else scan.heights
+    for step in range(15):  # Gauss-Newton, with each frame's level and gain free.
+        sources = places + heights[:, None]
+        aligned = rows_at(masses[..., None], sources)[..., 0]
+        seen = np.abs(sources + before[:, None] - places.mean()) <= len(places) / 2
+        mean = (aligned * (seen + 1e-6)).sum(0) / (seen + 1e-6).sum(0)
+        if step in SEARCHES:
+            heights = _after_jumps(masses, mean, heights)
+        else:
+            design = np.column_stack([np.ones_like(mean), mean, np.gradient(mean)])
+            normal = np.linalg.pinv(np.einsum("lr,ri,rj->lij", seen, design, design), 1e-12, hermitian=True)
+            steps = np.einsum("lj,lj->l", normal[:, 2], (seen * aligned) @ design)
+            heights -= steps.clip(-scan.shape[1] / 8, scan.shape[1] / 8)
         heights -= np.median(heights)
     # The profile is moved and not the frames, whose noise that would smooth. One free number explains 1/rows of it.
     moved = rows_at(np.broadcast_to(mean[:, None], (*masses.shape, 1)), places - heights[:, None])[..., 0]
     gains = _misfit(masses, moved) < _misfit(masses, masses.mean(0)) * min(0.8, 1 - 6 / scan.shape[1])
     plain = heights.std() > LEAST_MOVEMENT and gains
     if options.vertical == "auto" and not plain:
-        return scan, "Vertical movement: none found (vertical=on)."
+        found = "none found" if scan.heights is None else "none found but the recorded one"
+        return scan, f"Vertical movement: {found} (vertical=on)."
+    heights += before
     decision = f"Vertical movement: undone, from {heights.min():+.2f} to {heights.max():+.2f} rows (vertical=off)."
     return replace(scan, heights=heights), decision
+
+
+def _after_jumps(
+    masses: NDArray[np.float64], profile: NDArray[np.float64], heights: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """`heights`, with each frame moved that fits the `profile` far better elsewhere. Small steps never get there."""
+    rows = len(profile)
+    lags = np.arange(-(rows // 3), rows // 3 + 1)
+    misfits = np.empty((len(masses), len(lags)))
+    for place, lag in enumerate(lags.tolist()):
+        own, common = masses[:, max(0, lag) : rows + min(0, lag)], profile[max(0, -lag) : rows - max(0, lag)]
+        # With the gain held, or a stretch with nothing in it would fit anywhere.
+        misfits[:, place] = (own - common).var(1)
+    present = np.where(np.abs(lags - heights[:, None]) < 1, misfits, np.inf).min(1)
+    jumps = misfits.min(1) < present * min(0.5, np.exp(-JUMP_EVIDENCE / rows))
+    return np.where(jumps & np.isfinite(present), lags[misfits.argmin(1)], heights)
 
 
 def _misfit(masses: NDArray[np.floating], profiles: NDArray[np.floating]) -> float:
@@ -85,8 +117,8 @@ def mixtures(scan: LineIntegrals, frame: Frame, sigma: float, most: int) -> NDAr
     samples = (len(sampled) - 1) * frame.width
     variances, vectors = np.linalg.eigh((products - total @ total.T / len(sampled)) / samples)
     noise_edge = sigma**2 / frame.step * (1 + np.sqrt(rows / samples)) ** 2  # Marchenko and Pastur's.
-    telling = np.sum(variances > max(1.2 * noise_edge, FAINTEST_LAYER * variances[-1]))
-    chosen = vectors.T[::-1][: np.clip(telling, 1, most)]
+    significant = np.sum(variances > max(1.2 * noise_edge, FAINTEST_LAYER * variances[-1]))
+    chosen = vectors.T[::-1][: np.clip(significant, 1, most)]
     chosen = chosen * np.copysign(1, chosen @ total.sum(1))[:, None]
     return np.repeat(chosen / norms, heights, 1).astype(np.float32)
 
@@ -108,11 +140,13 @@ def whole_frames(scan: LineIntegrals, frame: Frame, weights: NDArray[np.float32]
     def scaled(values: NDArray[np.float64] | None, unit: float) -> torch.Tensor:
         return torch.zeros(count) if values is None else torch.from_numpy(values / unit).float()
 
-    frames, moved = binned(scan), scan.slants is not None or scan.heights is not None
+    # A solver starts from one slant about the stack's own centre. Frames that were moved otherwise stay as they are.
+    simple = scan.scales is None and scan.window is None and (scan.slants is None or not np.ptp(scan.slants))
+    frames, slants, heights = binned(scan), *((scan.slants, scan.heights) if simple else (None, None))
     return Stack(
-        measured=binned(replace(scan, slants=None, heights=None)) if moved else frames,
-        slants=scaled(scan.slants, 1),
-        heights=scaled(scan.heights, frame.step),
+        measured=frames if slants is None and heights is None else binned(replace(scan, slants=None, heights=None)),
+        slants=scaled(slants, 1),
+        heights=scaled(heights, frame.step),
         offsets=scaled(frame.offsets, frame.step),
         frames=frames,
         mixing=torch.from_numpy(weights @ binning),

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tomokit.interfaces import Frames, Scan
 from tomokit.settings.values import Settings
 from tomokit.storage.checkpoint import Fingerprint
-from tomokit.storage.earlier import FIELDS
+from tomokit.storage.earlier import FIELDS, POSES
 from tomokit.storage.hdf5 import blocks
 
 MOST_BLOCKS = 16
@@ -23,6 +23,9 @@ def fingerprint(scan: Scan, settings: Settings) -> Fingerprint:
         "input": _digest(scan.frames.shape, scan.sigma, scan.flats, scan.darks, scan.angles, frames=scan.frames),
         "angles": _digest(settings.angles),
         "init": _digest(*(getattr(settings.earlier, name) for name in FIELDS if settings.earlier)),
+        "poses": _digest(
+            scan.axis_slant, scan.axis_nod, scan.shifts, *(getattr(settings.earlier, name, None) for name in POSES)
+        ),
         "device": settings.device.type,
     }
     if settings.prior is not None:

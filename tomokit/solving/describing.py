@@ -1,14 +1,14 @@
 """What a result says of its instrument."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
 
-from tomokit.interfaces import Finding, Instrument, Sampling
+from tomokit.interfaces import Finding, Instrument
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
+from tomokit.solving.handedness import counts_clockwise
 from tomokit.solving.instruments import records_a_fan, unheeded_beam
 from tomokit.solving.slabs import detector_sigma
 
@@ -39,8 +39,7 @@ def instrument_notes(instrument: Instrument, prepared: Prepared, settings: Setti
     source = origin("beam", settings.beam is not None and not fitted, beam is not None)
     if beam is not None and settings.beam is None and records_a_fan(instrument.detector):
         source = "as the file records"
-    tilts = replace(instrument, sampling=Sampling()).rays(instrument.detector.width, torch.device("cpu"))[0]
-    sense = ", with angles that count clockwise" if tilts[-1] < tilts[0] else ""
+    sense = ", with angles that count clockwise" if counts_clockwise(instrument) else ""
     yield f"Beam: {beam.describe(instrument.beam_parameters) if beam else 'parallel'}{sense}, {source} (--beam)."
 
     source, response = origin("hardening", settings.run.hardening != "auto", bool(instrument.hardening)), "linear"

@@ -17,14 +17,17 @@ from tomokit.reading import may_be_degrees
 from tomokit.result import Result
 from tomokit.settings import Settings
 from tomokit.solving.describing import fan_angle, instrument_findings, instrument_notes, projector_notes
-from tomokit.solving.frame_poses import GAINS, pose_fields, pose_notes, straightened
+from tomokit.solving.frame_poses import GAINS, pose_fields, pose_notes, recorded_shifts, straightened
 from tomokit.solving.full_size import judged_at_full_size
+from tomokit.solving.handedness import followed_angles, why_hand_is_unknown
 from tomokit.solving.instruments import first_instrument
 from tomokit.solving.objects import merged
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
 from tomokit.solving.slabs import SlabSolver, detector_sigma
+from tomokit.solving.starts import earlier_shifts
 from tomokit.solving.volumes import fill_volume
+from tomokit.storage.imod import GIVEN_ANGLES
 from tomokit.storage.instrument_record import record_of
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
@@ -57,13 +60,16 @@ def _finished(
     workers: Workers | None,
     slices: Slices | None = None,
 ) -> Result:
-    assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
+    assert estimate.angles is not None
     tight, (prepared, instrument) = prepared, _as_solved(prepared, estimate, settings)
     rows, width = prepared.line_integrals.shape[1], prepared.field
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
     angles = _array(estimate.angles) % math.tau % math.tau
     shifts = total_shifts(prepared, None if estimate.shifts is None else _array(estimate.shifts), instrument.axis)
     prepared, shifts = straightened(prepared, estimate, shifts)
+    has_own_nods = estimate.nods is not None
+    estimate, nod_notes = _with_known_nods(prepared, estimate, settings)
+    assert estimate.image is not None and estimate.pmf is not None
     poses = pose_fields(prepared, estimate)
 
     volume: Frames | None = None
@@ -80,7 +86,9 @@ def _finished(
         inner = slice(first, first + prepared.size)
         image = (_array(estimate.image)[inner, inner] / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
-        shifts = on_axis if estimate.nods is None else shifts  # Nods are about the volume's centre.
+        if not has_own_nods:  # Nods are about the centre of the volume with which they were found.
+            inherited = estimate.nods is not None and prepared.placement.is_earlier
+            shifts = earlier_shifts(prepared, settings.earlier) if inherited else on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
         method = SlabSolver.of(prepared, instrument, angles, shifts, settings, estimate.symmetry, tight)
         nods = None if estimate.nods is None else _array(estimate.nods)
@@ -103,16 +111,25 @@ def _finished(
         spread[prepared.kept[placed]] = values[placed]
         return spread
 
+    if (across := recorded_shifts(prepared)).any() or shifts is not None:
+        shifts = across + (0 if shifts is None else shifts * poses.get("magnifications", 1))
+    failed, followed = assessment.verdict == "failed", followed_angles(prepared, angles, settings)
+    doubt = "the run has failed" if failed else why_hand_is_unknown(prepared, instrument, followed, settings)
+    details = {} if estimate.gains is None else {GAINS: in_input_order(_array(estimate.gains))}
+    if volume is not None and followed is not None and (prepared.left_out or rejected):
+        details[GIVEN_ANGLES] = followed
+
     return Result(
         image=image,
         volume=volume,
         angles=in_input_order(angles),
-        shifts=None if shifts is None else in_input_order(shifts.astype(np.float64) * poses.get("magnifications", 1)),
+        shifts=None if shifts is None else in_input_order(shifts),
         slants=in_input_order(poses["slants"]) if "slants" in poses else None,
         heights=in_input_order(poses["heights"]) if "heights" in poses else None,
         nods=in_input_order(poses["nods"]) if "nods" in poses else None,
         magnifications=in_input_order(poses["magnifications"]) if "magnifications" in poses else None,
-        details={} if estimate.gains is None else {GAINS: in_input_order(_array(estimate.gains))},
+        handedness="unknown" if doubt else "known",
+        details=details,
         pmf=pmf / pmf.sum(),
         symmetry=estimate.symmetry,
         verdict=assessment.verdict,
@@ -128,7 +145,7 @@ def _finished(
         residuals=in_input_order(_relative(assessment.residuals)),
         frc_frequencies=assessment.frc_frequencies / np.float32(zoom),
         frc=assessment.frc,
-        resolution=float(assessment.resolution * zoom),
+        resolution=math.nan if failed else float(assessment.resolution * zoom),
         exhibits=assessment.exhibits,
         left_out=dict(sorted((prepared.left_out | rejected).items())),
         notes=(
@@ -137,8 +154,10 @@ def _finished(
             *instrument_notes(instrument, prepared, settings),
             *projector_notes(settings),
             *_symmetry(estimate.symmetry, settings),
-            *_motion(angles, shifts),
+            *_motion(angles, None if failed else shifts, prepared.line_integrals.shape[2]),
             *pose_notes(poses),
+            *nod_notes,
+            *[_handedness(doubt)] * (volume is not None),
             *_comparison(prepared, angles, settings),
         ),
     )
@@ -155,6 +174,28 @@ def _as_solved(prepared: Prepared, estimate: Estimate, settings: Settings) -> tu
     if (instrument := estimate.instrument) is None:
         return first_instrument(prepared, settings)
     return prepared.raw if prepared.raw is not None and instrument.sampling.raw else prepared, instrument
+
+
+def _with_known_nods(prepared: Prepared, estimate: Estimate, settings: Settings) -> tuple[Estimate, tuple[str, ...]]:
+    """With the nods of the file or of an earlier result, where the volume can be made with them."""
+    placement, rows = prepared.placement, prepared.line_integrals.shape[1]
+    if placement.nods is None:
+        return estimate, ()
+    label = "Nods of the result given with --init" if placement.is_earlier else "Recorded nod"
+    if estimate.nods is not None or (estimate.flattened is not None and placement.is_earlier):
+        return estimate, (f"{label}: not used, as the solver has fitted the poses itself.",)
+    if not settings.solver.needs_angles and not placement.is_earlier:
+        return estimate, (f"{label}: not used, as its sign holds only for the recorded angles (--solver tv).",)
+    if rows == 1 or rows < getattr(prepared.line_integrals, "detector_rows", rows):
+        return estimate, (f"{label}: not used, as the rays through these slices also pass other rows (--rows).",)
+    nods = torch.from_numpy(placement.nods[prepared.kept])
+    return replace(estimate, nods=nods), (f"{label}: the volume is made along the rays that this gives.",)
+
+
+def _handedness(doubt: str | None) -> str:
+    if doubt:
+        return f"Handedness: unknown, as {doubt}. The volume may be the object's mirror image."
+    return "Handedness: known, from the sense of the angles and the direction of the axis."
 
 
 def _array(tensor: Tensor) -> NDArray[np.float64]:
@@ -212,10 +253,12 @@ def _symmetry(order: int, settings: Settings) -> tuple[str, ...]:
     return (note,) * (order > 1)
 
 
-def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None) -> tuple[str, ...]:
+def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None, width: int) -> tuple[str, ...]:
     if shifts is None:
         return ()
     orbit = fit_orbit(angles, shifts)
+    if abs(orbit.axis) > width / 2:
+        return ("Axis: these angles and shifts do not tell where it lies (axis=PIXELS).",)
     straying = np.nanstd(shifts - orbit.wave(angles))
     return (
         f"Axis: {orbit.axis:+z.2f} pixels from the detector's centre. Projections are moved by a further "

@@ -49,6 +49,8 @@ def _scatter(prepared: Prepared, instrument: Instrument) -> tuple[Tensor, Tensor
     like = nearest(binned(values, 24), min(NEIGHBOURS, len(values) - 1))
     linear = instrument.linearise(torch.from_numpy(values))
     templates = linear[torch.from_numpy(like)].mean(1)
+    if prepared.beam_noise is not None:  # Like views differ by the object's texture too.
+        return templates, torch.from_numpy(np.resize(prepared.beam_noise, values.shape)) * (templates / 2).exp()
     return templates, (linear - templates) / math.sqrt(1 + 1 / like.shape[1])
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from tomokit.interfaces import Estimate
 from tomokit.preparation.line_integrals import LineIntegrals
 from tomokit.preparation.prepared import Prepared
+from tomokit.preparation.statistics import columns_from_centre
 from tomokit.result import Result
 from tomokit.solving.slabs import centred
 
@@ -28,15 +29,20 @@ def straightened(prepared: Prepared, estimate: Estimate, shifts: Values | None) 
         return prepared, shifts
     if estimate.gains is not None:
         integrals = replace(integrals, gains=_values(estimate.gains, count).astype(np.float32))
-    if estimate.slants is not None or estimate.heights is not None:
-        (slants, heights), turns = undone(prepared), _values(estimate.slants, count)
-        centres = (0 if shifts is None else shifts) + 1j * (heights + prepared.step * _values(estimate.heights, count))
-        centres = np.exp(1j * turns) * np.nan_to_num(centres)
+    if estimate.slants is None and estimate.heights is None and estimate.scales is None:
+        return replace(prepared, line_integrals=integrals), shifts
+    (slants, heights), turns = undone(prepared), _values(estimate.slants, count)
+    before, across = 1 if integrals.scales is None else integrals.scales, recorded_shifts(prepared)
+    scales = before * (1 if estimate.scales is None else _values(estimate.scales, count))
+    # The solver turns and magnifies about the middle of the chosen rows, and the line integrals about the detector's.
+    down = integrals.off_centre + prepared.step * _values(estimate.heights, count)
+    centres = before * ((0 if shifts is None else np.nan_to_num(shifts)) + 1j * down) + across + 1j * heights
+    centres = np.exp(1j * turns) * centres - across - 1j * scales * integrals.off_centre
+    if integrals.shape[1] > 1:
         integrals = replace(integrals, slants=slants + turns, heights=centres.imag)
-        shifts = centres.real if shifts is not None or turns.any() else None
     if estimate.scales is not None:
-        integrals = replace(integrals, scales=_values(estimate.scales, count))
-        shifts = None if shifts is None else shifts / integrals.scales
+        integrals = replace(integrals, scales=np.asarray(scales))
+    shifts = centres.real / scales if shifts is not None or turns.any() else None
     return replace(prepared, line_integrals=integrals), shifts
 
 
@@ -47,12 +53,19 @@ def undone(prepared: Prepared) -> tuple[Values, Values]:
     return nothing if slants is None else slants, nothing if heights is None else heights
 
 
+def recorded_shifts(prepared: Prepared) -> Values:
+    """(kept,): the shifts across the axis that the line integrals are without."""
+    across = getattr(prepared.line_integrals, "across", None)
+    return np.zeros(len(prepared.kept)) if across is None else across
+
+
 def pose_fields(prepared: Prepared, estimate: Estimate) -> dict[str, Values]:
     """Those of the `slants`, `heights`, `nods` and `magnifications` (kept,) that there are."""
     slants, heights = undone(prepared)
     nods = _values(estimate.nods, len(slants))
     fields = {"slants": slants + prepared.quarters * math.pi / 2, "heights": heights, "nods": nods}
-    fields["magnifications"] = _values(estimate.scales, len(slants))
+    scales = getattr(prepared.line_integrals, "scales", None)
+    fields["magnifications"] = np.zeros(len(slants)) if scales is None else scales
     return {name: values for name, values in fields.items() if values.any()}
 
 
@@ -71,7 +84,7 @@ def pose_notes(fields: dict[str, Values]) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class AlignedFrames:
-    """A stack's line integrals in the input's order, with the axis upright and centred. Frames left out are zero."""
+    """A stack's line integrals in the input's order, with the axis upright and centred. What is missing is zero."""
 
     integrals: Any
     places: dict[int, int]
@@ -82,6 +95,8 @@ class AlignedFrames:
         if prepared.raw is not None and (result.instrument or {}).get("raw"):
             prepared = prepared.raw
         integrals, kept = prepared.line_integrals, prepared.kept
+        if isinstance(integrals, LineIntegrals):
+            integrals = replace(integrals, across=None)  # The result's shifts hold these.
         if isinstance(integrals, LineIntegrals) and not (result.slants is None and result.heights is None):
             slants, heights = (
                 np.zeros(len(kept)) if each is None else each[kept] for each in (result.slants, result.heights)
@@ -104,8 +119,12 @@ class AlignedFrames:
     def __getitem__(self, number: int) -> NDArray[np.float32]:
         if number not in self.places:
             return np.zeros(self.shape[1:], np.float32)
-        frame = torch.from_numpy(np.array(self.integrals[self.places[number]], np.float32))
-        return centred(frame[None], torch.tensor([self.shifts[number]]), 0)[0].numpy()
+        place, shift = self.places[number], self.shifts[number]
+        frame = torch.from_numpy(np.array(self.integrals[place], np.float32))
+        aligned = centred(frame[None], torch.tensor([shift]), 0)[0].numpy()
+        if isinstance(self.integrals, LineIntegrals):
+            aligned[~self.integrals.measured(np.array([place]), columns_from_centre(self.shape[2]) + shift)[0]] = 0
+        return aligned
 
 
 def _values(tensor: Tensor | None, count: int) -> Values:

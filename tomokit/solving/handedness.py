@@ -3,10 +3,16 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from tomokit.interfaces import Estimate, Instrument, Problem
+from tomokit.interfaces import Estimate, Instrument, Problem, Sampling
 from tomokit.numerics import conjugate_gradients
+from tomokit.preparation.prepared import Prepared
+from tomokit.settings import Settings
+from tomokit.solving.posing import given_angles
 
 FITTED_VIEWS, STEPS = 400, 20
 
@@ -50,6 +56,41 @@ def conventional(problem: Problem, estimate: Estimate) -> Estimate:
     if tilts[-1] >= tilts[0]:
         return estimate
     return replace(_mirrored(estimate), instrument=replace(instrument, clockwise=not instrument.clockwise))
+
+
+def followed_angles(prepared: Prepared, angles: NDArray[np.float64], settings: Settings) -> NDArray[np.float64] | None:
+    """(all projections,): the angles that the solver was given, if `angles` (kept,) keep their zero and their sense."""
+    given = settings.angles
+    if given is None and settings.earlier is not None and given_angles(prepared, settings) is not None:
+        given = settings.earlier.angles
+    if given is None and settings.solver.needs_angles:
+        given = prepared.recorded_angles
+    if given is None:
+        return None
+    same, opposite = (np.nansum(np.exp(1j * (angles - sense * given[prepared.kept]))) for sense in (1, -1))
+    return given if same.real > abs(opposite) else None
+
+
+def why_hand_is_unknown(
+    prepared: Prepared, instrument: Instrument, followed: NDArray[np.float64] | None, settings: Settings
+) -> str | None:
+    """None if the result cannot be the object's mirror image. `followed` is what `followed_angles` returns."""
+    earlier = settings.earlier
+    if followed is None:
+        return "the sense of rotation was not taken from given angles (--angles)"
+    if earlier is not None and followed is earlier.angles and earlier.handedness != "known":
+        return "that of the result given with --init is unknown"
+    if not prepared.placement.is_directed:
+        return "nothing says which end of the axis is its top (slant=DEGREES, which is 0 for an upright one)"
+    if counts_clockwise(instrument):
+        return "the beam fits only if the angles count the other way round (--angles, with the opposite sign)"
+    return None
+
+
+def counts_clockwise(instrument: Instrument) -> bool:
+    """Whether the rays tilt the other way than the conventions say."""
+    tilts = replace(instrument, sampling=Sampling()).rays(instrument.detector.width, torch.device("cpu"))[0]
+    return bool(tilts[-1] < tilts[0])
 
 
 def _mirrored(estimate: Estimate) -> Estimate:

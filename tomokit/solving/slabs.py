@@ -18,7 +18,9 @@ from tomokit.interfaces import Estimate, Finding, Instrument, Monitor, Problem, 
 from tomokit.interfaces.ray_transform import is_mirrored
 from tomokit.interfaces.symmetry import with_equivalent_views
 from tomokit.numerics import resample, shift
+from tomokit.preparation.line_integrals import LineIntegrals
 from tomokit.preparation.prepared import Prepared
+from tomokit.preparation.screening import FEWEST_PROJECTIONS
 from tomokit.settings import Choice, Settings
 from tomokit.solving.journal import Relay
 from tomokit.solving.lanes import in_lanes
@@ -43,13 +45,25 @@ def fill_slices(
     """Reconstruct each row that `slices` lacks, and return what the finisher had to say of them."""
     count, rows, width = prepared.line_integrals.shape
     height = min(SLAB_ROWS, max(1, SLAB_VALUES // (count * width + 4 * prepared.size**2)))
+    missing = missing_rows(prepared, method.known)
 
     def read(wanted: range) -> NDArray[np.float32]:
-        return np.asarray(prepared.line_integrals[:, wanted.start : wanted.stop], np.float32)[method.known]
+        slab = np.asarray(prepared.line_integrals[:, wanted.start : wanted.stop], np.float32)[method.known]
+        slab[missing[:, wanted.start : wanted.stop]] = np.nan
+        return slab
 
     if workers.in_process:
         return gather(slices, rows, height, read, method, monitor, partial(_on_copies, device=method.settings.device))
     return gather(slices, rows, height, read, method, monitor, workers.map)
+
+
+def missing_rows(prepared: Prepared, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """(known, rows): those that a frame never measured, as it had moved. A slice that needs them all keeps them."""
+    integrals = prepared.line_integrals
+    if not isinstance(integrals, LineIntegrals):
+        return np.zeros((known.sum(), integrals.shape[1]), bool)
+    seen = integrals.measured(np.flatnonzero(known), np.zeros(1))[..., 0]
+    return ~seen & (seen.sum(0) >= FEWEST_PROJECTIONS)
 
 
 def _on_copies(
@@ -149,7 +163,19 @@ class SlabSolver:
         )
 
     def __call__(self, slab: NDArray[np.float32], monitor: Monitor | None = None) -> Solved:
-        """(L, C, detector width) → (C, size, size)."""
+        """(L, C, detector width) → (C, size, size). A slice is made without the frames whose row is NaN."""
+        seen = ~np.isnan(slab[..., 0])
+        if seen.all():
+            return self._solved(slab, monitor)
+        images, findings = np.empty((slab.shape[1], self.size, self.size), np.float32), list[Finding]()
+        for views in np.unique(seen, axis=1).T:
+            rows = (views == seen.T).all(1)
+            fewer = replace(self, angles=self.angles[views], shifts=None if self.shifts is None else self.shifts[views])
+            images[rows], found = fewer._solved(slab[views][:, rows], monitor)
+            findings += found
+        return images, tuple(dict.fromkeys(findings))
+
+    def _solved(self, slab: NDArray[np.float32], monitor: Monitor | None) -> Solved:
         finisher, problem = self.settings.finisher, self.problem(self.on_grid(slab))
         estimate = finisher.solve(problem, None, monitor)
         unheeded = not (finisher.honours_instrument or self.instrument.is_parallel(problem.layers.shape[-1]))

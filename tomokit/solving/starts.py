@@ -7,12 +7,14 @@ import torch
 from numpy.typing import NDArray
 
 from tomokit.interfaces import Estimate
+from tomokit.preparation.placement import Placement
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
+from tomokit.solving.frame_poses import recorded_shifts
 from tomokit.solving.instruments import first_instrument
-from tomokit.solving.posing import given_angles, unit_scale
+from tomokit.solving.posing import given_angles, input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, fit_orbit
-from tomokit.storage.earlier import Earlier
+from tomokit.storage.earlier import POSES, Earlier
 
 
 def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
@@ -24,7 +26,7 @@ def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
         return None
     values = {"angles": None if angles is None else angles % (2 * np.pi)}
     if earlier is not None:
-        centre, values["shifts"] = _placement(prepared, earlier, angles)
+        centre, values["shifts"] = _centre_and_shifts(prepared, earlier, angles)
         values["pmf"] = earlier.pmf
         # A stack's first layer is a mixture of rows, which no one slice shows: its angles say more.
         if angles is None or prepared.line_integrals.shape[1] == 1:
@@ -37,7 +39,36 @@ def starting_point(prepared: Prepared, settings: Settings) -> Estimate | None:
     return Estimate(**tensors)
 
 
-def _placement(
+def earlier_placement(earlier: Earlier | None, count: int) -> Placement | None:
+    """The poses of a stack's earlier result, if it has any for `count` frames. One left out gets the typical ones."""
+    poses: dict[str, Any] = {name: getattr(earlier, name, None) for name in POSES}
+    poses = {name: each for name, each in poses.items() if np.shape(each) == (count,) and np.isfinite(each).any()}
+    if earlier is None or not poses:
+        return None
+    poses = {name: np.where(np.isfinite(each), each, np.nanmedian(each)) for name, each in poses.items()}
+    return Placement(
+        slants=poses.get("slants"),
+        heights=poses.get("heights"),
+        nods=poses.get("nods"),
+        scales=poses.get("magnifications"),
+        source="as in the result given with --init",
+        is_start=False,
+        is_directed=earlier.handedness == "known",
+        is_earlier=True,
+    )
+
+
+def earlier_shifts(prepared: Prepared, earlier: Earlier | None) -> NDArray[np.float64] | None:
+    """(kept,): where the earlier image's centre falls in the line integrals, if it is of the same scan."""
+    if earlier is None or earlier.shifts is None or len(earlier.shifts) != input_count(prepared):
+        return None
+    scales = prepared.placement.scales
+    return (earlier.shifts[prepared.kept] - recorded_shifts(prepared)) / (
+        1 if scales is None else scales[prepared.kept]
+    )
+
+
+def _centre_and_shifts(
     prepared: Prepared, earlier: Earlier, angles: NDArray[np.float64] | None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     """The working frame's centre (x, y) in the earlier image, in detector pixels, and the shifts that remain."""
@@ -47,11 +78,11 @@ def _placement(
         pitch = prepared.field / len(earlier.image)
         on_axis = prepared.offsets is None or any(prepared.unseen)
         return (np.zeros(2) if on_axis else _centroid(earlier.image) * pitch), None
-    same_scan = earlier.shifts is not None and len(earlier.shifts) == len(prepared.kept) + len(prepared.left_out)
-    gaps = offsets - (earlier.shifts[prepared.kept] if same_scan and earlier.shifts is not None else 0)
+    before = earlier_shifts(prepared, earlier)
+    gaps = offsets - (0 if before is None else before)
     orbit = fit_orbit(angles, gaps)
     shifts = np.nan_to_num(orbit.wave(angles) - gaps) / prepared.step
-    wanted = same_scan and prepared.shifts != "none" and np.abs(shifts).max() > NEGLIGIBLE_SHIFT
+    wanted = before is not None and prepared.shifts != "none" and np.abs(shifts).max() > NEGLIGIBLE_SHIFT
     return np.array([orbit.x, orbit.y]), shifts if wanted else None
 
 

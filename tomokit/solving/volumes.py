@@ -12,7 +12,7 @@ from torch import Tensor
 from tomokit.interfaces import Finding, Monitor, Slab, Solver
 from tomokit.preparation.prepared import Prepared
 from tomokit.solving.instruments import NEGLIGIBLE_TILT, source_distance
-from tomokit.solving.slabs import SlabSolver, Solved, fill_slices, gather
+from tomokit.solving.slabs import SlabSolver, Solved, fill_slices, gather, missing_rows
 from tomokit.storage.slices import Slices
 from tomokit.workers import Workers
 
@@ -69,6 +69,9 @@ class VolumeSolver:
     flat: SlabSolver
     """What is shared with slices that are made one by one: the grid, the angles, the shifts and the noise."""
 
+    missing: NDArray[np.bool_]
+    """(L, rows): those that a frame never measured."""
+
     nods: NDArray[np.float64]
 
     distance: float
@@ -84,6 +87,7 @@ class VolumeSolver:
         distance, rows = source_distance(flat.instrument), prepared.line_integrals.shape[1]
         return cls(
             flat=flat,
+            missing=missing_rows(prepared, flat.known),
             nods=np.zeros(len(flat.angles)) if nods is None else np.nan_to_num(nods[flat.known]),
             distance=distance / flat.instrument.sampling.step,
             rows=rows,
@@ -125,6 +129,7 @@ class VolumeSolver:
         for block in _blocks(frames):
             levelled = flat.on_grid(frames[block], block)
             layers[block] = levelled if self.zoom == 1 else to_voxels @ levelled
+        self._fill_missing(layers, rows)
         problem = flat.problem(layers)
         slab = Slab(
             problem=replace(problem, sigma=problem.sigma * math.sqrt(min(1, self.zoom))),
@@ -138,6 +143,13 @@ class VolumeSolver:
         images = flat.cropped(estimate, len(voxels))
         places = (np.array(wanted) - self._row(np.array(voxels.start))) * self.zoom
         return np.tensordot(_lanczos(places, len(voxels), 1 / self.zoom).numpy(), images, 1), estimate.findings
+
+    def _fill_missing(self, layers: Tensor, voxels: range) -> None:
+        """A slab has no weights. A missing row's weight goes to the frame nearest in angle that measured it."""
+        angles = self.flat.angles
+        for layer, row in enumerate(np.rint(self._row(np.array(voxels))).astype(int).clip(0, self.rows - 1)):
+            lacking, having = np.flatnonzero(self.missing[:, row]), np.flatnonzero(~self.missing[:, row])
+            layers[lacking, layer] = layers[having[np.cos(angles[lacking, None] - angles[having]).argmax(1)], layer]
 
     @property
     def _kernel_reach(self) -> int:

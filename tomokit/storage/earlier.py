@@ -15,6 +15,7 @@ from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, opened
 from tomokit.storage.result_file import result_path, stored_instrument
 
 FIELDS = ("image", "angles", "pmf", "shifts")
+POSES = ("slants", "heights", "nods", "magnifications")
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,19 @@ class Earlier:
     shifts: NDArray[np.float64] | None = None
     instrument: dict[str, Any] | None = None
     symmetry: int = 1
+    slants: NDArray[np.float64] | None = None
+    heights: NDArray[np.float64] | None = None
+    nods: NDArray[np.float64] | None = None
+    magnifications: NDArray[np.float64] | None = None
+    handedness: str = "unknown"
 
 
 def load_earlier(source: Any) -> Earlier:
     """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file or an array."""
     if isinstance(source, Reconstruction | Earlier):
-        return Earlier(**{name: getattr(source, name) for name in (*FIELDS, "instrument", "symmetry")})
+        return Earlier(
+            **{name: getattr(source, name) for name in (*FIELDS, *POSES, "instrument", "symmetry", "handedness")}
+        )
     if not isinstance(source, str | Path):
         earlier = Earlier(as_array(source, "`init`"))
     elif (path := result_path(source)).suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
@@ -40,7 +48,8 @@ def load_earlier(source: Any) -> Earlier:
             check_version(file.attrs.get("format_version", FORMAT_VERSION), path)
             if "image" not in file:
                 raise InputError(f"{path} holds no image. Give a run's folder or its result.h5.")
-            arrays = {name: file[name][()] for name in FIELDS if name in file}
+            arrays = {name: file[name][()] for name in (*FIELDS, *POSES) if name in file}
+            arrays["handedness"] = str(file.attrs.get("handedness", "unknown"))
             earlier = Earlier(**arrays, instrument=stored_instrument(file), symmetry=int(file.attrs.get("symmetry", 1)))
     else:
         earlier = Earlier(read_picture(path))

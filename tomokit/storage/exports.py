@@ -103,6 +103,8 @@ def _write_angles(path: Path, result: Reconstruction) -> None:
             columns[name] = np.degrees(values)
     if result.heights is not None:
         columns["height_pixels"] = result.heights
+    if result.magnifications is not None:
+        columns["magnification"] = result.magnifications
     if result.classes is not None:
         columns["class"] = result.classes
     formats = ["%d" if values.dtype.kind == "i" else "%.5f" for values in columns.values()]

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from tomokit.reconstruction import Reconstruction
 
+GIVEN_ANGLES = "given_angles"
+"""Their name among the `details` of a stack's result that left out any frame."""
+
 ORDERLY = 2
 """Frames count as ordered if the path of their angles is at most this many times as long as the way from end to end.
 Errors of an ordered scan's angles lengthen it a little, and a shuffle many times."""
@@ -25,7 +28,8 @@ def write_imod_tables(stem: Path, result: Reconstruction) -> None:
     moves = -turns * (np.nan_to_num(geometry.shifts.numpy()) @ [1, 1j])
     table = np.column_stack([turns.real, -turns.imag, turns.imag, turns.real, moves.real, moves.imag])
     np.savetxt(stem.with_suffix(".xf"), table + 0.0, ["%12.7f"] * 4 + ["%12.3f"] * 2, delimiter="")
-    np.savetxt(stem.with_suffix(".tlt"), np.degrees(_tilts(result.angles)), "%8.2f")
+    angles = np.where(np.isfinite(result.angles), result.angles, result.details.get(GIVEN_ANGLES, np.nan))
+    np.savetxt(stem.with_suffix(".tlt"), np.degrees(_tilts(angles)), "%8.2f")
 
 
 def exclude_list(result: Reconstruction) -> str:
@@ -38,7 +42,7 @@ def exclude_list(result: Reconstruction) -> str:
 def _tilts(angles: NDArray[np.float64]) -> NDArray[np.float64]:
     """Within half a turn of their middle, so that a tilt series runs through zero.
 
-    IMOD needs a number for a frame that was left out. If the frames are in the order of their angles, it gets the one
+    IMOD needs a number for a frame that has no angle. If the frames are in the order of their angles, it gets the one
     that its neighbours imply. Otherwise nothing is known of it, and it gets the middle.
     """
     known, middle = np.isfinite(angles), np.angle(np.nansum(np.exp(1j * angles)))

@@ -14,7 +14,7 @@ from tomokit import __version__
 from tomokit.errors import InputError
 from tomokit.interfaces import Exhibit, Finding
 from tomokit.reconstruction import Reconstruction
-from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, opened
+from tomokit.storage.hdf5 import FORMAT_VERSION, check_version, copy_frames, created, open_unlocked, opened
 
 RESULT = "result.h5"
 
@@ -37,7 +37,7 @@ class StoredVolume:
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
         if self.path.exists():
-            with h5py.File(self.path, "r", locking=False) as file:
+            with open_unlocked(self.path) as file:
                 if "volume" in file and file["volume"].attrs.get("identity") == self.identity:
                     return file["volume"][index]
         raise InputError(

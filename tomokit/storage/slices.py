@@ -42,6 +42,11 @@ class SlicesOnDisk:
             file.write(slab.astype("<f4").tobytes())
         self.done += len(slab)
 
+    def clear(self) -> None:
+        """On the disk too, or a later run would take the file's length for work done."""
+        self.path.write_bytes(b"")
+        self.done = 0
+
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
         # A new map for each read, or every page ever read would count as this process's memory.
         return np.array(np.memmap(self.path, "<f4", "r", shape=self.shape)[index])
