@@ -30,7 +30,7 @@ def test_a_wedge_with_exact_angles_is_doubted_for_the_wedge():
     assert result.verdict == "doubtful" and says(result, "gap in the angles")
     assert not any("angles may be wrong" in finding.advice for finding in result.findings)
     shuffled = np.random.default_rng(0).permutation(angles)
-    assert tomokit.reconstruct(blobs(angles), "fbp", angles=shuffled).verdict == "failed"
+    assert tomokit.reconstruct(blobs(shuffled), "fbp", angles=angles).verdict == "failed"
 
 
 def test_degrees_given_as_radians_are_named():

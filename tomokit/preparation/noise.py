@@ -27,10 +27,10 @@ def noise_level(projections: NDArray[np.floating]) -> float:
     return float(np.sqrt(np.mean([_variance(projections[:, row]) for row in range(projections.shape[1])])))
 
 
-def noise_beside_texture(
-    scan: LineIntegrals, flats: NDArray[Any] | None, air: NDArray[np.bool_], apparent: float
+def open_beam_noise(
+    scan: LineIntegrals, flats: NDArray[Any] | None, air: NDArray[np.bool_]
 ) -> tuple[float, NDArray[np.float32]] | None:
-    """For counts with flats: σ and a sample of the open beam's noise, if the `apparent` σ is mostly the object's.
+    """For counts with flats: the σ that the open beam's noise implies for the frames, and a sample of that noise.
 
     The flats and the air hold no object, and the noise of counts grows in a known way within its shadow.
     """
@@ -48,7 +48,7 @@ def noise_beside_texture(
         sample = np.resize(in_air, (-(-in_air.size // width), width))
     assert sample is not None
     sigma = float(np.sqrt(np.median(_fine_power(sample)) * np.exp(frames, dtype=np.float64).mean()))
-    return (sigma, sample.astype(np.float32)) if 0 < DIFFERENT * sigma < apparent else None
+    return (sigma, sample.astype(np.float32)) if 0 < sigma < np.inf else None
 
 
 def _changes(values: NDArray[np.floating]) -> NDArray[np.floating]:

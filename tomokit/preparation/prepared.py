@@ -64,8 +64,7 @@ class Prepared:
     """Whether an option or the file gave the noise level."""
 
     beam_noise: NDArray[np.float32] | None = None
-    """(any, detector width): noise alone, as the open beam's line integrals have it. It is kept only if the object's
-    fine texture hides the noise in the frames."""
+    """(any, detector width): noise alone, as the open beam's line integrals have it. Only for counts with flats."""
 
     from_counts: bool = False
     """Whether the input held counts, whose logarithm was taken here."""

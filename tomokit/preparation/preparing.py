@@ -18,7 +18,7 @@ from tomokit.preparation.counts import take_logarithm
 from tomokit.preparation.framing import Frame, choose_frame, unmoved_frame
 from tomokit.preparation.holding import hold
 from tomokit.preparation.line_integrals import SAMPLE_VALUES, LineIntegrals
-from tomokit.preparation.noise import noise_beside_texture, noise_level
+from tomokit.preparation.noise import DIFFERENT, noise_level, open_beam_noise
 from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.placement import Placement
 from tomokit.preparation.prepared import Prepared
@@ -90,7 +90,7 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
     integrals, outline, air, corrections = correct(integrals, estimated, placement, options)
     findings = (*check_result(scan, integrals, estimated), *findings)
     known = scan.sigma if options.sigma is None else options.sigma
-    beside = noise_beside_texture(integrals, scan.flats, air, estimated) if known is None else None
+    implied, beam_noise = (known is None and open_beam_noise(integrals, scan.flats, air)) or (math.inf, None)
     if band != rows:
         inner = slice(rows.start - band.start, rows.stop - band.start)
         integrals, air = replace(integrals, window=rows), air[inner]
@@ -103,9 +103,10 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
     proposed, framing = choose_frame(integrals, offsets, outline, estimated, options)
     weights = mixtures(integrals, proposed, estimated, options.layers) if len(rows) > 1 else None
 
-    full_sigma, beam_noise = beside or (estimated if known is None else known, None)
+    is_textured = DIFFERENT * implied < estimated
+    full_sigma = implied if is_textured else estimated if known is None else known
     origin = "estimated" if known is None else "as the file records" if options.sigma is None else "as given"
-    origin += " from the open beam, as the object has fine texture" * bool(beside)
+    origin += " from the open beam, as the object has fine texture" * is_textured
     noise = f"Noise: σ = {full_sigma:.4g}, {origin} (--sigma)."
     reduction = _reduction(rows, height, 1 if weights is None else len(weights))
     common = partial(

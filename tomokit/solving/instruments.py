@@ -90,7 +90,7 @@ def _with_given_beam(instrument: Instrument, rows: int, settings: Settings) -> I
 def _unknown(prepared: Prepared, instrument: Instrument, settings: Settings) -> frozenset[str]:
     beam_given, level_open = (
         settings.beam is not None or records_a_fan(prepared.detector),
-        settings.prepare.sigma is None and prepared.beam_noise is None,
+        settings.prepare.sigma is None,
     )
     open_questions = {
         "beam": not beam_given,
