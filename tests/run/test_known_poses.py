@@ -138,10 +138,10 @@ def test_rows_off_centre_are_those_of_the_upright_frames(slant):
 
 def test_a_few_rows_are_made_with_all_the_poses_of_an_earlier_result(home):
     rng = np.random.default_rng(3)
-    heights, slants, scales = rng.normal([0, -100, 1], [2, 2, 0.04], (len(TURN), 3)).T
-    moves = np.exp(-1j * np.radians(slants)) * 1j * heights
+    shifts, heights, slants, scales = rng.normal([0, 0, -100, 1], [1.5, 2, 2, 0.04], (len(TURN), 4)).T
+    moves = np.exp(-1j * np.radians(slants)) * (shifts + 1j * heights)
     frames = frames_of(TURN, slants[:, None, None], moves.real, moves.imag, scales)
-    poses = {"slants": np.radians(slants), "heights": heights, "magnifications": scales, "shifts": 0 * heights}
+    poses = {"slants": np.radians(slants), "heights": heights, "magnifications": scales, "shifts": shifts}
     run(frames).save("first")
     tomokit.save_result("earlier.h5", replace(tomokit.load_result("first"), **poses, handedness="known"))
     result = run(frames, "tv", init="earlier.h5", rows="10:13", output="out")
@@ -164,6 +164,10 @@ def test_frames_that_jump_are_aligned_and_the_rows_that_they_missed_have_no_weig
     ends = np.r_[:8, -8:0]
     steady = run(frames_of(TURN, beads=beads), options={"slant": 0})
     assert error(result.volume[:][ends], steady.volume[ends]) < 0.12
+    # A distant source takes the path of a cone, whose slices are made together.
+    cone = {"source_distance": 2000.0, "pixel_size": 1.0}
+    result = run(frames_of(TURN, down=down, beads=beads), options={"slant": 0}, recorded=cone)
+    assert result.beam == "cone" and error(result.volume[ends], steady.volume[ends]) < 0.12
 
 
 def test_given_angles_are_matched_to_a_sorted_stack_and_stand_for_a_frame_left_out():

@@ -87,7 +87,9 @@ def _finished(
         image = (_array(estimate.image)[inner, inner] / unit_scale(prepared.layers[:, 0])).astype(np.float32)
     else:
         if not has_own_nods:  # Nods are about the centre of the volume with which they were found.
-            inherited = estimate.nods is not None and prepared.placement.is_earlier
+            keeps = settings.solver.needs_angles and prepared.shifts in ("auto", "each")
+            # The slices then lie where the earlier volume's do, wherever these rows have their centroid.
+            inherited = prepared.placement.is_earlier and (keeps or estimate.nods is not None)
             shifts = earlier_shifts(prepared, settings.earlier) if inherited else on_axis
         slices = slices or SlicesInMemory(volume_shape(prepared))
         method = SlabSolver.of(prepared, instrument, angles, shifts, settings, estimate.symmetry, tight)
