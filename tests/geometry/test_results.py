@@ -115,7 +115,7 @@ def test_a_stacks_geometry_projects_its_volume_to_the_stored_frames(tilts):
 def test_rotations_magnifications_and_handedness_are_stored(tilts, tmp_path):
     plain = tilts[1]
     angles, scales = np.r_[np.nan, plain.angles[1:]], np.r_[np.nan, np.linspace(0.9, 1.1, 59)]
-    tomokit.save_result(tmp_path / "plain.h5", plain)
+    tomokit.save_result(tmp_path / "plain.h5", replace(plain, handedness="unknown"))
     tomokit.save_result(tmp_path / "full.h5", replace(plain, angles=angles, magnifications=scales, handedness="known"))
     first, second = (tomokit.load_result(tmp_path / name) for name in ("plain.h5", "full.h5"))
     assert (first.magnifications, first.handedness, second.handedness) == (None, "unknown", "known")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tomokit import InputError, Scan
+from tomokit import InputError, Scan, prepare
 
 
 def error(result, clean):
@@ -125,3 +125,10 @@ def test_foreign_projections_are_not_taken_for_a_background(level, project, angl
     spoilt[::16] = noisy.mean() + level + noisy.std() * rng.normal(size=(25, 100))
     found = prepared(spoilt, outliers="off", drift="off", shifts="none").line_integrals[:][:, 0]
     assert abs((found - noisy)[1::16].mean()) < 0.01
+
+
+def test_an_object_that_overhangs_one_edge_is_no_drift_of_the_level():
+    """The mean follows the covered edge by half, as the mean of the two edges does."""
+    levels = np.random.default_rng(0).uniform(1, 3, (200, 1))
+    sinogram = (levels * np.linspace(0, 1, 64)).astype(np.float32)
+    np.testing.assert_allclose(np.ptp(prepare(Scan(frames=sinogram[:, None])).line_integrals[:, 0][:, 0]), 0, atol=1e-3)

@@ -87,15 +87,17 @@ def remove_level_drift(
     def measure(block: Block) -> NDArray[np.float64]:
         means = block.mean((1, 2), dtype=np.float64)
         beside = block[:, air].mean(1, dtype=np.float64) if air.any() else edge_levels(block).mean((1, 2))
-        return np.column_stack([beside, means])
+        return np.column_stack([beside, means, edge_levels(block).mean(1)])
 
-    beside, means = scan.map(measure, scan.sampled()).T
+    beside, means, *edges = scan.map(measure, scan.sampled()).T
     air_noise, mean_noise = sigma / np.sqrt([air.sum() or 1, rows * width])
     floor = FAINT * outline.contrast / (1 if scan.beam is None and rows == 1 else 20)
     # The object's faint rim can stray into the air too, but that leaves the mean of the whole unchanged.
     in_air = air.any() and beside.std() > max(2 * air_noise, floor) and means.std() > beside.std() / 2
-    # With too little air the mean level must serve, as mass is conserved. A true drift moves the edges with it.
-    in_mean = means.std() > max(2 * mean_noise, floor) and 0.75 < np.cov(beside, means)[0, 1] / means.var(ddof=1) < 1.25
+    # With too little air the mean level must serve, as mass is conserved. A true drift moves both edges with it,
+    # and an object that overhangs one of them does not.
+    follows = (0.75 < np.cov(edge, means)[0, 1] / means.var(ddof=1) < 1.25 for edge in edges)
+    in_mean = means.std() > max(2 * mean_noise, floor) and all(follows)
     if options.drift == "auto" and not (in_air or in_mean):
         return scan
     by_mean = not air.any() or (in_mean and air_noise > FAINT * outline.contrast)

@@ -122,9 +122,9 @@ class Posterior:
 
     @property
     def mean_cost(self) -> float:
-        """Of a row at its own likeliest level of noise. Unlike `costs`, it does not depend on the level assumed."""
-        ratios = self.variances / self.grid.model.whitening.variance.mean()
-        return float((self.costs + self.freedom / 2 * (self.variances.clamp_min(1e-30).log() - ratios)).mean())
+        """Of a row that is no stray. Unlike `costs`, it can be compared between assumed levels of noise."""
+        level = self.freedom / 2 * self.grid.model.whitening.variance.mean().log()
+        return float(self.costs.clamp_max(self.costs.median() + self.freedom).mean() + level)
 
     @property
     def angle_error(self) -> float:

@@ -27,7 +27,7 @@ ROWS = 5000  # Enough to decide on any effect that could harm the image.
 UNEXPLAINED = 0.01  # The share of the data's spread that a right answer may leave in a row.
 STEPS, ITERATIONS = 8, 25
 SETTLED = 0.002  # In an instrument's numbers. The spreads and the misfit may change by ten times this share.
-LOSS = 0.1  # Nats for each row that a step may lose, since the band and the prior follow the data.
+LOSS = 0.3  # Nats for each row that a fit may lose, since the band and the prior follow the data.
 TRAINING_ROWS, MOST_FOLDS = 400, 8  # With fewer rows, a smaller share of them is held out at a time.
 
 
@@ -64,7 +64,7 @@ class Solution:
         posterior = self.posterior_of(self.data.first(ROWS), self.data.annealed(schedule.CALIBRATION.temperature))
         if posterior.typical < NOISE_SLACK * float(posterior.grid.model.whitening.variance.mean()):
             return posterior
-        return self.posterior_of(posterior.data, posterior.typical)
+        return self.posterior_of(posterior.data, posterior.typical / NOISE_SLACK)
 
     def posterior_of(
         self, rows: Observations, variance: float, cycles: float = schedule.CALIBRATION.cycles
@@ -103,18 +103,11 @@ class Solution:
     def fitted(self) -> Self:
         """By expectation-maximisation, with a Gauss-Newton step in the image and the instrument for the second half.
 
-        A step in which the rows may regroup is quick, but not sure to gain. If it loses, a plain one is taken.
+        Steps in which the rows may regroup are quick, but may lose on the way. If they end worse, plain ones are taken.
         """
-        solution, regrouping = self, self.problem.rough_angles is None
-        for _ in range(STEPS):
-            before, level = solution, solution.posterior.mean_cost + LOSS
-            trials = map(before._improved, (regrouping, False))
-            solution = next((each for each in trials if each.posterior.mean_cost < level), before)
-            pairs = [(new.spread, before.data.motions[name].spread) for name, new in solution.data.motions.items()]
-            changes = [abs(math.log(new / old)) for new, old in [(solution.variance, before.variance), *pairs]]
-            if max(changes) < 10 * SETTLED and solution.distance(before) < SETTLED:
-                break
-        return solution
+        level = self.posterior.mean_cost + LOSS
+        ends = map(self._iterated, (True, False) if self.problem.rough_angles is None else (False,))
+        return next((each for each in ends if each.posterior.mean_cost < level), self)
 
     def placed(self) -> Self:
         """With the motions of the further rows too, which `fitted` leaves as they were."""
@@ -162,6 +155,16 @@ class Solution:
         state = {name: value.to(data.problem.device) for name, value in state.items()}
         candidates = Candidates(state["spectra"], state["pmf"], state["sides"])
         return cls(replace(data, order=state["order"]), candidates, angle_model, state["rivals"])
+
+    def _iterated(self, regrouping: bool) -> Self:
+        solution = self
+        for _ in range(STEPS):
+            before, solution = solution, solution._improved(regrouping)
+            pairs = [(new.spread, before.data.motions[name].spread) for name, new in solution.data.motions.items()]
+            changes = [abs(math.log(new / old)) for new, old in [(solution.variance, before.variance), *pairs]]
+            if max(changes) < 10 * SETTLED and solution.distance(before) < SETTLED:
+                break
+        return solution
 
     def _improved(self, regrouping: bool) -> Self:
         posterior, data = self.posterior, self.data
