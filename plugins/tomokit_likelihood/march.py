@@ -118,16 +118,20 @@ class _Run:
         The sum over the rows is quickest to search, and least upset by a cone or a wobble. The layers say more.
         Both rest on the slant that preparation proposed, and the layers of the frames as they were measured do not.
         """
-        problem, effort, given = self.measured, self.refining.effort, self.measured.rough_angles is not None
+        problem, given = self.measured, self.measured.rough_angles is not None
         assert problem.stack is not None
+
+        def fitted(solution: Solution, aligned: bool = True) -> VolumeSolution:
+            return VolumeSolution.of(problem, oriented(solution), self.refining.effort, self.progress.aligning, aligned)
+
         total = replace(self.rows, problem=summed(problem))
         if given or rows_needed(total) < FAINTEST * len(total):
-            yield VolumeSolution.of(problem, oriented(next(self.solutions(total.problem))), effort)
+            yield fitted(next(self.solutions(total.problem)))
         if not given:
-            yield VolumeSolution.of(problem, oriented(best_start(self.solutions(problem))), effort)
+            yield fitted(best_start(self.solutions(problem)))
         if problem.stack.slants.abs().max() > STEEP and "slants" not in problem.fixed:
             unturned = replace(problem, layers=problem.stack.mixing @ problem.stack.measured)
-            yield VolumeSolution.of(problem, oriented(next(self.solutions(unturned))), effort, aligned=False)
+            yield fitted(next(self.solutions(unturned)), aligned=False)
 
     def copies(self) -> list[Problem]:
         """The projections as they were measured. An object that overhangs is first tried about the proposed axis."""

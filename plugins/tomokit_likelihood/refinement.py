@@ -43,6 +43,7 @@ LEAST_WEDGE, STRAYS = 15, 0.01  # In degrees, and the share of the angles that d
 # Uncertain angles err together, and so say less about fine ripples in their distribution than their number suggests.
 HALVING_ERROR = math.radians(0.4)  # With this error, two rows are worth one certain angle.
 LEAST_WORTH = 1000
+BINS = 720  # Of the histogram of certain angles.
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def refined(solution: Solution, options: MarchOptions, report: Report) -> Refine
 def at_angles(solution: Solution, angles: Tensor, options: MarchOptions) -> Refined:
     """With the best image for `angles` (rows,) that are held."""
     data, coarse = solution.data, solution.refitted(solution.data, angles).candidates
-    model = weighted_model(Refined(data, coarse, angles, angles))
+    model = weighted_model(Refined(data, coarse, angles, histogram(angles, BINS)))
     return _finished(Rows(data, model, held=True), coarse, angles, options)
 
 
@@ -79,7 +80,7 @@ def has_wedge(counts: Tensor) -> bool:
 
 def weighted_model(result: Refined, variance: Tensor | None = None) -> Templates:
     """At full resolution, with each mode's `variance` as given, or as the residuals show it."""
-    stage = schedule.JOINT[-1]
+    stage = schedule.FULL
     if variance is None:
         rows = Rows(result.data.first(FINE_ROWS), _fine_model(result.data, stage))
         variance = rows.variance(rows.unknowns(result.candidates.spectra, result.angles[:FINE_ROWS]))
@@ -158,18 +159,18 @@ def _with_angles_fitted(solution: Solution, data: Observations, options: MarchOp
     """For angles that are all but certain, or that have a prior each."""
     some, candidates, variance = data.first(COARSE_ROWS), solution.candidates[:1], None
     starts = _starts(solution, some, options)
-    for index, stage in enumerate(schedule.JOINT):
+    for index, (stage, budget) in enumerate(schedule.JOINT.items()):
         rows = Rows(some, _fine_model(replace(some, order=data.order), stage, variance))
         fits = [
             fit(
                 rows.linearised,
                 rows.unknowns(rows.model.band.coordinates(spectra), angles, solution.calibrations),
-                *stage.newton(options.effort),
+                *budget.at(options.effort),
             )
             for spectra, angles in starts
         ]
         best = (
-            min(fits, key=lambda each: float(rows.linearised(each).held_out(stage.evaluations).evidence().sum()))
+            min(fits, key=lambda each: float(rows.linearised(each).held_out(budget.iterations).evidence().sum()))
             if fits[1:]
             else fits[0]
         )
@@ -180,10 +181,10 @@ def _with_angles_fitted(solution: Solution, data: Observations, options: MarchOp
         report((index + 1) / (len(schedule.JOINT) + 1), candidates)
 
     data, angles = replace(some, order=data.order), starts[0][1]
-    model = _fine_model(data, schedule.JOINT[-1], variance)
+    model = _fine_model(data, schedule.FULL, variance)
     if (exact := exact_angles(data, angles)) is not None:
         rows = Rows(data, model, held=True)
-        unknowns = fit(rows.linearised, rows.unknowns(candidates.spectra, exact), *stage.newton(options.effort))
+        unknowns = fit(rows.linearised, rows.unknowns(candidates.spectra, exact), *budget.at(options.effort))
         rows = replace(rows, model=_fine_model(data, stage, rows.variance(unknowns)))
         return _finished(rows, replace(candidates, spectra=unknowns.image), exact, options)
     if len(data) > len(some):
@@ -229,7 +230,7 @@ def _finished(whole: Rows, candidates: Candidates, angles: Tensor, options: Marc
     rows = replace(whole, data=data.first(FINE_ROWS))
     unknowns, (steps, iterations) = (
         rows.unknowns(candidates.spectra, angles[:FINE_ROWS]),
-        schedule.LAST.newton(options.effort),
+        schedule.LAST.at(options.effort),
     )
     given = given_prior(model, unknowns.image, len(rows.data), options.edges)
     prior = given or (validated_prior(model, unknowns.image, *rows.statistics(unknowns)) if options.edges else None)
@@ -242,7 +243,7 @@ def _finished(whole: Rows, candidates: Candidates, angles: Tensor, options: Marc
     has_prior = given or (options.edges and model.whitening.layers == 1)
     if has_prior and has_wedge(histogram(equivalent_angles(angles, data.symmetry), 360)):
         spectra = _with_wedge_filled(rows, unknowns, options)
-    return Refined(observed_at(data, unknowns), replace(candidates, spectra=spectra), angles, histogram(angles, 720))
+    return Refined(observed_at(data, unknowns), replace(candidates, spectra=spectra), angles, histogram(angles, BINS))
 
 
 def _with_wedge_filled(rows: Rows, unknowns: Unknowns, options: MarchOptions) -> Tensor:
@@ -251,7 +252,7 @@ def _with_wedge_filled(rows: Rows, unknowns: Unknowns, options: MarchOptions) ->
     The data are taken as no better than visibly noisy, or the prior's pull would be lost beside theirs.
     """
     data, spectra = rows.data, unknowns.image
-    model = _fine_model(data, schedule.JOINT[-1], rows.model.whitening.variance.clamp_min(VISIBLE_NOISE**2 * len(data)))
+    model = _fine_model(data, schedule.FULL, rows.model.whitening.variance.clamp_min(VISIBLE_NOISE**2 * len(data)))
     sums, counts = Rows(data, model).statistics(unknowns)
     priors = ImagePrior.candidates(model, spectra, model.pixel_noise(len(data)))
     prior = given_prior(model, spectra, len(data), options.edges) or replace(priors, weights=priors.weights[-1:])

@@ -11,17 +11,22 @@ class Stage:
     temperature: float
     """The least noise variance to assume, as a share of the data's spread. Too cold a start traps the search."""
 
-    evaluations: int
-
-    rounds: int = 1
-    """For a Gauss-Newton fit: its steps, each of which takes that many evaluations."""
-
-    def newton(self, effort: float) -> tuple[int, int]:
-        return math.ceil(self.rounds * math.sqrt(effort)), self.evaluations
+    evaluations: int = 0
 
     def steps(self, effort: float) -> int:
         """More effort buys mostly more starts, since each one converges anyway."""
         return math.ceil(self.evaluations * min(effort, math.sqrt(effort)))
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The budget of a Gauss-Newton fit."""
+
+    steps: int
+    iterations: int
+
+    def at(self, effort: float) -> tuple[int, int]:
+        return math.ceil(self.steps * math.sqrt(effort)), self.iterations
 
 
 # Below 7 cycles most objects look mirror-symmetric, and every start folds.
@@ -38,7 +43,6 @@ FAINT_HOPS, FAINT_HOP_SURVIVORS = 16, (4, 1)
 FAINT_HOPPING_ROUNDS = 2
 
 CALIBRATION = Stage(14, 3e-4, 15)
-SYMMETRY = Stage(math.inf, 3e-4, 30)
 CLASS_TRIAL, CLASSES = Stage(8, 0.003, 20), Stage(16, 0.001, 30)
 
 # A smooth bend of the angles barely changes the likelihood. It takes many steps to undo, so they are cheap ones.
@@ -49,11 +53,12 @@ STRAIGHTENING = Stage(20, 0, 100)
 FINISH = Stage(math.inf, 0, 35)
 # The two sides of a nearly symmetric object part only in the cold, and must do so before angles are made certain.
 COOLING = (Stage(14, 5e-4, 30), Stage(14, 1.5e-4, 30), Stage(14, 5e-5, 30))
-JOINT = (Stage(20, 1e-5, 18, 3), Stage(30, 1e-6, 15, 1), Stage(math.inf, 1e-8, 18, 2))
-LAST = Stage(math.inf, 1e-8, 25, 2)
+FULL = Stage(math.inf, 1e-8)
+JOINT = {Stage(20, 1e-5): Newton(3, 18), Stage(30, 1e-6): Newton(1, 15), FULL: Newton(2, 18)}
+LAST = Newton(2, 25)
 FILLING = Stage(math.inf, 0, 500)
 
-PLACING, COARSE_VOLUME, FINE_VOLUME = Stage(0, 0, 5, 2), Stage(0, 0, 15, 3), Stage(0, 0, 4, 1)
+PLACING, COARSE_VOLUME, FINE_VOLUME = Newton(2, 5), Newton(3, 15), Newton(1, 4)
 
 
 def grid_bins(cycles: float, samples: float = 2.2) -> int:

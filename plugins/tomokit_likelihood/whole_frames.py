@@ -1,6 +1,7 @@
 """A stack's poses from its whole frames, and its layers as they would be about an upright axis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Self
@@ -64,7 +65,9 @@ class VolumeSolution:
     free: frozenset[str]
 
     @classmethod
-    def of(cls, problem: Problem, solution: Solution, effort: float, aligned: bool = True) -> Self:
+    def of(
+        cls, problem: Problem, solution: Solution, effort: float, report: Callable[[float], None], aligned: bool = True
+    ) -> Self:
         """On a coarse grid. Every motion is fitted, and those are kept that the test prefers.
 
         Unless `aligned`, it starts from the frames as they were measured, and not from preparation's proposal.
@@ -92,9 +95,13 @@ class VolumeSolution:
         frames = Frames(problem, min(COARSE_WIDTH, _fine_width(problem)), diameter, steepest)
         found = cls(solution, frames, Unknowns(angles.new_zeros(1, *frames.shape), own, shared), free)._with_volume()
         found = found._with_tested_motions()._fitted(schedule.PLACING, effort)._reassigned()
+        report(0.2)
         found = found._at_its_best_slant() if "slant" in free and not all_round else found
         found = replace(found, unknowns=frames.confined(found.unknowns))._fitted(schedule.PLACING, effort)
-        return found._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
+        report(0.4)
+        found = found._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
+        report(0.7)
+        return found
 
     def sharpened(self, effort: float) -> Self:
         """On the fine grid."""
@@ -176,9 +183,9 @@ class VolumeSolution:
         step = self.frames.linearised(self.unknowns, frozenset()).step(FIRST_ITERATIONS)
         return replace(self, unknowns=replace(self.unknowns, image=self.unknowns.image + step.image))
 
-    def _fitted(self, stage: schedule.Stage, effort: float) -> Self:
+    def _fitted(self, budget: schedule.Newton, effort: float) -> Self:
         linearised = partial(self.frames.linearised, free=self.free)
-        return replace(self, unknowns=fit(linearised, self.unknowns, *stage.newton(effort)))
+        return replace(self, unknowns=fit(linearised, self.unknowns, *budget.at(effort)))
 
     def _with_tested_motions(self) -> Self:
         """With the motions that help to predict held-out frames, of those that it has and those that it lacks."""

@@ -152,11 +152,11 @@ class Linearisation:
             self, residuals=system.residuals - templates[folds, torch.arange(len(folds), device=folds.device)]
         )
 
-    def prior_of(self, name: str) -> Gaussian:
+    def _prior_of(self, name: str) -> Gaussian:
         return self.priors.get(name) or Gaussian((self.unknowns.own | self.unknowns.shared)[name], 1.0)
 
     def _strain(self, name: str, values: Tensor) -> Tensor:
-        centre, deviation = self.prior_of(name)
+        centre, deviation = self._prior_of(name)
         return ((values - centre) / deviation).square()
 
 
@@ -270,7 +270,7 @@ class _System:
         """The centres and the precisions of the steps in these parameters, one after another."""
         centres, precisions = [self.residuals.new_zeros(0)], [self.residuals.new_zeros(0)]
         for name in names:
-            centre, deviation = self.linear.prior_of(name)
+            centre, deviation = self.linear._prior_of(name)
             centres.append(centre - values[name])
             precisions.append(torch.ones_like(values[name]) / deviation**2)
         return torch.cat(centres), torch.cat(precisions)

@@ -1,15 +1,16 @@
 """Sinograms as the fit takes them: each row at its own pose, or the mean rows of the bins of a posterior."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from tomokit import Operator
 from tomokit.numerics import cubic_taps
+from tomokit.operators import SparseRows
 from tomokit_likelihood.effects.instrument import CALIBRATIONS
 from tomokit_likelihood.engine.fit import Gaussian, Linearisation, Unknowns
 from tomokit_likelihood.models.observations import Observations
@@ -156,15 +157,12 @@ def _composed(outer: Operator, inner: Operator) -> Operator:
 
 
 def _interpolation(angles: Tensor, bins: int) -> Operator:
-    """(..., bins, D) → (..., rows, D). Its adjoint gathers too, which is quicker than scattering."""
+    """(..., bins, D) → (..., rows, D)."""
     taps, weights = cubic_taps(angles, bins)
-    cells, order = taps.flatten().sort(stable=True)
-    starts = torch.searchsorted(cells, torch.arange(bins, device=angles.device))
-    rows, shares = order // taps.shape[1], weights.flatten()[order]
+    matrix = SparseRows(taps.int(), weights, bins)
 
-    def summed(values: Tensor, indices: Tensor, offsets: Tensor | None, factors: Tensor) -> Tensor:
+    def along_rows(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         lines = values.movedim(-2, 0)
-        sums = embedding_bag(indices, lines.flatten(1).contiguous(), offsets, mode="sum", per_sample_weights=factors)
-        return sums.view(-1, *lines.shape[1:]).movedim(0, -2)
+        return function(lines.flatten(1).contiguous()).view(-1, *lines.shape[1:]).movedim(0, -2)
 
-    return Operator(lambda x: summed(x, taps, None, weights), lambda y: summed(y, rows, starts, shares))
+    return Operator(partial(along_rows, matrix.forward), partial(along_rows, matrix.adjoint))
