@@ -58,7 +58,7 @@ JOINT = {Stage(20, 1e-5): Newton(3, 18), Stage(30, 1e-6): Newton(1, 15), FULL: N
 LAST = Newton(2, 25)
 FILLING = Stage(math.inf, 0, 500)
 
-PLACING, COARSE_VOLUME, FINE_VOLUME = Newton(2, 5), Newton(3, 15), Newton(1, 4)
+PLACING, COARSE_VOLUME, FINE_VOLUME = Newton(2, 5), Newton(18, 5), Newton(1, 4)
 
 
 def grid_bins(cycles: float, samples: float = 2.2) -> int:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tomokit import Beam, Estimate, Geometry, Problem, Representation
 from tomokit.numerics import histogram, shift, wrap
 from tomokit_likelihood import schedule
-from tomokit_likelihood.engine.fit import Linearisation, Unknowns, fit
+from tomokit_likelihood.engine.fit import Linearisation, Unknowns, accelerated_fit, fit
 from tomokit_likelihood.engine.holdout import prefer
 from tomokit_likelihood.engine.search import GAIN
 from tomokit_likelihood.models.candidates import fitted_pmf
@@ -35,6 +35,7 @@ UNEXPLAINED = 0.02  # The share of the frames' differences that a right coarse v
 PLACES = 120  # The angles at which a frame is tried that may be lost.
 ALL_ROUND = 0.5  # The length of the views' mean direction. It is 0.64 for half a turn.
 SLANTS = (0.1, 0.04)  # Radians to each side, for one parabola after another.
+SETTLED = math.radians(0.05)
 NEGLIGIBLE = 2.5e-3  # Pixels or radians.
 FOREIGN = 8  # A frame's misfit is taken as the mean of only so many squares, since a model's errors do not average out.
 
@@ -99,9 +100,11 @@ class VolumeSolution:
         found = found._at_its_best_slant() if "slant" in free and not all_round else found
         found = replace(found, unknowns=frames.confined(found.unknowns))._fitted(schedule.PLACING, effort)
         report(0.4)
-        found = found._with_tested_motions()._without_negligible()._fitted(schedule.COARSE_VOLUME, effort)
+        found = found._with_tested_motions()
+        linearised, budget = partial(frames.linearised, free=found.free), schedule.COARSE_VOLUME.at(effort)
+        found = replace(found, unknowns=accelerated_fit(linearised, found.unknowns, *budget, SETTLED))
         report(0.7)
-        return found
+        return found._without_negligible()
 
     def sharpened(self, effort: float) -> Self:
         """On the fine grid."""

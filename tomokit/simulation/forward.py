@@ -33,7 +33,7 @@ def project(image: ArrayLike, angles: ArrayLike, shifts: ArrayLike | None = None
 def exact_geometry(angles: ArrayLike, source_distance: float = math.inf, **coordinates: ArrayLike) -> Geometry:
     """`Geometry.about_axis` from arrays, in double precision."""
     given: dict[str, Any] = {name: torch.from_numpy(np.array(values, float)) for name, values in coordinates.items()}
-    turns = torch.from_numpy(np.array(angles, float))
+    turns = torch.from_numpy(np.asarray(angles).astype(float))
     return Geometry.about_axis(turns, **given, source_distance=source_distance, dtype=torch.float64)
 
 

@@ -166,14 +166,14 @@ def _divided(solutions: list[Solution], insist: bool, search: Search) -> list[So
         return solutions
     training, held_out = data.first(TRIAL_ROWS).halves()
 
-    def is_preferred(trial: Division, stage: Stage, *simpler: Division) -> bool:
+    def is_preferred(trial: Division, stage: Stage, *simpler: Division, least: float = NEGLIGIBLE) -> bool:
         ours, theirs = (
             -each.scores(held_out, stage).logsumexp(0) for each in (trial, _best([*simpler], training, stage))
         )
-        return prefer(ours + NEGLIGIBLE + ALIKE * data.spread / (2 * data.annealed(stage.temperature)), theirs)
+        return prefer(ours + least, theirs)
 
     trial = _with_one_more(division, training)
-    if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division)):
+    if not (insist or is_preferred(trial, schedule.CLASS_TRIAL, division, least=NEGLIGIBLE / 3)):
         return solutions
     trial = _best_of_many(trial, training)
     if not (insist or trial.excess(training) <= PROMISING * division.excess(training)):
@@ -182,7 +182,8 @@ def _divided(solutions: list[Solution], insist: bool, search: Search) -> list[So
     if parts and not insist:
         # Two classes may be one object, which the first search had missed.
         simpler = division, *(trial.without(k) for k in range(len(parts)))
-        preferred = is_preferred(_best([trial], training, schedule.CLASSES), schedule.CLASSES, *simpler)
+        least = max(NEGLIGIBLE, ALIKE * data.spread / (2 * data.annealed(schedule.CLASSES.temperature)))
+        preferred = is_preferred(_best([trial], training, schedule.CLASSES), schedule.CLASSES, *simpler, least=least)
         if preferred and trial.has_a_gap() and not _pooled([first]).has_a_gap():
             return [replace(first, findings=(*first.findings, IN_PIECES)), *solutions[1:]]
         # If even the best of them leaves much, then the classes only share out a fault that the model lacks.

@@ -18,6 +18,7 @@ from tomokit.numerics import conjugate_gradients
 from tomokit_likelihood.engine.lbfgs import minimise
 
 LEAST_DAMPING, FIRST_DAMPING = 1e-6, 1e-3  # Shares of a parameter's curvature, were all others held.
+MOMENTUM = 0.75
 SETTLED = 1e-3  # A fit ends when a step gains less than one nat and this share of the cost.
 
 
@@ -40,6 +41,10 @@ class Unknowns:
             for start, steps in ((self.own, step.own), (self.shared, step.shared))
         )
         return Unknowns(self.image + step.image, own, shared)
+
+    def __mul__(self, factor: float) -> "Unknowns":
+        own, shared = ({name: factor * values for name, values in each.items()} for each in (self.own, self.shared))
+        return Unknowns(factor * self.image, own, shared)
 
 
 class Gaussian(NamedTuple):
@@ -173,6 +178,25 @@ def fit(linearised: Callable[[Unknowns], Linearisation], unknowns: Unknowns, ste
             damping = max(FIRST_DAMPING, damping) * 30
         if abs(gain) < 1 + SETTLED * abs(before):
             break
+    return unknowns
+
+
+def accelerated_fit(
+    linearised: Callable[[Unknowns], Linearisation], unknowns: Unknowns, steps: int, iterations: int, tolerance: float
+) -> Unknowns:
+    """With Nesterov's momentum, until a typical angle moves by less than `tolerance` in a step.
+
+    The noise in an image stiffens its linearisation, so where a bend is barely determined, plain steps fall far
+    short. No step is refused here, since one along a curved valley first loses what the next one's image regains.
+    """
+    stride = None
+    for _ in range(steps):
+        ahead = unknowns if stride is None else unknowns + stride
+        step = linearised(ahead).step(iterations, FIRST_DAMPING)
+        stride, unknowns = step if stride is None else stride + step, ahead + step
+        if stride.own["angles"].abs().median() < tolerance:
+            break
+        stride = stride * MOMENTUM
     return unknowns
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from tomokit import AngleModel, Finding, Problem, State
 from tomokit.numerics import wrap
 from tomokit_likelihood import schedule
-from tomokit_likelihood.engine.fit import Unknowns
 from tomokit_likelihood.engine.holdout import capped, prefer
 from tomokit_likelihood.models.candidates import Candidates
 from tomokit_likelihood.models.images import from_angles, solve
@@ -171,7 +170,7 @@ class Solution:
         linear = mean_rows(posterior, self.calibrations, regrouping)
         step = linear.step(ITERATIONS)
         length = min([1.0, *(LONGEST_STEP / (float(each.abs().max()) + 1e-9) for each in step.shared.values())])
-        moved = linear.unknowns + Unknowns(length * step.image, {}, {k: length * v for k, v in step.shared.items()})
+        moved = linear.unknowns + step * length
         changed = observed_at(data, replace(moved, own={}))
         motions = {}
         for name, own in posterior.own.items():
