@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 from scipy import optimize, stats
 
 from tomokit import Operator
+from tomokit_likelihood.engine.fit import accelerated_fit
 from tomokit_likelihood.toolkit import Gaussian, Linearisation, Quadratic, Unknowns, basin_hopping, fit, prefer
 
 FRAMES, VALUES, PIXELS = 12, 9, 5
@@ -88,7 +90,8 @@ def test_a_held_out_frame_has_no_say_in_its_own_template(linear):
     assert (gaps.abs().amax(1) > 1e-6).sum() == 1 + FRAMES // 2
 
 
-def test_the_fit_ends_where_scipy_does(randn):
+@pytest.mark.parametrize("method", [fit, partial(accelerated_fit, tolerance=1e-7)])
+def test_the_fit_ends_where_scipy_does(method, randn):
     """Each frame is one wave of unknown height, at a phase of its own."""
     places = torch.linspace(0, 6, 40, dtype=torch.float64)
     frames = 300 * (places + 0.4 * randn(FRAMES, 1)).sin() + randn(FRAMES, 40)
@@ -109,7 +112,7 @@ def test_the_fit_ends_where_scipy_does(randn):
         )
 
     start = Unknowns(frames.new_full((1, 1), 200), {"angles": frames.new_zeros(FRAMES)})
-    found = flat(fit(linearised, start, 30, 3))
+    found = flat(method(linearised, start, 60, 3))
     expected = optimize.least_squares(
         lambda x: (frames.numpy() - x[0] * np.sin(places.numpy() + x[1:, None])).ravel(), flat(start).numpy()
     ).x

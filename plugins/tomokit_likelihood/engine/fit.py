@@ -1,8 +1,8 @@
 """The fit: damped Gauss-Newton steps in an image, each frame's own parameters, and those that all frames share.
 
 A step minimises ½‖r − A·dx − J·dp − G·dg‖² and the priors. J has one small block for each frame, so dp is eliminated
-exactly, and conjugate gradients find dx and dg together. The image thus follows within every step, and a bend that
-all angles share converges as fast as a single angle.
+exactly, and conjugate gradients find dx and dg together. The image thus follows within every step, and does not hold
+back a bend that all angles share.
 """
 
 import math
