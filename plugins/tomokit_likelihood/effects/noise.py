@@ -8,6 +8,7 @@ from torch import Tensor
 from tomokit import Instrument, NoiseModel, Problem
 from tomokit_likelihood import schedule
 from tomokit_likelihood.engine.holdout import prefer
+from tomokit_likelihood.models.final_priors import FEW_VIEWS
 from tomokit_likelihood.models.images import from_angles
 from tomokit_likelihood.models.solution import Solution
 from tomokit_likelihood.models.templates import Templates
@@ -16,7 +17,6 @@ MODELS = ("coloured", "poisson")  # The simpler first.
 ROWS = 3000
 NEGLIGIBLE = 0.01  # Nats for each value. A model that predicts no better than this would not change the image.
 SAME_LEVEL = 0.03
-FEWEST_ROWS = 2  # For each column. An image learns fewer by heart, and what it leaves is no sample of the noise.
 NOISELESS = 1e-6  # σ² against the data's spread. With less, the residuals are the model's faults alone.
 
 
@@ -24,7 +24,8 @@ def with_likeliest_noise(solution: Solution) -> Solution:
     problem, old = solution.problem, solution.problem.instrument
     if old.unknown.isdisjoint({"noise", "noise_parameters"}) or problem.sigma**2 < NOISELESS * solution.data.spread:
         return solution
-    if len(solution.data) < FEWEST_ROWS * solution.data.seen:
+    # An image learns few views by heart, and what it leaves of them is no sample of the noise.
+    if len(solution.data) < FEW_VIEWS * solution.data.seen:
         return solution
     templates, noise = _scatter(solution)
 
