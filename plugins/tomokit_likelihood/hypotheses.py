@@ -13,14 +13,12 @@ from tomokit_likelihood import schedule
 from tomokit_likelihood.effects.instrument import CALIBRATIONS
 from tomokit_likelihood.effects.noise import with_likeliest_noise
 from tomokit_likelihood.engine.holdout import SHARE
-from tomokit_likelihood.models.observations import Departures, Observations
+from tomokit_likelihood.models.observations import Departures
 from tomokit_likelihood.models.sinogram import mean_rows
-from tomokit_likelihood.models.solution import ITERATIONS, Solution
+from tomokit_likelihood.models.solution import ITERATIONS, Search, Solution
 from tomokit_likelihood.motions import MOTIONS
 from tomokit_likelihood.motions.centroids import about_the_axis, centred
 from tomokit_likelihood.motions.motion import USUAL
-
-Search = Callable[[Observations], Solution]
 
 ROUNDS = 4
 HINT = 3.0  # Standard errors. An effect that the present fit puts nearer to zero is not worth a fit of its own.

@@ -11,10 +11,7 @@ from tomokit.reading.config import loaded_path
 from tomokit.settings.keys import parse
 from tomokit.storage.hdf5 import FORMAT_VERSION, check_version
 
-SECTIONS = (
-    "run",
-    "read",
-    "prepare",
+PART_KEYS = (
     "solver",
     "representation",
     "projector",
@@ -26,6 +23,7 @@ SECTIONS = (
     "prior",
     "workflow",
 )
+SECTIONS = ("run", "read", "prepare", *PART_KEYS)
 PATH_KEYS = ("input", "angles", "pmf", "init")
 
 Tables = dict[str, dict[str, Any]]

@@ -22,7 +22,7 @@ from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, as_list, load_angles, printable, read_pmf
 from tomokit.registry import KINDS, Registry
 from tomokit.settings.compatibility import check_compatibility
-from tomokit.settings.config_file import Tables, departures, load_tables
+from tomokit.settings.config_file import PART_KEYS, Tables, departures, load_tables
 from tomokit.settings.device import choose_device
 from tomokit.settings.keys import locate, parse
 from tomokit.settings.values import CORE_SECTIONS, Choice, RunOptions, Settings
@@ -31,18 +31,6 @@ from tomokit.storage.ome_zarr import check_zarr
 
 P = TypeVar("P", bound=Part)
 
-PART_KEYS = (
-    "solver",
-    "representation",
-    "projector",
-    "volume_projector",
-    "angle_model",
-    "finisher",
-    "beam",
-    "noise",
-    "prior",
-    "workflow",
-)
 IMPLIED = {"beam": "cone", "noise": "poisson"}
 
 

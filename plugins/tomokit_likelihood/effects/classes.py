@@ -16,13 +16,11 @@ from tomokit_likelihood.models.images import from_angles
 from tomokit_likelihood.models.marginal import JointClasses
 from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.models.posterior import LEAST_MISFIT, Grid, Posterior
-from tomokit_likelihood.models.solution import Solution
+from tomokit_likelihood.models.solution import Search, Solution
 from tomokit_likelihood.models.spectrum import NOISE_SLACK
 from tomokit_likelihood.refinement import Refined, has_wedge, weighted_model
 from tomokit_likelihood.schedule import Stage
 from tomokit_likelihood.starts import random_starts
-
-Search = Callable[[Observations], Solution]
 
 MOST_CLASSES = 6
 FEWEST_ROWS = 30  # Fewer make no image, and are left out as foreign.

@@ -16,7 +16,7 @@ from tomokit_likelihood.models.templates import Templates
 MODELS = ("coloured", "poisson")  # The simpler first.
 ROWS = 3000
 NEGLIGIBLE = 0.01  # Nats for each value. A model that predicts no better than this would not change the image.
-SAME_LEVEL = 0.03
+SAME_LEVEL = 0.03  # Two values of σ within this share of each other count as one level.
 NOISELESS = 1e-6  # σ² against the data's spread. With less, the residuals are the model's faults alone.
 
 

@@ -1,7 +1,6 @@
 """A rotational symmetry of the object."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -13,7 +12,7 @@ from tomokit_likelihood.models.candidates import Candidates
 from tomokit_likelihood.models.marginal import Marginal
 from tomokit_likelihood.models.moments import have_moments
 from tomokit_likelihood.models.observations import SURVEYED, Observations
-from tomokit_likelihood.models.solution import ROWS, Solution
+from tomokit_likelihood.models.solution import ROWS, Search, Solution
 from tomokit_likelihood.motions.centroids import centred, is_off_axis
 
 # An object of odd order m has the very projections of an unsymmetric one, seen at m times the angles.
@@ -23,8 +22,6 @@ EVEN_ORDERS = (12, 10, 8, 6, 4, 2)
 NEGLIGIBLE, STEADY, HIDDEN = 1e-5, 1e-3, 0.02
 NOISE_SLACK = 1.08
 FEWEST_ROWS = 2500
-
-Search = Callable[[Observations], Solution]
 
 
 def with_symmetry(solution: Solution, given: int | None, search: Search | None) -> Solution:

@@ -1,6 +1,7 @@
 """A coarse answer for sinograms: how it is fitted, and how it predicts rows that it was not fitted to."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -68,7 +69,7 @@ class Solution:
     def posterior_of(
         self, rows: Observations, variance: float, cycles: float = schedule.CALIBRATION.cycles
     ) -> Posterior:
-        model = Templates(self.data, cycles, schedule.grid_bins(min(cycles, self.data.diameter / 2), 3), variance)
+        model = self._templates(cycles, variance)
         return Posterior.of(rows, Grid(rows, model, self.candidates, self.angle_model))
 
     @cached_property
@@ -190,11 +191,14 @@ class Solution:
         gaps = [float((ours[name] - theirs[name]).abs().max()) for name in ours]
         return max([abs(self.data.axis - other.data.axis) / 10, *gaps])
 
+    def _templates(self, cycles: float, variance: float) -> Templates:
+        return Templates(self.data, cycles, schedule.grid_bins(min(cycles, self.data.diameter / 2), 3), variance)
+
     def _held_out_costs(self, variance: float, cycles: float) -> Tensor:
         """(first rows,): under images that are made anew from the other folds, since ours knows every row."""
         data = self.data.first(ROWS)
         folds = data.parts(math.ceil(len(data) / min(MOST_FOLDS, max(2, math.ceil(2 * TRAINING_ROWS / len(data))))))
-        model = Templates(self.data, cycles, schedule.grid_bins(min(cycles, self.data.diameter / 2), 3), variance)
+        model = self._templates(cycles, variance)
         grid = Grid(data, model, self.candidates, self.angle_model)
         sums, counts = map(torch.stack, zip(*(Posterior.of(fold, grid).statistics() for fold in folds), strict=True))
         images = solve(model, sums.sum(0) - sums, counts.sum(0) - counts, steps=3 * ITERATIONS, about=grid.coordinates)
@@ -205,3 +209,6 @@ class Solution:
             for fold, spectra in zip(folds, model.band.spectra(images), strict=True)
         ]
         return torch.cat(costs)
+
+
+Search = Callable[[Observations], Solution]
