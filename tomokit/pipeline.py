@@ -83,7 +83,8 @@ def reconstruct(
 
     The arguments are the flags of `tomokit run`, with the same defaults. `options` holds what `--set` would.
     Beside an array of counts, `flats` and `darks` are one or more frames of the open beam and of no beam.
-    Arrays of angles are in radians. Parts may be names, classes or instances.
+    Arrays of angles are in radians, and `angles="none"` ignores those that the input records.
+    Parts may be names, classes or instances.
     Nothing is written unless there is an `output` folder. `progress` shows a bar, by default only in a notebook.
     """
     given = flag_options(

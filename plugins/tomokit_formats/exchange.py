@@ -47,6 +47,7 @@ class DataExchange(Hdf5):
             ours = dict(file["tomokit"].attrs) if "tomokit" in file else {}
             recorded = _geometry(file.get("measurement/instrument", {}))
             recorded["shifts"] = file["tomokit/shifts"][()] if "tomokit/shifts" in file else None
+            recorded["simulated"] = "tomokit/truth" in file
         if (version := ours.get("format_version", KNOWN_VERSION)) > KNOWN_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this tomokit reads up to {KNOWN_VERSION}. Upgrade tomokit."

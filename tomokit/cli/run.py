@@ -32,9 +32,13 @@ if TYPE_CHECKING:
 @click.option("--prior", metavar="NAME", help="A penalty or a denoiser, such as edges.  [default: the solver's own]")
 @click.option("--pmf", metavar="FILE", help="The angle distribution, for the angle model fixed.")
 @click.option(
-    "--angles", metavar="FILE", help="Exact angles for tv and fbp; rough ones, as a start and a prior, for march."
+    "--angles",
+    metavar="FILE|none",
+    help="Exact angles for tv and fbp, and rough ones for march.  [default: those that the input records]",
 )
-@click.option("--ordered", is_flag=True, default=None, help="For march: the projections are in time order.")
+@click.option(
+    "--ordered/--unordered", default=None, help="Whether the frames are in time order.  [default: what they show]"
+)
 @click.option("--symmetry", metavar="auto|N", help="The object's order of rotational symmetry.  [default: auto]")
 @click.option("--classes", metavar="auto|K", help="How many different objects there are.  [default: auto]")
 @click.option("--filament", is_flag=True, default=None, help="INPUT holds class averages of a twisted filament.")

@@ -43,6 +43,9 @@ class Scan:
     angles: NDArray[Any] | None = None
     """(projections,) radians, if the file records them."""
 
+    simulated: bool = False
+    """Whether `angles` are a simulation's truth, which is kept from a solver that finds angles."""
+
     sigma: float | None = None
     """The noise's standard deviation, if the file records it."""
 

@@ -20,6 +20,8 @@ def flag_options(**flags: Any) -> dict[str, Any]:
     sections = {key: section for section, options in CORE_SECTIONS.items() for key in options.model_fields}
     if flags.get("crossover") is not None and not flags.get("filament"):
         raise InputError("--crossover describes a twisted filament. Give --filament with it.")
+    if isinstance(flags.get("angles"), str) and flags["angles"] == "none":
+        flags |= {"angles": None, "recorded_angles": False}
     flags["workflow"], sections["crossover"] = "filament" if flags.pop("filament", None) else None, "workflow"
     return {f"{sections.get(key, 'run')}.{key}": value for key, value in flags.items() if value is not None}
 

@@ -81,14 +81,17 @@ class RunOptions(Options):
     angles: str | None = None
     """A file of angles: exact for a known-angle solver, a rough start for any other, and a prior for march."""
 
+    recorded_angles: bool = True
+    """Whether the angles that the input records may be used. --angles none turns this off."""
+
     angle_spread: NonNegativeFloat | None = None
     """The standard deviation, in degrees, of the errors of those rough angles. By default it is estimated."""
 
     init: str | None = None
     """An earlier result, or a picture, to start from."""
 
-    ordered: bool = False
-    """Whether the projections are in time order, from a smooth rotation."""
+    ordered: Literal["auto"] | bool = "auto"
+    """Whether the projections are in time order, from a smooth rotation. By default, what the frames show."""
 
     restarts: int = Field(1, ge=1, le=1000)
     """Independent runs of the solver. The one that fits best is kept, and the others inform the verdict."""

@@ -51,7 +51,7 @@ def pose(prepared: Prepared, settings: Settings) -> Problem:
         values["rough_angles"] = None if rough is None else rough % (2 * np.pi)
         values["angle_spread"] = None if spread is None else math.radians(spread)
     values |= {"symmetry": settings.symmetry, "classes": settings.classes, "fixed": _ruled_out(prepared, settings)}
-    return assemble(settings, **values, angles=angles, ordered=settings.run.ordered)
+    return assemble(settings, **values, angles=angles, ordered=settings.run.ordered is True)
 
 
 def _ruled_out(prepared: Prepared, settings: Settings) -> frozenset[str]:
