@@ -89,7 +89,7 @@ def _scan(subject: Subject, recipe: Recipe) -> Simulation:
     angles[_spoil(frames, subject, recipe, outlier_rng)] = np.nan
     flats = _detect(chunks, frames.shape[1], recipe, peak, sigma, *detector_rngs)
 
-    scan = Scan(frames=frames, flats=flats, angles=recorded, sigma=None if recipe.photons else sigma)
+    scan = Scan(frames=frames, flats=flats, angles=recorded, sigma=None if recipe.photons else sigma, simulated=True)
     known = {field: poses[name] for name, field in COORDINATES.items() if name in poses}
     if isinstance(subject, Ellipsoids):
         known["volume"] = subject.volume(frames.shape[1], recipe.size) * gain
