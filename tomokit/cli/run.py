@@ -39,6 +39,11 @@ if TYPE_CHECKING:
 @click.option(
     "--ordered/--unordered", default=None, help="Whether the frames are in time order.  [default: what they show]"
 )
+@click.option(
+    "--motion",
+    metavar="auto|axis|free",
+    help="Whether the object turns about one axis, or freely as particles do.  [default: auto]",
+)
 @click.option("--symmetry", metavar="auto|N", help="The object's order of rotational symmetry.  [default: auto]")
 @click.option("--classes", metavar="auto|K", help="How many different objects there are.  [default: auto]")
 @click.option("--filament", is_flag=True, default=None, help="INPUT holds class averages of a twisted filament.")
@@ -48,7 +53,7 @@ if TYPE_CHECKING:
 @flags.size
 @click.option("--seed", type=int, metavar="N", help="[default: 0]")
 @click.option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.  [default: auto]")
-@click.option("--init", metavar="RESULT", help="Start from an earlier result, or from a picture.")
+@click.option("--init", metavar="RESULT", help="Start from an earlier result, a picture or, with free motion, a map.")
 @flags.options
 @click.option("--config", type=Path, metavar="FILE", help="Settings in TOML, such as a run's config.toml.")
 @click.option("--resume", is_flag=True, help="Go on with the interrupted run in the folder.")

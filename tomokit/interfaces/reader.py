@@ -71,6 +71,16 @@ class Scan:
     They lead from the frame's centre to the point of the axis that is level with the source. A reader may return
     one pair for all frames."""
 
+    ctf: NDArray[Any] | None = None
+    """(projections, 7): an electron microscope's contrast transfer function for each frame.
+
+    The columns are the two defoci in metres, positive for underfocus, the radians from higher columns towards higher
+    rows at which the first applies, the volts, the spherical aberration in metres, the share of amplitude contrast,
+    and the phase shift in radians."""
+
+    tables: tuple[NDArray[Any], ...] = ()
+    """For particles: RELION's tables `optics` and `particles`, as structured arrays of text, to be written again."""
+
     notes: tuple[str, ...] = ()
     """How the file was understood, in plain words."""
 

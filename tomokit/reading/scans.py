@@ -160,6 +160,8 @@ def _possible_orders(scan: Scan, frames: Arranged) -> list[Order]:
         return (scan.axes is None or order[0] == 0) and (scan.axis_slant is None or order[1] < order[2])
 
     def counted(order: Sequence[int]) -> bool:
+        if scan.ctf is not None:
+            return tuple(order) == STORED
         return scan.angles is None or math.prod(np.shape(scan.angles)) == shape[order[0]]
 
     def lit(order: Sequence[int]) -> bool:
@@ -199,6 +201,7 @@ def _with_companions(scan: Scan) -> Scan:
         angles=angles,
         axis_slant=slant if slant is None or -math.pi < slant <= math.pi else math.pi - (math.pi - slant) % math.tau,
         shifts=_shifts(scan.shifts, frames),
+        ctf=_ctf(scan, frames),
         notes=tuple(map(printable, notes)),
     )
 
@@ -224,6 +227,15 @@ def _shifts(shifts: ArrayLike | None, frames: Arranged) -> NDArray[np.float64] |
     if values.shape not in (shape, (2,)):
         raise InputError(f"{frames.origin} has shifts of shape {values.shape}. They must have the shape {shape}.")
     return np.where(np.isfinite(values), values, np.full(shape, np.nan)) if np.isfinite(values).any() else None
+
+
+def _ctf(scan: Scan, frames: Arranged) -> NDArray[np.float64] | None:
+    if scan.ctf is None:
+        return None
+    values, shape = as_array(scan.ctf, "`ctf`").astype(float), (frames.shape[0], 7)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise InputError(f"{frames.origin} has a `ctf` of shape {values.shape}. Give {shape} finite numbers.")
+    return values
 
 
 def _fields(fields: NDArray[Any] | None, frames: Arranged, name: str) -> NDArray[Any] | None:

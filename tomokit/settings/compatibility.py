@@ -3,10 +3,13 @@
 from itertools import product
 
 from tomokit.errors import InputError
-from tomokit.interfaces import AngleModel, Projector, Representation, Solver
+from tomokit.interfaces import AngleModel, Projector, Representation, Solver, Workflow
 from tomokit.settings.values import Settings
 
 IDEAL = ("auto", "parallel", "white")
+
+FREE = "free"
+"""The motion, and the workflow that it stands for."""
 
 
 def check_compatibility(settings: Settings) -> None:
@@ -31,18 +34,31 @@ def check_compatibility(settings: Settings) -> None:
     settings.angle_model.build()
 
 
-def _check_workflow(settings: Settings) -> None:
-    """A workflow has its own preparation and solver, so a setting of the usual ones would be lost in silence."""
-    if settings.workflow is None:
-        return
+def unheeded(settings: Settings, workflow: type[Workflow]) -> str | None:
+    """A setting that `workflow` would lose in silence, since it has its own preparation and solver."""
     heeded = {"input", "workflow", "symmetry", "classes", "seed", "device", "representation", "projector"}
+    heeded |= {"recorded_angles"} | ({"ordered"} if workflow.honours_order else set())
+    if workflow.name == settings.run.motion:
+        heeded.add("motion")
+    if settings.earlier is not None:
+        if not (workflow.takes_start and settings.earlier.volume is not None):
+            return "init"
+        heeded.add("init")
+    if settings.angles is not None:
+        return "angles"
     for options in settings.run, settings.prepare, settings.solver.options:
         for key, value in options:
             if key not in heeded and value != type(options).model_fields[key].default:
-                name = settings.workflow.name
-                raise InputError(
-                    f"The workflow {name!r} has no use for {key}. `tomokit plugins {name}` lists its options."
-                )
+                return key
+    return None
+
+
+def _check_workflow(settings: Settings) -> None:
+    if settings.workflow is not None and (key := unheeded(settings, type(settings.workflow))):
+        name = settings.workflow.name
+        if key == "init" and settings.workflow.takes_start:
+            raise InputError(f"The workflow {name!r} starts only from a volume. Give --init an MRC map or such a run.")
+        raise InputError(f"The workflow {name!r} has no use for {key}. `tomokit plugins {name}` lists its options.")
 
 
 def _check_projector(settings: Settings) -> None:

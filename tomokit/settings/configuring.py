@@ -21,7 +21,7 @@ from tomokit.interfaces import (
 from tomokit.preparation import PrepareOptions
 from tomokit.reading import ReadOptions, as_list, load_angles, printable, read_pmf
 from tomokit.registry import KINDS, Registry
-from tomokit.settings.compatibility import check_compatibility
+from tomokit.settings.compatibility import FREE, check_compatibility
 from tomokit.settings.config_file import PART_KEYS, Tables, departures, load_tables
 from tomokit.settings.device import choose_device
 from tomokit.settings.keys import locate, parse
@@ -148,6 +148,8 @@ def _choose_parts(
     }
     if not solver.needs_angles:
         parts["finisher"] = choose("finisher", Solver, defaults.finisher)
+    if options.get("run.motion", options.get("motion", run.get("motion"))) == FREE and "workflow" not in given:
+        given["workflow"] = FREE
     for key, optional in (("prior", Prior), ("workflow", Workflow)):
         if given.get(key, run.get(key)) not in (None, "none"):
             parts[key] = choose(key, optional, None)

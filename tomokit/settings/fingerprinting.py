@@ -28,6 +28,9 @@ def fingerprint(scan: Scan, settings: Settings) -> Fingerprint:
         ),
         "device": settings.device.type,
     }
+    if settings.workflow is not None:
+        start = None if settings.earlier is None else settings.earlier.volume
+        sections["run"] |= {"ctf": _digest(scan.ctf), "map": _digest(frames=start)}
     if settings.prior is not None:
         # A checkpoint from before there were priors has no key for one, and a key that it lacks is not compared.
         sections["run"]["solver"] += f" with the prior {settings.prior.name}"

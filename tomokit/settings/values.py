@@ -18,7 +18,9 @@ from tomokit.interfaces import (
     Prior,
     Projector,
     Representation,
+    Scan,
     Solver,
+    Task,
     VolumeProjector,
     Workflow,
 )
@@ -75,6 +77,9 @@ class RunOptions(Options):
     workflow: str | None = None
     """What takes the place of preparation, solver and verdict. --filament chooses `filament`."""
 
+    motion: Literal["auto", "axis", "free"] = "auto"
+    """Whether the object turns about one axis, which may shake, or freely. By default, what the frames show."""
+
     finisher: str = "tv"
     """The known-angle solver that makes full-width images and volumes from the angles found."""
 
@@ -88,7 +93,7 @@ class RunOptions(Options):
     """The standard deviation, in degrees, of the errors of those rough angles. By default it is estimated."""
 
     init: str | None = None
-    """An earlier result, or a picture, to start from."""
+    """An earlier result, a picture or, for free motion, a map to start from."""
 
     ordered: Literal["auto"] | bool = "auto"
     """Whether the projections are in time order, from a smooth rotation. By default, what the frames show."""
@@ -172,6 +177,19 @@ class Settings:
     @property
     def classes(self) -> int | None:
         return None if self.run.classes == "auto" else self.run.classes
+
+    def task(self, scan: Scan) -> Task:
+        """What the workflow is given."""
+        start = None if self.earlier is None else self.earlier.volume
+        return Task(
+            scan=scan,
+            registry=self.registry,
+            generator=torch.Generator(self.device).manual_seed(self.run.seed),
+            symmetry=self.symmetry,
+            classes=self.classes,
+            ordered=None if self.run.ordered == "auto" else self.run.ordered,
+            start=None if start is None else np.asarray(start[:], np.float32),
+        )
 
     def sections(self) -> dict[str, dict[str, Any]]:
         """Every option's value by section, as plain data. TOML has no null, so None is written "none"."""

@@ -96,6 +96,11 @@ def stored_instrument(file: h5py.File) -> dict[str, Any] | None:
     return json.loads(file["instrument"][()]) if isinstance(file.get("instrument"), h5py.Dataset) else None
 
 
+def stored_volume(file: h5py.File, path: Path) -> StoredVolume | None:
+    volume = file.get("volume")
+    return None if volume is None else StoredVolume(path.absolute(), volume.shape, volume.attrs.get("identity"))
+
+
 def _exhibit(group: h5py.Group) -> Exhibit:
     words = json.loads(group["words"][()])
     return Exhibit(words["title"], words["caption"], group["values"][()], tuple(words["labels"]))
@@ -110,10 +115,9 @@ def read_result(path: str | Path) -> Reconstruction:
         values |= {name: file[name][()] for name in (*POSES, *CLASSES) if name in file}
         values |= {name: str(file.attrs[name]) for name in TEXTS}
         values |= {name: float(file.attrs[name]) for name in NUMBERS}
-        if (volume := file.get("volume")) is not None:
-            values["volume"] = StoredVolume(path.absolute(), volume.shape, volume.attrs.get("identity"))
         return Reconstruction(
             **values,
+            volume=stored_volume(file, path),
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             fan_angle=float(file.attrs.get("fan_angle", 0)),
             frc_threshold=float(file.attrs.get("frc_threshold", Reconstruction.frc_threshold)),
