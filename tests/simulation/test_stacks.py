@@ -62,3 +62,26 @@ def test_impossible_stacks_are_refused():
         tomokit.simulate(SOLID | {"rows": 8, "vertical_jitter": 5})
     with pytest.raises(InputError, match="Lower --count"):
         tomokit.simulate(SOLID | {"size": 2048, "count": 10**6})
+    with pytest.raises(InputError, match=r"edge-on\. Set tilt_degrees"):
+        tomokit.simulate({"object": "slab"})
+    with pytest.raises(InputError, match="has no grains"):
+        tomokit.simulate(SOLID | {"grain": 2})
+
+
+@pytest.mark.parametrize("name", ["core", "foam"])
+def test_a_core_is_textured_in_every_slice_and_its_frames_are_its_projections(name, seed):
+    scan, truth = tomokit.simulate({"object": name, "size": 48, "rows": 12, "count": 5, "grain": 2.5}, seed=seed)
+    inner = truth.volume[:, 12:36, 12:36]
+    assert inner.std((1, 2)).min() > 0.1 and -1e-6 < inner.min() < 0.5 and inner.max() <= 2.2
+    assert (inner.max() > 1.1) == (name == "core")
+    for rows, image in zip(scan.frames.transpose(1, 0, 2), truth.volume, strict=True):
+        errors = gaussian_filter(tomokit.simulation.project(image, truth.angles) - rows, (0, 1))
+        assert np.linalg.norm(errors) < 0.015 * np.linalg.norm(rows)
+
+
+def test_a_slab_fills_every_frame_with_texture_and_thickens_as_it_tilts(seed):
+    recipe = {"object": "slab", "size": 64, "count": 5, "tilt_degrees": 60, "jitter": 8, "vertical_jitter": 8}
+    scan, truth = tomokit.simulate(recipe | {"slant_degrees": 30}, seed=seed)
+    thickness = scan.frames * np.cos(truth.angles)[:, None, None]
+    assert thickness.mean((1, 2)) == pytest.approx(0.2 * 64, rel=0.1)
+    assert thickness.reshape(5, 4, 16, 4, 16).std((2, 4)).min() > 0.3

@@ -24,8 +24,8 @@ def command(source: str, output: Path, force: bool, **settings: Any) -> None:
     """Scan an object at random angles, and store the truth with the projections.
 
     IMAGE is a PNG, TIFF or DICOM file. PHANTOM is demo, shepp-logan, chest, abdomen, molecule, random, round,
-    mirrored, pinwheel, or ellipsoids for a stack. RECIPE is a TOML file, or a built-in one such as chest-snr3;
-    flags override its values.
+    mirrored, pinwheel, or ellipsoids for a stack. RECIPE is a TOML file, or a built-in one such as chest-snr3, or core,
+    foam and slab for textured specimens; flags override its values.
     A recipe can also describe an instrument, with a fan beam or photon counts for example, as laboratory does.
     """
     from tomokit.simulation import simulate

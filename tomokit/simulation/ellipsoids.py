@@ -8,16 +8,23 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from tomokit.geometry import Geometry
-
-NAME = "ellipsoids"
 
 INCLUSIONS = 36
 SAMPLES = 2
 """Along each side of a pixel or voxel."""
+
+BATCH_SHADOWS, BATCH_PIXELS = 2**15, 2**16
+"""How much is computed at once, to stay in the cache."""
+
+BOX_STEP = 2
+"""The sides of a shadow's box are multiples of this, so that few sizes occur."""
 
 
 @dataclass(frozen=True)
@@ -58,29 +65,69 @@ class Ellipsoids:
 
     def frames(self, geometry: Geometry, shape: tuple[int, int]) -> NDArray[np.float32]:
         """(L, rows, columns): the line integrals."""
-        frames = np.zeros((len(geometry), *shape), np.float32)
-        for index, frame in enumerate(frames):
-            self._add_shadows(frame, geometry[index])
+        frames = np.empty((len(geometry), *shape), np.float32)
+        count = max(1, min(BATCH_SHADOWS // len(self.densities), 8 * BATCH_PIXELS // math.prod(shape)))
+        for first in range(0, len(geometry), count):
+            frames[first : first + count] = self._shadows(geometry[first : first + count], shape).numpy()
         return frames
 
-    def _add_shadows(self, frame: NDArray[np.float32], pose: Geometry) -> None:
+    def _shadows(self, poses: Geometry, shape: tuple[int, int]) -> Tensor:
+        """Each ellipsoid's chords are found within a box around its shadow, and boxes of one size together."""
         # Seen from the source, x is to the right, y ahead and z up.
-        to_view, (across, down), scale = pose.rotations[0].numpy(), pose.shifts[0].tolist(), pose.scales.item()
-        shape, distance = frame.shape, pose.source_distance
-        for density, centre, axes in zip(self.densities, self.centres @ to_view.T, to_view @ self.axes, strict=True):
-            reach, to_ball = np.linalg.norm(axes, axis=1), np.linalg.inv(axes)
-            corners = centre + reach * [[-1], [1]]
-            shadow = scale * corners[:, None] / (1 + corners[:, 1:2] / distance)
-            middle, half = (shadow.max((0, 1)) + shadow.min((0, 1))) / 2, np.ptp(shadow, axis=(0, 1)) / 2
-            rows, below = _window(shape[0], down - middle[2], half[2])
-            columns, right = _window(shape[1], across + middle[0], half[0])
-            u, v = (right - across) / scale, (down - below[:, None]) / scale
-            # The ray (u, 0, v) + t·(u/D, 1, v/D), where the ellipsoid is the unit ball: |point + t·step| = 1.
-            pixel = to_ball[:, :1, None] * u + to_ball[:, 2:, None] * v
-            point, step = pixel - (to_ball @ centre)[:, None, None], pixel / distance + to_ball[:, 1:2, None]
-            a, b, c = (step * step).sum(0), (point * step).sum(0), (point * point).sum(0) - 1
-            chords = 2 * np.sqrt((b * b - a * c).clip(0) * (1 + (u * u + v * v) / distance**2)) / a
-            frame[rows, columns] += density * _binned(chords)
+        to_view, curvature = poses.rotations.double()[:, None], 1 / poses.source_distance
+        centres = (to_view @ torch.from_numpy(self.centres)[..., None])[..., 0]
+        reach = (to_view @ torch.from_numpy(self.axes)).norm(dim=-1)
+        corners = torch.stack([centres - reach, centres + reach])
+        # The frame's pixel (row, column) lies at (v, u) = (row, column)·pitch + origin.
+        sides, pitch = torch.tensor(shape), torch.tensor([-1.0, 1.0]) / poses.scales.double()[:, None]
+        origin = -((sides - 1) / 2 + poses.shifts.double().flip(1)) * pitch
+        shadow = corners[:, None, ..., [2, 0]] / (1 + curvature * corners[..., 1:2]).clamp_min(1e-9)
+        low, high = ((shadow.flatten(0, 1) - origin[:, None]) / pitch[:, None]).aminmax(dim=0)
+        first, stop = (low + 0.5).floor().clamp_min(0), (high + 0.5).ceil().minimum(sides)
+        frame, which = (stop > first).all(-1).nonzero().T
+        boxes = ((stop - first)[frame, which] / BOX_STEP).ceil().mul(BOX_STEP).minimum(sides).long()
+        first = first[frame, which].long().minimum(sides - boxes)
+
+        to_ball = torch.from_numpy(np.linalg.inv(self.axes))[which] @ to_view[frame, 0].mT
+        squared, discriminant = _ray_forms(to_ball, centres[frame, which], curvature)
+        densities = torch.from_numpy(self.densities)[which]
+        sums = centres.new_zeros(len(poses), *shape)
+        kinds = boxes[:, 0] * (shape[1] + 1) + boxes[:, 1]
+        for kind in kinds.unique().tolist():
+            height, width = divmod(kind, shape[1] + 1)
+            rows, columns = ((torch.arange(side * SAMPLES) + 0.5) / SAMPLES - 0.5 for side in (height, width))
+            box = torch.arange(height)[:, None] * shape[1] + torch.arange(width)
+            for some in (kinds == kind).nonzero()[:, 0].split(max(1, BATCH_PIXELS // (height * width))):
+                step, (top, left) = pitch[frame[some]], first[some].T
+                corner = origin[frame[some]] + first[some] * step
+                v, u = corner[:, :1] + rows * step[:, :1], corner[:, 1:] + columns * step[:, 1:]
+                chords = (
+                    _quadratic(discriminant[some], v, u).clamp_min_(0).sqrt_().div_(_quadratic(squared[some], v, u))
+                )
+                chords = avg_pool2d(chords, SAMPLES).mul_(2 * densities[some, None, None])
+                cells = ((frame[some] * shape[0] + top) * shape[1] + left)[:, None, None] + box
+                sums.view(-1).scatter_add_(0, cells.flatten(), chords.flatten())
+        v, u = (origin[:, side, None] + torch.arange(shape[side]) * pitch[:, side, None] for side in (0, 1))
+        return sums * (1 + curvature**2 * (v[:, :, None].square() + u[:, None].square())).sqrt()
+
+
+def _ray_forms(to_ball: Tensor, centres: Tensor, curvature: float) -> tuple[Tensor, Tensor]:
+    """Two quadratic forms (K, 3, 3) in (1, v, u), for the ray (u, 0, v) + t·(κu, 1, κv).
+
+    Where the ellipsoid is the unit ball, the ray is point + t·step. It is inside for a range of t that is
+    2·√(|step|² − |point × step|²) / |step|² long. The forms are |step|² and what stands under the root.
+    """
+    (right, ahead, up), centre = to_ball.unbind(2), (to_ball @ centres[..., None])[..., 0]
+    step, towards = torch.stack([ahead, curvature * up, curvature * right], 1), ahead + curvature * centre
+    cross = torch.stack([ahead.cross(centre, 1), up.cross(towards, 1), right.cross(towards, 1)], 1)
+    return step @ step.mT, step @ step.mT - cross @ cross.mT
+
+
+def _quadratic(forms: Tensor, v: Tensor, u: Tensor) -> Tensor:
+    """(K, rows, columns): the forms' values at v (K, rows) and u (K, columns)."""
+    (one, with_v, with_u), (_, in_v, mixed), (_, _, in_u) = forms.permute(1, 2, 0)[..., None]
+    values = (one + v * (2 * with_v + v * in_v))[..., None] + (u * u * in_u)[:, None]
+    return values.addcmul_(2 * (with_u + v * mixed)[..., None], u[:, None])
 
 
 def _window(count: int, middle: float, reach: float) -> tuple[slice, NDArray[np.float64]]:

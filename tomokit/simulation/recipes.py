@@ -9,11 +9,14 @@ from pydantic import Field
 
 from tomokit.errors import InputError
 from tomokit.interfaces import Options
-from tomokit.simulation import ellipsoids
 from tomokit.simulation.distributions import Distribution
 from tomokit.simulation.phantoms import PHANTOMS
+from tomokit.simulation.specimens import SOLIDS
 
 STACK_KEYS = ("rows", "vertical_jitter", "slant_degrees", "wobble_degrees")
+
+STEEPEST_SLAB = 80
+"""In degrees. Rays through a slab grow endless as it turns edge-on."""
 
 
 class Recipe(Options):
@@ -94,6 +97,17 @@ class Recipe(Options):
     magnification_spread: float = Field(0.0, ge=0, le=0.2)
     """The standard deviation of the logarithm of each frame's own magnification, such as 0.03 for 3%."""
 
+    grain: float | None = Field(None, ge=0.5, le=256)
+    """The median radius of a textured solid's grains and pores in pixels; by default size/100, but at least 1.5."""
+
+    @property
+    def grain_radius(self) -> float:
+        return self.grain or max(1.5, self.size / 100)
+
+    @property
+    def height(self) -> int:
+        return self.rows or self.size
+
     @property
     def width(self) -> int:
         return self.detector_width or self.size
@@ -103,13 +117,15 @@ class Recipe(Options):
         """From the axis, in pixels."""
         return self.width / 2 / math.tan(math.radians(self.fan_degrees)) if self.fan_degrees else math.inf
 
-    def check(self, solid: bool) -> None:
-        """Refuse settings that are each valid but together describe no scan, of a `solid` object or a flat one."""
+    def check(self, solid: str | None) -> None:
+        """Refuse settings that are each valid but together describe no scan of this `solid`, or of a flat object."""
         if not solid and (keys := [key for key in STACK_KEYS if getattr(self, key)]):
-            raise InputError(
-                f'A flat object gives one row, so {keys[0]} cannot apply. Set object = "{ellipsoids.NAME}".'
-            )
-        if self.vertical_jitter > (half := (self.rows or self.size) / 2):
+            raise InputError(f'A flat object gives one row, so {keys[0]} cannot apply. Set object = "ellipsoids".')
+        if self.grain and solid in (None, "ellipsoids"):
+            raise InputError('This object has no grains. Leave out grain, or set object = "core", "foam" or "slab".')
+        if solid == "slab" and not 0 < (self.tilt_degrees or 0) <= STEEPEST_SLAB:
+            raise InputError(f"A slab cannot be seen edge-on. Set tilt_degrees, to at most {STEEPEST_SLAB}.")
+        if self.vertical_jitter > (half := self.height / 2):
             raise InputError(f"That vertical_jitter moves the object off the detector. Keep it within {half:g} pixels.")
         width, distance = self.width, self.source_distance
         if self.jitter > width / 2:
@@ -160,7 +176,7 @@ def _split(recipe: Mapping[str, Any], title: str, folder: Path) -> tuple[str | P
 
 
 def _object(name: str | Path, folder: Path) -> str | Path:
-    phantoms = (*PHANTOMS, ellipsoids.NAME)
+    phantoms = (*PHANTOMS, *SOLIDS)
     if name in phantoms:
         return name
     if not (folder / name).exists():

@@ -12,7 +12,6 @@ from tomokit.errors import InputError
 from tomokit.geometry import Geometry
 from tomokit.interfaces import Scan
 from tomokit.reading import check_memory, read_picture
-from tomokit.simulation import ellipsoids
 from tomokit.simulation.detection import FLAT_COUNT, LEAST_COUNT, Noise, add_wild_pixels, harden
 from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles, range_density
 from tomokit.simulation.ellipsoids import Ellipsoids
@@ -20,6 +19,7 @@ from tomokit.simulation.forward import SAMPLES_PER_CHUNK, exact_geometry, sinogr
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
+from tomokit.simulation.specimens import SOLIDS
 from tomokit.storage.dataset import check_destination, write_dataset
 from tomokit.truth import COORDINATES, Truth
 
@@ -56,12 +56,12 @@ def simulate(
     given |= {"distribution": distribution, "turn": turn, "jitter": jitter, "outliers": outliers}
     subject, filed = resolve(source) if isinstance(source, str | Path | Mapping) else (source, {})
     recipe = Recipe.parse(filed | {key: value for key, value in given.items() if value is not None}, "simulate")
-    solid = isinstance(subject, str) and subject == ellipsoids.NAME
-    _check_memory(recipe, solid)
+    solid = subject if isinstance(subject, str) and subject in SOLIDS else None
+    _check_memory(recipe, bool(solid))
     recipe.check(solid)
     if output is not None:
         check_destination(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
-    simulation = _scan(Ellipsoids.random(recipe.size, recipe.seed) if solid else _image(subject, recipe), recipe)
+    simulation = _scan(SOLIDS[solid](recipe) if solid else _image(subject, recipe), recipe)
     if output is not None:
         write_dataset(output, *simulation)
     return simulation
@@ -102,7 +102,7 @@ def _scan(subject: Subject, recipe: Recipe) -> Simulation:
 def _frames(subject: Subject, geometry: Geometry, recipe: Recipe) -> NDArray[np.float32]:
     """(L, rows, width): the line integrals."""
     if isinstance(subject, Ellipsoids):
-        return subject.frames(geometry, (recipe.rows or recipe.size, recipe.width))
+        return subject.frames(geometry, (recipe.height, recipe.width))
     return sinogram(subject, geometry, recipe.width, recipe.axis_offset)[:, None]
 
 
@@ -161,7 +161,7 @@ def _detect(
 
 
 def _check_memory(recipe: Recipe, solid: bool) -> None:
-    width, rows = recipe.width, recipe.rows or recipe.size if solid else 1
+    width, rows = recipe.width, recipe.height if solid else 1
     what = f"A scan of {recipe.count:,} projections of width {width}"
     volume_and_flats = solid * rows * (8 * recipe.size**2 + 24 * FLAT_COUNT * width * bool(recipe.photons))
     check_memory(recipe.count * (4 * rows * width + 40) + volume_and_flats, what, "Lower --count or --size.")
