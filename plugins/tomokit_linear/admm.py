@@ -2,11 +2,15 @@
 
 The weights w are the views' precisions, scaled to sum to 1, so the penalty parameters of both splits
 (the regulariser's, and a constrained copy of c) can be 1 for any data.
+
+Projecting is what costs. So each step projects once, and in between takes the normal operator AᵀA as the convolution
+that it is for even views and weights. That model only proposes a direction: the fixed point is the true problem's.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,8 +28,8 @@ HIDDEN_NOISE = 1.5
 RELAXATION = 1.6
 """Over-relaxation, which speeds ADMM up anywhere between 1 and 2."""
 
-UNEVEN_DESCENTS = 3
-"""Steps on each subproblem if the noise is not white, as the preconditioner is then rough. Otherwise one does."""
+SWEEPS = 5
+"""Updates of the split variables for each projection. Together they cost about as much as it does."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,16 @@ class Iterate:
     edges_dual: Tensor
     feasible: Tensor
     feasible_dual: Tensor
+
+
+class Step(NamedTuple):
+    iterate: Iterate
+
+    misfit: Tensor
+    """Before the step."""
+
+    change: Tensor
+    """Of a typical pixel, as a share of the noise that is left when all views are averaged."""
 
 
 @dataclass(frozen=True)
@@ -59,31 +73,57 @@ class Admm:
         residual = self.data.sinogram - self.project(coefficients)
         return Iterate(coefficients, residual, edges, 0 * edges, coefficients, 0 * coefficients)
 
-    def step(self, old: Iterate, constrained: bool) -> Iterate:
-        precision = self._precision(old.residual)
-        for _ in range(1 if self.data.is_even else UNEVEN_DESCENTS):
-            old = self._descend(old, precision / precision.sum())
-        coefficients, residual = old.coefficients, old.residual
+    def step(self, old: Iterate, constrained: bool) -> Step:
+        """Sweeps on the model, and then the best multiple of their sum on ADMM's subproblem, linearised."""
+        basis, errors, jacobian = self.basis, self.data.errors(old.residual), self.data.jacobian(old.residual)
+        misfit = self._misfit(errors)
+        precision = self._precision(misfit)
+        weights, noise = precision / precision.sum(), precision.sum().rsqrt()
+        downhill = self.project.T(jacobian.T(weights * errors))
 
-        noise = precision.sum().rsqrt()
-        split = self.regulariser.split(self.basis.synthesize(coefficients))
-        rough = old.edges.lerp(split, RELAXATION) + old.edges_dual
-        shrinkage = self.regulariser.excess(rough, old.edges, noise, self._contrast)
+        start = self.regulariser.split(basis.synthesize(old.coefficients))
+        new, split, spectrum = old, start, torch.zeros_like(downhill)
+        for sweep in range(SWEEPS):
+            if sweep:
+                new = self._with_splits(new, split, noise, constrained)
+            slope = basis.to_spectral(downhill + self._pull(new, split)) - self._data_curvature * spectrum
+            spectrum += self.regulariser.divided(slope, self._curvature)
+            new = replace(new, coefficients=old.coefficients + basis.from_spectral(spectrum))
+            split = self.regulariser.split(basis.synthesize(new.coefficients))
 
-        free = old.feasible.lerp(coefficients, RELAXATION) + old.feasible_dual
-        feasible = self.basis.constrain(free) if constrained else free
-        return Iterate(coefficients, residual, rough - shrinkage, shrinkage, feasible, free - feasible)
+        direction, edges = new.coefficients - old.coefficients, split - start
+        seen = self.project(direction)
+        curvature = _dot(weights * (change := jacobian(seen)), change) + _dot(edges, edges) + _dot(direction, direction)
+        slope = downhill + self._pull(replace(new, coefficients=old.coefficients), start)
+        length = _dot(slope, direction) / curvature.clamp_min(1e-30)
+        new = replace(new, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)
+        new = self._with_splits(new, start + length * edges, noise, constrained)
+        # A short step along a long direction shows a poor model, and not that the image has settled.
+        moved = direction.norm().maximum((new.feasible - old.feasible).norm())
+        return Step(new, misfit, moved / (noise * basis.size * math.sqrt(direction.numel() / len(basis))))
 
     def misfit(self, residual: Tensor) -> Tensor:
         """The noise in one projection that would account for `residual`."""
-        return (self.counts * self.data.errors(residual).square()).mean().sqrt()
+        return self._misfit(self.data.errors(residual))
 
-    def noise(self, residual: Tensor) -> Tensor:
-        """The noise that is left when all views are averaged."""
-        return self._precision(residual).sum().rsqrt()
+    def _misfit(self, errors: Tensor) -> Tensor:
+        return (self.counts * errors.square()).mean().sqrt()
 
-    def _preconditioned(self, downhill: Tensor) -> Tensor:
-        return self.basis.from_spectral(self.regulariser.divided(self.basis.to_spectral(downhill), self._curvature))
+    def _pull(self, iterate: Iterate, split: Tensor) -> Tensor:
+        """Of the split variables on the coefficients, whose image has the regulariser's map `split`."""
+        on_image = self.regulariser.split_adjoint((iterate.edges - iterate.edges_dual).sub_(split))
+        with torch.enable_grad():
+            point = iterate.coefficients.detach().requires_grad_()
+            # A scalar, because passing `grad_outputs` makes torch import sympy.
+            (pull,) = torch.autograd.grad(_dot(self.basis.synthesize(point), on_image), point)
+        return (iterate.feasible - iterate.feasible_dual).sub_(iterate.coefficients).add_(pull)
+
+    def _with_splits(self, old: Iterate, split: Tensor, noise: Tensor, constrained: bool) -> Iterate:
+        rough = old.edges.lerp(split, RELAXATION).add_(old.edges_dual)
+        shrinkage = self.regulariser.excess(rough, old.edges, noise, self._contrast)
+        free = old.feasible.lerp(old.coefficients, RELAXATION).add_(old.feasible_dual)
+        feasible = self.basis.constrain(free) if constrained else free
+        return Iterate(old.coefficients, old.residual, rough.sub_(shrinkage), shrinkage, feasible, free - feasible)
 
     @cached_property
     def _contrast(self) -> Tensor:
@@ -91,33 +131,22 @@ class Admm:
         return (self.data.sinogram.square().mean().sqrt() / self.basis.size).clamp_min(1e-30)
 
     @cached_property
-    def _curvature(self) -> Tensor:
-        """(N,): the subproblem's Hessian for even angles: 1/(πf) from the data, the regulariser's, and the identity."""
+    def _data_curvature(self) -> Tensor:
+        """(N,): the model of AᵀA. Even views weigh each frequency f by 1/(πf)."""
         phase = math.pi * self.basis.frequencies
-        from_data = self.data.weight_at(self.basis.frequencies) / phase.clamp_min(1 / self.basis.size)
-        return from_data + self.regulariser.curvature(self.basis.frequencies) + 1
+        return self.data.weight_at(self.basis.frequencies) / phase.clamp_min(1 / self.basis.size)
 
-    def _precision(self, residual: Tensor) -> Tensor:
+    @cached_property
+    def _curvature(self) -> Tensor:
+        """(N,): the model of the subproblem's Hessian."""
+        return self._data_curvature + self.regulariser.curvature(self.basis.frequencies) + 1
+
+    def _precision(self, misfit: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
-        misfit = self.misfit(residual)
         noise = (HIDDEN_NOISE * misfit).clamp_max(self.sigma).maximum(misfit)
         floor = (MODEL_ERROR * self._contrast * self.basis.size) ** 2
         return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
 
-    def _descend(self, old: Iterate, weights: Tensor) -> Iterate:
-        """One preconditioned step, of the best length, on ADMM's subproblem, linearised as by Gauss and Newton."""
-        basis, jacobian = self.basis, self.data.jacobian(old.residual)
-        with torch.enable_grad():
-            point = old.coefficients.detach().requires_grad_()
-            image = basis.synthesize(point)
-            edge_gap = old.edges - old.edges_dual - self.regulariser.split(image.detach())
-            # A scalar, because passing `grad_outputs` makes torch import sympy.
-            (downhill,) = torch.autograd.grad((image * self.regulariser.split_adjoint(edge_gap)).sum(), point)
-        downhill = downhill + self.project.T(jacobian.T(weights * self.data.errors(old.residual)))
-        downhill += old.feasible - old.feasible_dual - old.coefficients
 
-        direction = self._preconditioned(downhill)
-        seen, edges = self.project(direction), self.regulariser.split(basis.synthesize(direction))
-        curvature = (weights * jacobian(seen).square()).sum() + edges.square().sum() + direction.square().sum()
-        length = (downhill * direction).sum() / curvature.clamp_min(1e-30)
-        return replace(old, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum()

@@ -50,11 +50,6 @@ class DataTerm:
             return weights
         return weights * self.instrument.slope(self.sinogram)[..., self._seen].square().mean()
 
-    @cached_property
-    def is_even(self) -> bool:
-        """Whether all values and all frequencies that were seen weigh the same."""
-        return self.instrument.is_linear and bool((self._spectrum == 1).all())
-
     @property
     def _seen(self) -> slice:
         return self.instrument.seen(self.sinogram.shape[-1])

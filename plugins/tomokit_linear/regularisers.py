@@ -4,15 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tomokit import Prior
-from tomokit.numerics import cosine_basis, image_gradient, image_gradient_adjoint
+from tomokit.numerics import cosine_basis
 
 GROWTH = 0.25
 """λ = strength · noise · (noise / contrast)^GROWTH. The best λ grows faster than the noise, as ever more of the
@@ -39,7 +37,7 @@ class Regulariser(ABC):
 
     @abstractmethod
     def curvature(self, frequencies: Tensor) -> Tensor:
-        """(N,): KᵀK within a slice, at each spectral coordinate's frequency."""
+        """(N,): the most that KᵀK can be within a slice, at each spectral coordinate's frequency."""
 
     @abstractmethod
     def excess(self, rough: Tensor, last: Tensor, noise: Tensor, contrast: Tensor) -> Tensor:
@@ -55,29 +53,40 @@ class Variation(Regulariser):
     """The total variation of one slice. K is the gradient."""
 
     strength: float
+    axes: ClassVar[tuple[int, ...]] = (-2, -1)
 
     def split(self, image: Tensor) -> Tensor:
-        return image_gradient(image)
+        field = image.new_empty(len(self.axes), *image.shape)
+        for steps, axis in zip(field, self.axes, strict=True):
+            inner = image.shape[axis] - 1
+            torch.sub(image.narrow(axis, 1, inner), image.narrow(axis, 0, inner), out=steps.narrow(axis, 0, inner))
+            steps.select(axis, -1).zero_()
+        return field
 
     def split_adjoint(self, field: Tensor) -> Tensor:
-        return image_gradient_adjoint(field)
+        image = torch.zeros_like(field[0])
+        for steps, axis in zip(field, self.axes, strict=True):
+            inner = image.shape[axis] - 1
+            image.narrow(axis, 1, inner).add_(steps.narrow(axis, 0, inner))
+            image.narrow(axis, 0, inner).sub_(steps.narrow(axis, 0, inner))
+        return image
 
     def curvature(self, frequencies: Tensor) -> Tensor:
-        return 4 * (math.pi * frequencies).clamp_max(math.pi / 2).sin().square()
+        return 8 * (math.pi * frequencies / math.sqrt(2)).clamp_max(math.pi / 2).sin().square()
 
     def excess(self, rough: Tensor, last: Tensor, noise: Tensor, contrast: Tensor) -> Tensor:
         threshold = self.strength * noise * (noise / contrast) ** GROWTH
-        return rough * (threshold / reduce(torch.hypot, rough).clamp_min(threshold))
+        first, *others = rough
+        squares = first.square()
+        for other in others:
+            squares.addcmul_(other, other)
+        return rough * squares.rsqrt_().mul_(threshold).clamp_max_(1)
 
 
 class VolumeVariation(Variation):
     """The total variation of a slab (slices, n, n), along the axis too."""
 
-    def split(self, image: Tensor) -> Tensor:
-        return torch.cat([image_gradient(image).movedim(1, 0), pad(image.diff(dim=0), (0, 0, 0, 0, 0, 1))[None]])
-
-    def split_adjoint(self, field: Tensor) -> Tensor:
-        return image_gradient_adjoint(field[:2].movedim(0, 1)) - pad(field[2, :-1], (0, 0, 0, 0, 1, 1)).diff(dim=0)
+    axes = (-2, -1, -3)
 
     def divided(self, spectrum: Tensor, curvature: Tensor) -> Tensor:
         count, device = len(spectrum), spectrum.device

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 import torch
 from pydantic import Field
+from torch import Tensor
 
 from tomokit import Options, State
 from tomokit_linear.admm import Admm, Iterate
@@ -19,9 +20,6 @@ CONFLICT = 1.5
 NEAR = 1.1
 """A misfit within this multiple of the stated noise is as good as the noise."""
 
-ROUND = 5
-"""The steps between two looks at the progress, each of which waits for the device."""
-
 
 class TvOptions(Options):
     strength: float = Field(1.1, gt=0)
@@ -29,7 +27,7 @@ class TvOptions(Options):
     A prior that is given takes its place, and has `weight` instead."""
 
     iterations: int = Field(60, ge=4)
-    """The most ADMM steps for each slice. A missing wedge goes on filling in for several hundred."""
+    """The most steps for each slice. Each projects once. A missing wedge fills in for hundreds."""
 
     tolerance: float = Field(0.02, ge=0)
     """Stop once a step changes the image by less than this share of the noise in the mean of all views."""
@@ -57,26 +55,26 @@ class Fit:
     free_misfit: float = 0.0
     done: bool = False
 
-    def advanced(self, admm: Admm, options: TvOptions) -> Self:
-        """The fit after one more round of steps."""
+    def advanced(self, admm: Admm, options: TvOptions) -> tuple[Self, Tensor]:
+        """The fit after one more step, and the misfit that the step began with."""
         free_steps = round(FREE_SHARE * options.iterations)
-        remaining = (free_steps if self.stage == Stage.FREE else options.iterations - free_steps) - self.steps
-        iterate, steps = self.iterate, min(ROUND, remaining)
-        for _ in range(steps):
-            iterate = admm.step(iterate, self.stage == Stage.CONSTRAINED)
-        slices = iterate.feasible.numel() // len(admm.basis)
-        change = (iterate.feasible - self.iterate.feasible).norm() / (steps * admm.basis.size * slices**0.5)
-        fit = replace(self, iterate=iterate, steps=self.steps + steps)
-        settled = change <= options.tolerance * admm.noise(iterate.residual) and fit.steps > ROUND
+        most = free_steps if self.stage == Stage.FREE else options.iterations - free_steps
+        iterate, misfit, change = admm.step(self.iterate, self.stage == Stage.CONSTRAINED)
+        fit = replace(self, iterate=iterate, steps=self.steps + 1)
+        settled = change <= options.tolerance and fit.steps > 1
         # No fit can usefully come nearer to the data than their noise, which is all that the free stage has to learn.
         explained = options.tolerance and self.stage == Stage.FREE and admm.misfit(iterate.residual) < NEAR * admm.sigma
-        return fit._next_stage(admm, options) if steps == remaining or settled or explained else fit
+        return fit._next_stage(admm, options) if fit.steps >= most or settled or explained else fit, misfit
 
     def fraction(self, options: TvOptions) -> float:
         """The share of the work that is done. It never falls, as it counts on no release."""
-        if self.done or (self.stage == Stage.RELEASED and options.constraints == "auto"):
+        if self.done or self.was_released(options):
             return 1.0
         return min(1.0, FREE_SHARE * (self.stage != Stage.FREE) + self.steps / options.iterations)
+
+    def was_released(self, options: TvOptions) -> bool:
+        """Whether the data have contradicted the constraints."""
+        return self.stage == Stage.RELEASED and options.constraints == "auto"
 
     def _next_stage(self, admm: Admm, options: TvOptions) -> Self:
         if self.stage == Stage.FREE:

@@ -1,30 +1,34 @@
-"""Where `tv` begins."""
+"""Where `tv` begins, and whether it need go any further."""
 
 import math
 from dataclasses import replace
 
 from torch import Tensor
 
-from tomokit import Estimate, Instrument, Problem
+from tomokit import Instrument, Problem, Representation
+from tomokit_linear.admm import MODEL_ERROR
 from tomokit_linear.fbp import FilteredBackProjection
 
-BLUR = 1.5
+BLUR = 3.0
 """A start is blurred from this multiple of the frequency at which its views begin to leave streaks."""
 
 
-def first_coefficients(problem: Problem, start: Estimate | None, views: int) -> Tensor:
-    """(N,) or (C, N): the start's image, else nothing, or a blurred back-projection if the rays miss part of the disk.
-
-    From an empty image, the residual would end in a cliff at the last ray. That leaves a ring which no view
-    contradicts, and which on a wide image outlasts the iterations.
-    """
-    basis, instrument = problem.representation, problem.instrument
-    if start is not None and start.image is not None:
-        return basis.analyze(start.image)
-    whole = instrument.is_parallel(basis.size) and not any(instrument.sampling.unseen)
-    if whole or not replace(problem, instrument=Instrument()).mirrored:
-        return problem.layers.new_zeros(len(basis))
+def direct_coefficients(problem: Problem) -> Tensor:
+    """(C, N): the filtered back-projection, or nothing for a projector with a geometry of its own."""
+    basis, slices = problem.representation, problem.layers.shape[1]
+    if not replace(problem, instrument=Instrument()).mirrored:
+        return problem.layers.new_zeros(slices, len(basis))
     image = FilteredBackProjection().solve(problem).image
     assert image is not None
+    return basis.analyze(image).view(slices, -1)
+
+
+def without_streaks(basis: Representation, coefficients: Tensor, views: int) -> Tensor:
+    """No view contradicts the streaks between the views, so they would outlast many steps."""
     gains = (-(basis.frequencies * (math.pi * basis.size / (BLUR * views))).square()).exp()
-    return basis.from_spectral(basis.to_spectral(basis.analyze(image)) * gains)
+    return basis.from_spectral(basis.to_spectral(coefficients) * gains)
+
+
+def gains_nothing(fitted: Tensor, direct: Tensor) -> bool:
+    """Whether the two differ by less than the projector's own error."""
+    return bool((fitted - direct).norm() < MODEL_ERROR * direct.norm())

@@ -13,7 +13,7 @@ from tomokit_linear.data_term import DataTerm
 from tomokit_linear.fbp import FilteredBackProjection
 from tomokit_linear.regularisers import GivenPrior, Variation, VolumeVariation
 from tomokit_linear.schedule import Fit, Stage, TvOptions
-from tomokit_linear.start import first_coefficients
+from tomokit_linear.start import direct_coefficients, gains_nothing, without_streaks
 from tomokit_linear.views import Views
 from tomokit_linear.volume_admm import fit_to_back_projection, fit_to_frames
 
@@ -35,6 +35,14 @@ FDK_NOTE = Finding(
     "With few views or a missing wedge, --set fit=frames gives a better volume, far more slowly.",
 )
 
+DIRECT_NOTE = Finding(
+    "reliable",
+    "Where the data are so good that the prior changes nothing, the image is their filtered back-projection.",
+    "Fit them anyway with --set tolerance=0.",
+)
+
+NOTES = ("released", "direct")
+
 
 class TotalVariation(Solver):
     """Least squares with a total-variation prior, from known angles.
@@ -55,27 +63,34 @@ class TotalVariation(Solver):
 
     def run(self, problem: Problem, start: Estimate | None, monitor: Monitor) -> Estimate:
         views, basis, options = Views.of(problem), problem.representation, self.options
-        first = first_coefficients(problem, start, len(views.angles))
+        given = None if start is None else start.image
+        first = direct_coefficients(problem) if given is None else basis.analyze(given).expand(len(views.means), -1)
+        may_skip = given is None and problem.prior is None and options.tolerance > 0
         project, slices = problem.project(views.angles), len(views.means)
         instrument, stabilised = problem.instrument, views
         if not instrument.is_linear:
             stabilised = Views.of(replace(problem, layers=instrument.stabilise(problem.layers)))
 
         regulariser = Variation(options.strength) if problem.prior is None else GivenPrior(problem.prior)
-        images, released, fit = _restored(monitor.resumed(), problem.device)
+        images, notes, fit = _restored(monitor.resumed(), problem.device)
         for index in range(len(images), slices):
             data = DataTerm(instrument, views.means[index], stabilised.means[index])
             admm = Admm(project, basis, data, views.counts[:, None], problem.sigma, regulariser)
-            fit = fit or Fit(admm.begin(first.expand(slices, -1)[index]))
+            own = first[index]
+            fit = fit or Fit(admm.begin(without_streaks(basis, own, len(views.angles)) if given is None else own))
             while not fit.done:
-                fit = fit.advanced(admm, options)
-                fraction = (index + fit.fraction(options)) / slices
+                is_first = may_skip and fit.stage == Stage.FREE and fit.steps == 0
+                fit, misfit = fit.advanced(admm, options)
+                if is_first:
+                    direct = own if options.constraints == "never" else basis.constrain(own)
+                    if gains_nothing(fit.iterate.coefficients, direct):
+                        fit, notes = Fit(replace(fit.iterate, feasible=direct), done=True), notes | {"direct"}
                 image = partial(basis.synthesize, fit.iterate.feasible)
-                monitor.progress(fraction, regulariser.stage, admm.misfit(fit.iterate.residual), image)
-                monitor.checkpoint(partial(_state, images, released, fit))
+                monitor.progress((index + fit.fraction(options)) / slices, regulariser.stage, misfit, image)
+                monitor.checkpoint(partial(_state, images, notes, fit))
             images.append(basis.synthesize(fit.iterate.feasible))
-            released, fit = released or (fit.stage == Stage.RELEASED and options.constraints == "auto"), None
-        findings = (_release_note(basis.name),) if released else ()
+            notes, fit = notes | ({"released"} if fit.was_released(options) else set()), None
+        findings = (*[_release_note(basis.name)] * ("released" in notes), *[DIRECT_NOTE] * ("direct" in notes))
         return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles, findings=findings)
 
     def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
@@ -96,9 +111,9 @@ class TotalVariation(Solver):
         admm = fit_to_frames(slab, regulariser) if exact else fit_to_back_projection(slab, first, regulariser)
         fit = Fit(admm.begin(first))
         while not fit.done:
-            fit = fit.advanced(admm, options)
-            monitor.progress(fit.fraction(options), regulariser.stage, admm.misfit(fit.iterate.residual))
-        released = fit.stage == Stage.RELEASED and options.constraints == "auto"
+            fit, misfit = fit.advanced(admm, options)
+            monitor.progress(fit.fraction(options), regulariser.stage, misfit)
+        released = fit.was_released(options)
         findings = (*[_release_note(basis.name)] * released, *[FDK_NOTE] * (options.fit == "auto" and not exact))
         return Estimate(
             image=basis.synthesize(fit.iterate.feasible[wanted]), angles=slab.problem.angles, findings=findings
@@ -113,14 +128,12 @@ def _release_note(representation: str) -> Finding:
     return Finding("reliable", reason, "Impose them anyway with --set constraints=always.")
 
 
-def _state(images: list[Tensor], released: bool, fit: Fit) -> State:
-    return fit.state() | {
-        "images": torch.stack(images) if images else torch.empty(0),
-        "released": torch.tensor(released),
-    }
+def _state(images: list[Tensor], notes: set[str], fit: Fit) -> State:
+    flags = {name: torch.tensor(name in notes) for name in NOTES}
+    return fit.state() | flags | {"images": torch.stack(images) if images else torch.empty(0)}
 
 
-def _restored(state: State | None, device: torch.device) -> tuple[list[Tensor], bool, Fit | None]:
+def _restored(state: State | None, device: torch.device) -> tuple[list[Tensor], set[str], Fit | None]:
     if state is None:
-        return [], False, None
-    return list(state["images"].to(device)), bool(state["released"]), Fit.restored(state, device)
+        return [], set(), None
+    return list(state["images"].to(device)), {name for name in NOTES if state.get(name)}, Fit.restored(state, device)

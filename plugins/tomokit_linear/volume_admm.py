@@ -29,8 +29,8 @@ class _BackProjectedAdmm(Admm):
 
     contrast: Tensor
 
-    def misfit(self, residual: Tensor) -> Tensor:
-        return super().misfit(residual).clamp_min(self.sigma)
+    def _misfit(self, errors: Tensor) -> Tensor:
+        return super()._misfit(errors).clamp_min(self.sigma)
 
     @cached_property
     def _contrast(self) -> Tensor:

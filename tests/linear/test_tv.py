@@ -6,7 +6,7 @@ import torch
 
 from tomokit import Estimate, InputError, Monitor
 from tomokit.numerics import total_variation
-from tomokit.simulation import phantom, project
+from tomokit.simulation import phantom, project, simulate
 from tomokit_linear import FilteredBackProjection, TotalVariation
 from tomokit_linear.views import Views
 
@@ -92,6 +92,30 @@ def test_projections_with_no_angle_are_left_out(solver, scan):
     problem.angles[:] = np.nan
     with pytest.raises(InputError, match="None of the angles"):
         solver().solve(problem)
+
+
+def test_data_that_need_no_prior_give_their_back_projection_and_say_so(scan):
+    x = np.arange(SIZE) - 15.5
+    blob = np.exp(-((x - 3) ** 2 + x[:, None] ** 2) / 12)
+    clean, noisy = (scan(blob, sigma, np.arange(200) * np.pi / 200) for sigma in (0, 0.1))
+    found = TotalVariation().solve(clean)
+    assert found.image.equal(FilteredBackProjection().solve(clean).image.clamp_min(0))
+    assert "filtered back-projection" in found.findings[0].reason and error(found, blob) < 1e-3
+    assert not TotalVariation(tolerance=0).solve(clean).findings and not TotalVariation().solve(noisy).findings
+
+
+def test_a_few_projections_bring_a_textured_slice_as_far_as_many(make_problem, seed):
+    scan, truth = simulate({"object": "core", "size": 96, "rows": 2, "count": 170, "tilt_degrees": 95}, seed=seed)
+    data = scan.frames[:, 0] + np.random.default_rng(seed).normal(size=(170, 96))
+    problem, steps = make_problem(data, 1.0, "pixel", angles=torch.tensor(truth.angles).float()), []
+
+    class Counter(Monitor):
+        def progress(self, *report):
+            steps.append(report)
+
+    quick = error(TotalVariation().solve(problem, monitor=Counter()), truth.volume[0])
+    assert len(steps) <= 10
+    assert quick < 10 ** (0.3 / 20) * error(TotalVariation(tolerance=0).solve(problem), truth.volume[0])
 
 
 def test_a_start_is_used(scan):
