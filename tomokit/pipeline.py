@@ -7,7 +7,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import torch
 from numpy.typing import ArrayLike
 
 from tomokit.assessment import assess
@@ -23,7 +22,6 @@ from tomokit.interfaces import (
     Representation,
     Scan,
     Solver,
-    Task,
 )
 from tomokit.preparation import Prepared
 from tomokit.preparation.preparing import prepare_from
@@ -31,7 +29,7 @@ from tomokit.progress import ProgressBar
 from tomokit.reading import as_array, in_order_of_frames, read
 from tomokit.registry import Registry
 from tomokit.result import Result, load_result
-from tomokit.settings import Settings, configure, fingerprint, flag_options
+from tomokit.settings import Settings, claimed, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
 from tomokit.solving.starts import earlier_placement
 from tomokit.storage.checkpoint import Checkpoint
@@ -62,6 +60,7 @@ def reconstruct(
     size: int | None = None,
     rows: str | int | None = None,
     ordered: bool | None = None,
+    motion: str | None = None,
     symmetry: int | str | None = None,
     classes: int | str | None = None,
     filament: bool = False,
@@ -103,6 +102,7 @@ def reconstruct(
         size=size,
         rows=rows,
         ordered=ordered,
+        motion=motion,
         symmetry=symmetry,
         classes=classes,
         filament=filament,
@@ -147,6 +147,7 @@ def run(
         folder.check(source)
     declared = {"axes": settings.workflow.axes} if settings.workflow and settings.read.axes == "auto" else {}
     scan = read(source, settings.read.model_copy(update=declared), settings.registry)
+    scan, settings = claimed(scan, settings)
     if settings.workflow is not None:
         return _run_workflow(scan, settings, folder, monitor)
     as_given = settings
@@ -188,9 +189,7 @@ def run(
 
 
 def _run_workflow(scan: Scan, settings: Settings, folder: RunFolder | None, monitor: Monitor | None) -> Result:
-    generator = torch.Generator(settings.device).manual_seed(settings.run.seed)
-    wishes = {"symmetry": settings.symmetry, "classes": settings.classes}
-    task = Task(scan=scan, registry=settings.registry, generator=generator, **wishes)
+    task = settings.task(scan)
 
     def compute(journal: Journal) -> Result:
         assert settings.workflow is not None

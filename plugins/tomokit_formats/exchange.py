@@ -9,7 +9,7 @@ from tomokit_formats.hdf5 import Hdf5, metres
 from tomokit_formats.hdf5_frames import open_file
 from tomokit_formats.units import pixel_at_axis
 
-KNOWN_VERSION = 1
+KNOWN_VERSION = 2
 """Of the group /tomokit."""
 
 OURS = {"sigma": "sigma", "pixel_size": "pixel_size", "source_distance": "source_distance"}

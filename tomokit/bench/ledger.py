@@ -8,10 +8,11 @@ from typing import Any
 from tomokit.bench.study import Outcome
 from tomokit.errors import InputError
 from tomokit.storage.atomic import atomic_write
-from tomokit.storage.hdf5 import FORMAT_VERSION, created, opened
+from tomokit.storage.hdf5 import created, opened
 from tomokit.storage.places import check_folder
 
 TABLE, ROWS = "table.md", "table.csv"
+STUDY_VERSION = 1  # A study is laid out as it always was, so an earlier release's can be taken up.
 
 
 class Ledger:
@@ -22,7 +23,7 @@ class Ledger:
 
     def open(self, identity: dict[str, Any], force: bool) -> None:
         """Take up the study that is here, or begin one. Only `force` lets it replace another."""
-        identity = {"format_version": FORMAT_VERSION} | identity
+        identity = {"format_version": STUDY_VERSION} | identity
         check_folder(self.folder)
         held = self._held()
         if held == identity:

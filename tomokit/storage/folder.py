@@ -49,6 +49,9 @@ COMPANIONS = (
     "images.mrc",
     *(f"map{suffix}.mrc" for suffix in ("", "_2", "_3", "_4")),
     "poses.star",
+    "particles.star",
+    "half_map_1.mrc",
+    "half_map_2.mrc",
 )
 
 VOLUME_COPIES = 4

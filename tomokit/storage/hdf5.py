@@ -12,7 +12,7 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Frames
 from tomokit.storage.atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of datasets, results, checkpoints and config.toml. It rises only if an older release would misread a file."""
 
 BLOCK_VALUES = 2**23
