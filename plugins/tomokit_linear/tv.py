@@ -13,12 +13,16 @@ from tomokit_linear.data_term import DataTerm
 from tomokit_linear.fbp import FilteredBackProjection
 from tomokit_linear.regularisers import GivenPrior, Variation, VolumeVariation
 from tomokit_linear.schedule import Fit, Stage, TvOptions
+from tomokit_linear.slab_rays import SlabRays
 from tomokit_linear.start import direct_coefficients, gains_nothing, without_streaks
 from tomokit_linear.views import Views
 from tomokit_linear.volume_admm import fit_to_back_projection, fit_to_frames
 
-LARGEST_CONE = 2**30
-"""In frames × width³, which is what a projection costs. A fit to so many takes minutes on one core."""
+LARGEST_CONE = 2**25
+"""The most voxels that are fitted to a cone's frames at once. Each takes about a hundred bytes."""
+
+SLOW_WORK = 2**30
+"""The most frames × width³ for a cone without the fast projection. A fit to so many takes minutes on one core."""
 
 NEAREST_SOURCE = 0.6
 """In widths of the image, from the axis. A nearer source all but touches the volume."""
@@ -31,8 +35,8 @@ OVERLAP = 4
 
 FDK_NOTE = Finding(
     "reliable",
-    "The cone is too large or too wide to be projected at every step, so its FDK volume was denoised instead.",
-    "With few views or a missing wedge, --set fit=frames gives a better volume, far more slowly.",
+    "The cone is too large or too wide to be fitted to its frames, so its FDK volume was denoised instead.",
+    "With few views or a missing wedge, --set fit=frames gives a better volume, in more time and memory.",
 )
 
 DIRECT_NOTE = Finding(
@@ -94,14 +98,9 @@ class TotalVariation(Solver):
         return Estimate(image=torch.stack(images).squeeze(0), angles=problem.angles, findings=findings)
 
     def solve_slab(self, slab: Slab, monitor: Monitor) -> Estimate:
-        (count, _, size), basis, distance = (
-            slab.problem.layers.shape,
-            slab.problem.representation,
-            abs(slab.source_distance),
-        )
+        basis = slab.problem.representation
         options = self.options.model_copy(update={"iterations": max(4, round(SLAB_SHARE * self.options.iterations))})
-        affordable = math.isinf(distance) or (count * size**3 <= LARGEST_CONE and distance > NEAREST_SOURCE * size)
-        exact = options.fit == "frames" or (options.fit == "auto" and affordable)
+        exact = options.fit == "frames" or (options.fit == "auto" and _is_affordable(slab))
         slab, wanted = slab.widened(math.inf if exact else OVERLAP)
         volume = FilteredBackProjection().solve_slab(slab, Monitor()).image
         assert volume is not None
@@ -118,6 +117,13 @@ class TotalVariation(Solver):
         return Estimate(
             image=basis.synthesize(fit.iterate.feasible[wanted]), angles=slab.problem.angles, findings=findings
         )
+
+
+def _is_affordable(slab: Slab) -> bool:
+    """Whether `fit=auto` fits the frames."""
+    (count, _, size), distance = slab.problem.layers.shape, abs(slab.source_distance)
+    quick = SlabRays(slab).are_fast or (count * size**3 <= SLOW_WORK and distance > NEAREST_SOURCE * size)
+    return math.isinf(distance) or (quick and slab.widened()[0].slices * size**2 <= LARGEST_CONE)
 
 
 def _release_note(representation: str) -> Finding:

@@ -11,13 +11,14 @@ from tomokit import Instrument, Operator, Representation, Slab
 from tomokit_linear.admm import Admm
 from tomokit_linear.data_term import DataTerm
 from tomokit_linear.regularisers import Regulariser
+from tomokit_linear.slab_rays import SlabRays
 
 
 def fit_to_frames(slab: Slab, regulariser: Regulariser) -> Admm:
     """The exact problem. The slab must hold every slice that its rays cross."""
     problem = slab.problem
     layers, instrument = problem.layers, problem.instrument
-    rays, images = slab.project(), _within_cylinder(problem.representation, slab.slices)
+    rays, images = SlabRays(slab).projection(), _within_cylinder(problem.representation, slab.slices)
     project = Operator(lambda values: rays(images(values)), lambda frames: images.T(rays.T(frames)))
     data = DataTerm(instrument, layers, instrument.stabilise(layers))
     return Admm(project, problem.representation, data, layers.new_ones(len(layers), 1, 1), problem.sigma, regulariser)

@@ -16,7 +16,7 @@ from tomokit.solving.slabs import SlabSolver, Solved, fill_slices, gather, missi
 from tomokit.storage.slices import Slices
 from tomokit.workers import Workers
 
-SLAB_VOXELS, SLAB_VALUES, FEWEST_SLICES = 2**23, 2**24, 8
+SLAB_VOXELS, SLAB_VALUES, FEWEST_SLICES = 2**24, 2**25, 8
 """They bound a slab's slices and as many rows of the frames. Slabs are thick, since neighbours share many rows."""
 
 OVERLAP = 4
