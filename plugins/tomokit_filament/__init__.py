@@ -4,7 +4,6 @@ from pathlib import Path
 
 from tomokit import Monitor, Result, Task, Workflow, hookimpl
 from tomokit_filament.options import FilamentOptions
-from tomokit_filament.star import Star
 
 
 class Filament(Workflow):
@@ -29,4 +28,4 @@ class Filament(Workflow):
 
 @hookimpl
 def tomokit_parts() -> list[type]:
-    return [Filament, Star]
+    return [Filament]

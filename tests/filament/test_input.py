@@ -10,7 +10,7 @@ import pytest
 import tomokit
 from tomokit import InputError, testing
 from tomokit_filament import Filament
-from tomokit_filament.star import Star
+from tomokit_formats.star import Star
 
 FRAMES = np.random.default_rng(0).random((4, 32, 32), np.float32)
 STACK = "Class2D/job007/run_it025_classes.mrcs"
