@@ -1,4 +1,4 @@
-"""Making all templates of an image and applying the adjoint, by our projectors and by other libraries."""
+"""The work that is timed beside other libraries, as we and as they do it."""
 
 import math
 from typing import Any
@@ -57,3 +57,28 @@ class CentralSlices:
 
     def pair(self) -> NDArray[Any]:
         return self._adjoint.execute(self.forward(), self._back)
+
+
+def rtk_fdk(
+    frames: NDArray[np.float32], angles: NDArray[np.float64], distance: float, threads: int
+) -> NDArray[np.float32]:
+    """RTK's FDK of line integrals (L, rows, n) over a full turn, as (rows, n, n) in our frame."""
+    try:
+        import itk
+        from itk import RTK as rtk
+    except ImportError:
+        raise InputError("RTK is not installed. Run: pip install itk-rtk") from None
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
+    geometry, (_, rows, width) = rtk.ThreeDCircularProjectionGeometry.New(), frames.shape
+    for degrees in np.degrees(angles):
+        geometry.AddProjection(distance, distance, float(degrees))
+    # RTK turns about its second axis.
+    stack, empty = itk.image_from_array(frames), itk.image_from_array(np.zeros((width, rows, width), np.float32))
+    for image in stack, empty:
+        image.SetOrigin([-(side - 1) / 2 for side in (width, rows, width)])
+    fdk = rtk.FDKConeBeamReconstructionFilter[type(stack)].New()
+    fdk.SetInput(0, empty)
+    fdk.SetInput(1, stack)
+    fdk.SetGeometry(geometry)
+    fdk.Update()
+    return itk.array_from_image(fdk.GetOutput()).transpose(1, 0, 2)

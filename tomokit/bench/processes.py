@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from tomokit.errors import InputError
 
+THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -30,11 +32,13 @@ def run_flags(options: Mapping[str, str], device: str) -> list[str]:
     return ["--device", device, *(word for key, value in options.items() for word in ("--set", f"{key}={value}"))]
 
 
-def measure(*words: object) -> Cost:
+def measure(*words: object, threads: int | None = None) -> Cost:
     """Run `tomokit WORDS` quietly. If it fails, raise a RuntimeError with the end of its output."""
+    limits = {} if threads is None else dict.fromkeys(THREAD_LIMITS, str(threads))
+    command = [sys.executable, "-m", "tomokit", *map(str, words)]
     with tempfile.TemporaryFile("w+", errors="replace") as output:
         began = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", "tomokit", *map(str, words)], stdout=output, stderr=output)
+        process = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | limits)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - began
         process.returncode = os.waitstatus_to_exitcode(status)

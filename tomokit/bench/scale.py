@@ -20,6 +20,7 @@ from tomokit.metrics import evaluate
 from tomokit.result import load_result
 
 SNR, CONE_DEGREES = 3, 10
+PHOTONS, ATTENUATION, CORE_ROWS = 20_000, 1.7, 8
 EFFECTS = {"fan_degrees": 8, "hardening": 0.4, "axis_offset": 1.5, "noise_blur": 1, "wild_pixels": 0.002}
 EFFECTS |= {"outliers": 0.02}
 
@@ -40,9 +41,11 @@ SHAPES = {
     "rows/few": Shape(1000, 10, 101),
     "rows/many": Shape(1000, 100, 101),
     "cone": Shape(720, 512, 512),
+    "beamline/few": Shape(1800, 13, 2048),
+    "beamline/many": Shape(1800, 128, 2048),
 }
 
-LIMITS = {"wide": (180, 4), "million": (90, 2), "cone": (600, 4)}
+LIMITS = {"wide": (180, 4), "million": (90, 2), "cone": (90, 2), "beamline/many": (900, 4)}
 """The most seconds and gigabytes that a cell may take."""
 
 MOST_GROWTH = 11
@@ -68,7 +71,9 @@ def cells(study: Study, pictures: Mapping[str, NDArray[Any]]) -> list[Cell]:
         if study.quick:
             shape = Shape(max(100, shape.projections // 100), min(20, -(-shape.rows // 5)), shape.width // 4)
         labels = shape._asdict() | {"flags": shlex.join(flags)}
-        measure = _measure_cone if name == "cone" else partial(_measure, EFFECTS if "effects" in name else {})
+        kind = name.partition("/")[0]
+        plain = partial(_measure, EFFECTS if kind == "effects" else {})
+        measure = {"cone": _measure_cone, "beamline": _measure_beamline}.get(kind, plain)
         made.append(Cell(name, labels, partial(measure, shape, study.seed, flags)))
     return made
 
@@ -102,6 +107,29 @@ def _measure_cone(shape: Shape, seed: int, flags: list[str]) -> Outcome:
         return Outcome(cost._asdict() | {"verdict": load_result(output).verdict})
 
 
+def _measure_beamline(shape: Shape, seed: int, flags: list[str]) -> Outcome:
+    with tempfile.TemporaryDirectory() as scratch:
+        data, output = Path(scratch, "data.h5"), Path(scratch, "run")
+        write_beamline_scan(data, shape, seed)
+        cost = processes.measure("run", data, "-o", output, "--set", "finisher=fbp", *flags)
+        return Outcome(cost._asdict() | {"verdict": load_result(output).verdict})
+
+
+def write_beamline_scan(path: Path, shape: Shape, seed: int) -> None:
+    """Raw counts with no angles. A few rows of a core are repeated back and forth, with new noise each time."""
+    recipe = {"object": "core", "size": shape.width, "rows": CORE_ROWS, "count": shape.projections}
+    clean, rng = path.with_name("clean.h5"), np.random.default_rng(seed)
+    clean.with_suffix(".toml").write_text(tomli_w.dumps(recipe | {"tilt_degrees": 95, "axis_offset": 7.3}))
+    processes.measure("simulate", clean.with_suffix(".toml"), "-o", clean, "--seed", seed)
+    rows = np.pad(np.arange(CORE_ROWS), (0, shape.rows), "symmetric")[: shape.rows]
+    with h5py.File(clean) as source, h5py.File(path, "w") as file:
+        integrals, frames = source["exchange/data"], file.create_dataset("exchange/data", shape, np.uint16)
+        gain = ATTENUATION / integrals[0].max()
+        for place, frame in enumerate(integrals):
+            frames[place] = rng.poisson(PHOTONS * np.exp(-gain * frame)[rows])
+        file["exchange/data_white"] = rng.poisson(PHOTONS, (20, *shape[1:])).astype(np.uint16)
+
+
 def _simulate(path: Path, effects: Mapping[str, float], shape: Shape, seed: int) -> None:
     """In another process, because a child's peak memory counts what its parent held when it began."""
     flags = ["--size", shape.width, "--count", shape.projections, "--snr", SNR if shape.rows == 1 else "inf"]
@@ -121,22 +149,22 @@ def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
     measured = {outcome.row["cell"]: outcome.row for outcome in outcomes if not outcome.broke}
     rows = [outcome.row | ({} if outcome.broke else _judged(outcome.row, measured)) for outcome in outcomes]
     legend = (
-        f"Whole processes of `tomokit run`, on the chest phantom at SNR {SNR}. The case `cone` is FDK of two balls."
+        f"Whole processes of `tomokit run`, on the chest phantom at SNR {SNR}. The case `cone` is FDK of two balls, "
+        "and `beamline` is a textured core with photon noise, unknown angles and `finisher=fbp`."
     )
     return rows, f"# Large scans\n\n{legend}\n\n" + markdown(rows, COLUMNS)
 
 
 def _judged(row: Row, measured: Mapping[str, Row]) -> Row:
     """The row's target, if it has one, and whether it was met."""
+    targets = {}
     if row["cell"] in LIMITS:
         seconds, gigabytes = LIMITS[row["cell"]]
-        target, met = f"under {seconds} s and {gigabytes} GB", row["seconds"] < seconds and row["peak_gb"] < gigabytes
-    elif (few := measured.get(row["cell"].replace("many", "few"), row)) is not row:
+        targets[f"under {seconds} s and {gigabytes} GB"] = row["seconds"] < seconds and row["peak_gb"] < gigabytes
+    if (few := measured.get(row["cell"].replace("many", "few"), row)) is not row:
         growth = row["seconds"] / few["seconds"]
-        target, met = f"at most {MOST_GROWTH} times the row above, and is {growth:.1f}", growth <= MOST_GROWTH
-    else:
-        return {}
-    return {"target": target, "met": "yes" if met else "no"}
+        targets[f"at most {MOST_GROWTH} times the row above, and is {growth:.1f}"] = growth <= MOST_GROWTH
+    return {"target": "; ".join(targets), "met": "yes" if all(targets.values()) else "no"} if targets else {}
 
 
 def draw(outcomes: list[Outcome], folder: Path) -> None:

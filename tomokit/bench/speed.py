@@ -151,6 +151,11 @@ def tabulate(outcomes: list[Outcome], planned: int) -> tuple[list[Row], str]:
         rows += [labels | row | _judged(row) for row in outcome.row.get("comparisons", ())] or [labels]
     page = "# Speed\n\n" + markdown([row | _in_words(row) for row in rows if "error" not in row], COLUMNS)
     for row in rows:
+        if "difference" in row:
+            page += (
+                f"\nOur volume differs from RTK's by {row['difference']:.1%}, "
+                f"and by {row['smoothed_difference']:.1%} after a Gaussian blur of one voxel.\n"
+            )
         for name, psnr in (("march", row.get("psnr", math.inf)), ("gan", row.get("peer_psnr", math.inf))):
             if psnr < RACE_GOAL:
                 page += f"\nIn the race, {name} stopped short of {RACE_GOAL:g} dB. Its best was {psnr:.1f} dB.\n"

@@ -141,6 +141,8 @@ class VolumeSolver:
         )
         estimate = flat.settings.finisher.solve_slab(slab, monitor or Monitor())
         images = flat.cropped(estimate, len(voxels))
+        if self.zoom == 1:
+            return images, estimate.findings
         places = (np.array(wanted) - self._row(np.array(voxels.start))) * self.zoom
         return np.tensordot(_lanczos(places, len(voxels), 1 / self.zoom).numpy(), images, 1), estimate.findings
 
