@@ -31,6 +31,8 @@ RELAXATION = 1.6
 SWEEPS = 5
 """Updates of the split variables for each projection. Together they cost about as much as it does."""
 
+SPLITS = ("edges", "edges_dual", "feasible", "feasible_dual")
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -93,9 +95,13 @@ class Admm:
 
         direction, edges = new.coefficients - old.coefficients, split - start
         seen = self.project(direction)
-        curvature = _dot(weights * (change := jacobian(seen)), change) + _dot(edges, edges) + _dot(direction, direction)
-        slope = downhill + self._pull(replace(new, coefficients=old.coefficients), start)
-        length = _dot(slope, direction) / curvature.clamp_min(1e-30)
+        change = jacobian(seen)
+        true = _dot(weights * change, change).clamp_min(1e-30)
+        # Between few views the model is too soft. Split variables that followed it all the way would diverge.
+        trust = (_dot(self._data_curvature * spectrum, spectrum) / true).clamp_max(1)
+        new = replace(old, **{name: getattr(old, name).lerp(getattr(new, name), trust) for name in SPLITS})
+        slope = _dot(downhill + self._pull(new, start), direction)
+        length = slope / (true + _dot(edges, edges) + _dot(direction, direction))
         new = replace(new, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)
         new = self._with_splits(new, start + length * edges, noise, constrained)
         # A short step along a long direction shows a poor model, and not that the image has settled.
@@ -105,6 +111,11 @@ class Admm:
     def misfit(self, residual: Tensor) -> Tensor:
         """The noise in one projection that would account for `residual`."""
         return self._misfit(self.data.errors(residual))
+
+    @property
+    def model_error(self) -> Tensor:
+        """In a view's values."""
+        return MODEL_ERROR * self._contrast * self.basis.size
 
     def _misfit(self, errors: Tensor) -> Tensor:
         return (self.counts * errors.square()).mean().sqrt()
@@ -144,8 +155,7 @@ class Admm:
     def _precision(self, misfit: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
         noise = (HIDDEN_NOISE * misfit).clamp_max(self.sigma).maximum(misfit)
-        floor = (MODEL_ERROR * self._contrast * self.basis.size) ** 2
-        return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
+        return 1 / (noise**2 / self.counts + self.model_error**2).clamp_min(1e-30)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

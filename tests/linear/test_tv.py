@@ -118,6 +118,19 @@ def test_a_few_projections_bring_a_textured_slice_as_far_as_many(make_problem, s
     assert quick < 10 ** (0.3 / 20) * error(TotalVariation(tolerance=0).solve(problem), truth.volume[0])
 
 
+def test_a_fit_to_few_clean_views_goes_on_converging_and_keeps_its_constraints(make_problem, seed):
+    image, angles, misfits = phantom("random", 128, seed), np.arange(14) * np.pi / 14, []
+    problem = make_problem(project(image, angles), 0.0, "pixel", angles=torch.tensor(angles).float())
+
+    class Watcher(Monitor):
+        def progress(self, fraction, stage, objective=None, image=None):
+            misfits.append(float(objective))
+
+    TotalVariation(constraints="never", iterations=30, tolerance=0).solve(problem, monitor=Watcher())
+    assert max(misfits[15:]) < 1.5 * min(misfits[:15])
+    assert not TotalVariation().solve(problem).findings
+
+
 def test_a_start_is_used(scan):
     solver = TotalVariation(iterations=4)
     assert error(solver.solve(scan(), Estimate(image=torch.tensor(IMAGE)))) < 0.7 * error(solver.solve(scan()))
