@@ -1,6 +1,7 @@
 """Showing a run's progress: a bar in a notebook or on a terminal, and plain lines in a log."""
 
 import html
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -15,11 +16,40 @@ LINE_SECONDS = 10.0
 
 REDRAW_SECONDS = 0.25
 
+LEAST_TIMED = 2.0
+"""The seconds of work from which its pace is first judged."""
+
+ANNOUNCEMENT = "preview: "
+"""A stage that begins so names a file, and stays on a terminal."""
+
 
 def in_notebook() -> bool:
     """Whether this is a Jupyter kernel. IPython is asked only if something else has imported it."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
+
+
+class Pace:
+    """How fast a share has grown since it last fell, which is when a new piece of work began."""
+
+    def __init__(self) -> None:
+        self._first = self._last = (math.inf, 0.0)
+
+    def note(self, fraction: float, seconds: float) -> None:
+        if fraction < self._last[0] or fraction == 0:
+            self._first = fraction, seconds
+        self._last = fraction, seconds
+
+    @property
+    def time_left(self) -> str:
+        """Words to add to a stage's name, or none while there is no telling."""
+        done, seconds = (last - first for last, first in zip(self._last, self._first, strict=True))
+        if not (done > 0 and seconds >= LEAST_TIMED and self._last[0] < 1):
+            return ""
+        left = seconds * (1 - self._last[0]) / done
+        if left < 90:
+            return f", about {math.ceil(left)} s left"
+        return f", about {left / 60:.0f} min left" if left < 5400 else f", about {left / 3600:.1f} h left"
 
 
 class ProgressBar(Monitor):
@@ -32,6 +62,7 @@ class ProgressBar(Monitor):
         self._monitor, self._shown = monitor or Monitor(), in_notebook() if shown is None else shown
         self._display: _Lines | None = None
         self._stage, self._shown_at = "", 0.0
+        self._pace = Pace()
 
     def __enter__(self) -> Self:
         if self._shown:
@@ -45,9 +76,10 @@ class ProgressBar(Monitor):
     def progress(
         self, fraction: float, stage: str, objective: Tensor | None = None, image: Callable[[], Tensor] | None = None
     ) -> None:
+        self._pace.note(fraction, time.monotonic())
         if self._display and (stage != self._stage or time.monotonic() > self._shown_at + self._display.seconds):
             self._stage, self._shown_at = stage, time.monotonic()
-            self._display.show(fraction, stage)
+            self._display.show(fraction, stage + self._pace.time_left)
         self._monitor.progress(fraction, stage, objective, image)
 
     def checkpoint(self, state: Callable[[], State]) -> None:
@@ -88,6 +120,8 @@ class _TerminalBar(_Lines):
         self._bar.start()
 
     def show(self, fraction: float, stage: str) -> None:
+        if stage.startswith(ANNOUNCEMENT):
+            self._bar.console.out(stage, highlight=False)
         # rich stops the clock of a task that reaches its total, but other stages follow the solver's.
         self._bar.update(self._task, completed=min(fraction, 0.999), description=stage)
 

@@ -26,10 +26,10 @@ from tomokit.solving.journal import Relay
 from tomokit.solving.lanes import in_lanes
 from tomokit.solving.posing import assemble, unit_scale
 from tomokit.solving.shifts import EDGE, overhangs
-from tomokit.storage.slices import Slices
+from tomokit.storage.slices import Slices, pending_slabs
 from tomokit.workers import Workers
 
-SLAB_VALUES, SLAB_ROWS = 2**23, 8
+SLAB_VALUES, SLAB_ROWS = 2**23, 4
 """The most values and rows in a slab. They do not depend on the workers, so neither does the result."""
 
 SPARE = 1.1
@@ -87,8 +87,7 @@ def gather(
     mapping: Callable[..., Generator[Solved, None, None]],
 ) -> tuple[Finding, ...]:
     """Fill `slices` up to `rows`, `height` at a time. `method` is given what `read` returns for each slab's slices."""
-    slices.done -= slices.done % height if slices.done < rows else 0
-    slabs = (read(range(first, min(rows, first + height))) for first in range(slices.done, rows, height))
+    slabs = map(read, pending_slabs(slices, rows, height))
     findings: dict[Finding, None] = {}
     solved: Generator[Solved, None, None]
     if rows <= height:

@@ -31,6 +31,9 @@ from tomokit.storage.result_file import RESULT
 from tomokit.storage.slices import SlicesOnDisk
 
 CONFIG, SUMMARY, REPORT, FINGERPRINT = "config.toml", "summary.png", "report.html", ".fingerprint"
+PREVIEW = "preview.html"
+"""The report of a run whose volume is not finished. Like the checkpoint, it belongs to no result."""
+
 COMPANIONS = (
     CONFIG,
     SUMMARY,
@@ -179,7 +182,7 @@ class RunFolder:
             if changed := differences(json.loads((self.path / FINGERPRINT).read_text()), fingerprint):
                 raise self._another_run(changed)
             return None
-        self._slices.unlink(missing_ok=True)
+        self._discard_work()
         checkpoint = Checkpoint(config=config, fingerprint=fingerprint)
         self.save(checkpoint)
         return checkpoint
@@ -198,10 +201,15 @@ class RunFolder:
             self._replace_result()
         for path in list(self._ready.iterdir()):
             path.replace(self.path / path.name)
-        self._slices.unlink(missing_ok=True)
+        self._discard_work()
         self._checkpoint.unlink(missing_ok=True)
         shutil.rmtree(self._replaced, ignore_errors=True)
         self._ready.rmdir()
+
+    def _discard_work(self) -> None:
+        self._slices.unlink(missing_ok=True)
+        with suppress(PermissionError):  # Windows does not let go of a file that is open.
+            (self.path / PREVIEW).unlink(missing_ok=True)
 
     def _replace_result(self) -> None:
         """Clear the earlier outputs away, or none of them: Windows does not let go of a file that is open."""
@@ -225,5 +233,6 @@ class RunFolder:
         shutil.rmtree(self._staging, ignore_errors=True)
         if not self._ready.exists():
             shutil.rmtree(self._replaced, ignore_errors=True)
-        for path in self.path.glob(f".partial-*-{self._checkpoint.name}"):
-            path.unlink()
+        for name in self._checkpoint.name, PREVIEW:
+            for path in self.path.glob(f".partial-*-{name}"):
+                path.unlink()

@@ -52,4 +52,31 @@ class SlicesOnDisk:
         return np.array(np.memmap(self.path, "<f4", "r", shape=self.shape)[index])
 
 
-Slices = SlicesInMemory | SlicesOnDisk
+class FewSlices:
+    """Only the slices at some `rows`, for a first look. The nearest of them stands for any other."""
+
+    def __init__(self, shape: tuple[int, int, int], rows: list[int]) -> None:
+        self.shape, self.rows, self.done = shape, rows, 0
+        self.held = np.empty((len(rows), *shape[1:]), np.float32)
+
+    @property
+    def volume(self) -> "FewSlices":
+        return self
+
+    def append(self, slab: NDArray[np.float32]) -> None:
+        self.held[self.done : self.done + len(slab)] = slab
+        self.done += len(slab)
+
+    def __getitem__(self, index: Any) -> NDArray[np.float32]:
+        return self.held[np.abs(np.asarray(np.arange(self.shape[0])[index])[..., None] - self.rows).argmin(-1)]
+
+
+Slices = SlicesInMemory | SlicesOnDisk | FewSlices
+
+
+def pending_slabs(slices: Slices, rows: int, height: int) -> list[range]:
+    """The rows of each slab that `slices` still lacks. A slab that was cut short is made anew."""
+    if isinstance(slices, FewSlices):
+        return [range(row, row + 1) for row in slices.rows]
+    slices.done -= slices.done % height if slices.done < rows else 0
+    return [range(first, min(rows, first + height)) for first in range(slices.done, rows, height)]

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import tomokit
+from tomokit import writing
+from tomokit.storage.checkpoint import Checkpoint
+from tomokit.storage.folder import RunFolder
+
+
+@pytest.mark.parametrize("fan_degrees", [0, 10])
+def test_a_preview_shows_three_slices_and_the_poses_and_goes_with_the_checkpoint(fan_degrees, tmp_path, monkeypatch):
+    recipe = {"object": "ellipsoids", "size": 24, "count": 60, "turn": "full", "fan_degrees": fan_degrees}
+    options = {"solver": "fbp", "shifts": "none"} | (
+        {"beam": "cone", "fan_degrees": fan_degrees} if fan_degrees else {}
+    )
+    scan, settings, shown, write = tomokit.simulate(recipe).scan, tomokit.configure(options), [], writing.write_report
+    monkeypatch.setattr(writing, "LEAST_PREVIEWED", 0)
+    monkeypatch.setattr(writing, "write_report", lambda *given: (shown.append(given[1]), write(*given)))
+    prepared = tomokit.prepare(tomokit.read(scan), settings.prepare)
+    problem, folder = tomokit.pose(prepared, settings), RunFolder(tmp_path)
+    estimate = tomokit.solve(problem, settings)
+    assessment = tomokit.assess(problem, estimate)
+
+    writing.write_preview(folder, prepared, estimate, assessment, settings, tomokit.Monitor())
+    assert "slices 6, 12, 18 of 24" in (tmp_path / "preview.html").read_text(encoding="utf-8")
+    result = tomokit.finish(prepared, estimate, assessment, settings)
+    np.testing.assert_allclose(shown[0].volume, result.volume[[6, 12, 18]], atol=1e-3)
+    assert np.array_equal(shown[0].angles, result.angles) and shown[0].verdict == assessment.verdict
+
+    writing.write_outputs(folder, Checkpoint(), result, prepared, settings)
+    assert (tmp_path / "report.html").exists() and not (tmp_path / "preview.html").exists()
