@@ -13,6 +13,7 @@ from PIL import Image
 
 from tomokit import Scan, prepare, reconstruct
 from tomokit.bench import benchmark, paper, speed, trust
+from tomokit.bench.faults import STUDIED, UNSEEN, Exposure
 from tomokit.bench.peers import VIEWS, CentralSlices
 from tomokit.bench.study import Outcome, Study
 from tomokit.bench.trials import NOISE_KEYS
@@ -58,6 +59,29 @@ def test_trust_covers_its_ranges_and_each_seed_has_its_own_trials():
     assert not {trial["seed"] for trial in trials} & {trial["seed"] for trial in plan(1)}
     for key, ends in {"snr": (math.inf, 0.1), "count": (100, 20_000), "distribution": ("peaked", "wedged")}.items():
         assert set(ends) <= {trial[key] for trial in trials}
+    assert sum(trial["size"] >= 256 and trial["object"] in ("core", "foam") for trial in trials) >= 200
+    assert {cell.labels["size"] for cell in trust.cells(Study(suite="trust", quick=True), {})} == {trust.QUICK_SIZE}
+
+
+def test_each_unseen_fault_grows_with_its_strength_and_no_object_explains_it():
+    image, angles = phantom("random", 24), np.linspace(0, 2 * np.pi, 120, endpoint=False)
+    pixels = np.stack([project(pixel.reshape(image.shape), angles).ravel() for pixel in np.eye(image.size)], 1)
+    basis = np.linalg.qr(pixels.astype(float)).Q
+    for fault in UNSEEN:
+        faint, severe = (Exposure(image, angles, strength, np.random.default_rng(0)) for strength in (0.1, 1.0))
+        errors = np.stack([(fault(scan) - scan.clean).ravel() for scan in (faint, severe)], 1)
+        unexplained = (errors - basis @ (basis.T @ errors)).std(0) / severe.clean.std()
+        assert fault not in STUDIED and unexplained[1] > max(0.02, 2 * unexplained[0]), fault.__name__
+
+
+@pytest.mark.parametrize(("family", "allowed"), [("plain", 1), ("unseen-faults", 5)])
+def test_only_so_many_of_a_hundred_bad_results_may_be_called_reliable(family, allowed):
+    def missed(count):
+        verdicts = ["reliable"] * count + ["failed"] * (100 - count)
+        rows = [{"cell": "", "family": family, "snr": 3, "gap": 9.0, "verdict": verdict} for verdict in verdicts]
+        return "missed" in trust.tabulate([Outcome(row) for row in rows], len(rows))[1]
+
+    assert not missed(allowed) and missed(allowed + 1)
 
 
 @pytest.mark.parametrize(

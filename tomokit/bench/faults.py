@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from tomokit.simulation.forward import project
 
@@ -200,6 +200,73 @@ def breathing(scan: Exposure) -> Array:
     return scan.clean + np.abs(phase) * (np.where(phase > 0, larger, smaller) - scan.clean)
 
 
+def flicker(scan: Exposure) -> Array:
+    """The source's brightness wanders, and each top-up restores it. The flats know nothing of this."""
+    since_top_up = (scan.rng.uniform(2, 6) * scan.times + scan.rng.random()) % 1
+    change = 0.3 * (0.5 - since_top_up) + 0.1 * scan.rng.normal(size=scan.times.shape)
+    return scan.in_intensity(lambda beam: beam * np.exp(scan.strength * change))
+
+
+def stale_flats(scan: Exposure) -> Array:
+    """The monochromator's stripes sway across the beam, so the flats no longer cancel them."""
+    waves, phases = scan.rng.uniform(6, 30, (6, 1, 1)), scan.rng.uniform(0, 2 * np.pi, (6, 1, 1))
+    sway = 0.05 * (scan.times + np.sin(scan.rng.uniform(10, 30) * scan.times))
+    stripes = np.sin(waves * (scan.positions + sway) + phases) - np.sin(waves * scan.positions + phases)
+    return scan.in_intensity(lambda beam: beam * np.exp(0.7 * scan.strength * stripes.mean(0)))
+
+
+def diffraction(scan: Exposure) -> Array:
+    """Crystals go dark in the few directions at which they meet Bragg's condition."""
+    lost = np.zeros_like(scan.clean)
+    for _ in range(4):
+        through = project(scan.spot(0.2), scan.angles)
+        off_bragg = np.sin(scan.angles[:, None] - scan.rng.uniform(0, np.pi, 3))
+        lost += np.exp(-((off_bragg / np.radians(3)) ** 2)).sum(1, keepdims=True) * through / through.max()
+    return scan.clean + 0.6 * scan.strength * scan.clean.max() * lost
+
+
+def shadowing(scan: Exposure) -> Array:
+    """Two posts of a loading rig stand far outside the field, and cross the beam as they turn with the object."""
+    places = 4 * np.sin(scan.angles[:, None] - scan.rng.uniform(0, np.pi))
+    chords = [np.sqrt((1 - ((scan.positions - side * places) / 0.4) ** 2).clip(0)) for side in (-1, 1)]
+    return scan.clean + 0.5 * scan.strength * scan.clean.max() * np.sum(chords, axis=0)
+
+
+def phase_wrapping(scan: Exposure) -> Array:
+    """The frames are retrieved phases. In some, unwrapping slips by a whole turn at the steepest edge."""
+    slopes = np.diff(scan.clean, axis=1, prepend=scan.clean[:, :1])
+    edges = np.abs(slopes).argmax(1)[:, None]
+    slips = np.sign(np.take_along_axis(slopes, edges, 1)) * (scan.rng.random(edges.shape) < 0.4 * scan.strength)
+    return scan.clean - 0.3 * scan.clean.max() * slips * (np.arange(len(scan.image)) >= edges)
+
+
+def charging(scan: Exposure) -> Array:
+    """Charge gathers on the object and leaks away, so each frame is warped in a way of its own."""
+    columns, bends = np.arange(len(scan.image)), np.sin(np.pi / 2 * np.arange(2, 6)[:, None] * (scan.positions + 1))
+    offsets = 0.015 * scan.strength * len(columns) * scan.rng.normal(size=(len(scan.angles), len(bends))) @ bends
+    rows = np.broadcast_to(np.arange(len(offsets))[:, None], offsets.shape)
+    return ndimage.map_coordinates(scan.clean, [rows, columns + offsets], mode="nearest")
+
+
+def sagging(scan: Exposure) -> Array:
+    """The axis is level, and a soft part of the object hangs towards the floor whichever way it is turned."""
+    region, reach = scan.spot(0.45), 0.15 * scan.strength
+    floor, sagged = scan.angles[:, None] + scan.rng.uniform(0, 2 * np.pi), np.zeros_like(scan.clean)
+    for way in np.arange(6) * (np.pi / 3):
+        share = (1 - np.abs(np.angle(np.exp(1j * (floor - way)))) / (np.pi / 3)).clip(0)
+        sagged += share * project(scan.warped(reach * np.sin(way) * region, reach * np.cos(way) * region), scan.angles)
+    return sagged
+
+
+def compression(scan: Exposure) -> Array:
+    """The frames were saved by a lossy codec, which rounds the cosine transform of each block of eight columns."""
+    width = len(scan.image)
+    blocks = np.pad(scan.clean, [(0, 0), (0, -width % 8)], mode="edge").reshape(len(scan.angles), -1, 8)
+    steps = 0.15 * scan.strength * scan.clean.max() * (1 + np.arange(8) / 2)
+    rounded = steps * np.round(fft.dct(blocks, norm="ortho") / steps)
+    return fft.idct(rounded, norm="ortho").reshape(len(blocks), -1)[:, :width]
+
+
 def _along_the_rays(scan: Exposure, weighted: Callable[[Array, Array], Array]) -> Array:
     """The sums down the columns of `weighted(image as seen from above, depth from −1 to 1)`, for each angle."""
     depth, degrees = scan.positions[:, None], np.arange(0, 361, 3)
@@ -212,10 +279,20 @@ Fault = Callable[[Exposure], Array]
 STUDIED: tuple[Fault, ...] = (
     *(shrinking, distortion, afterglow, rings, scatter, defocusing, deforming),
     *(fringes, starvation, bleaching, ghost, vignetting, seam, shaking),
+    *(bubbling, jumping, pile_up, shallow_focus, self_absorption, metal, dust, breathing),
 )
-"""The verdict was designed, and its limits were set, on these."""
+"""The verdict may be designed, and its limits set, on these."""
 
-UNSEEN: tuple[Fault, ...] = (bubbling, jumping, pile_up, shallow_focus, self_absorption, metal, dust, breathing)
+UNSEEN: tuple[Fault, ...] = (
+    flicker,
+    stale_flats,
+    diffraction,
+    shadowing,
+    phase_wrapping,
+    charging,
+    sagging,
+    compression,
+)
 """They played no part in that, so they show what to expect of a new fault."""
 
 FAULTS = {fault.__name__: fault for fault in (*STUDIED, *UNSEEN)}

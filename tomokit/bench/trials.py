@@ -35,7 +35,7 @@ def blind(simulation: Simulation) -> Scan:
 
 @dataclass(frozen=True)
 class Trial:
-    """`recipe` holds the arguments of `simulate`."""
+    """`recipe` holds the arguments of `simulate`, or for a named object any keys of a recipe."""
 
     subject: str | NDArray[Any]
     recipe: dict[str, Any]
@@ -97,7 +97,7 @@ class Trial:
         return Outcome(row | {"seconds": time.perf_counter() - began})
 
     def _simulated(self, **more: Any) -> Simulation:
-        if more:
+        if isinstance(self.subject, str):
             return simulate({"object": self.subject, **self.recipe, **more})
         return simulate(self.subject, **self.recipe)
 

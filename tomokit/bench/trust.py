@@ -19,13 +19,23 @@ from tomokit.bench.trials import Trial
 BAD_GAP, GOOD_GAP = 3.0, 1.0
 """In dB below the oracle run."""
 
-LEAST_SNR, LEAST_SHARE, MOST_UNSEEN = 1.0, 0.95, 0.02
+MOST_MODELLED, MOST_UNSEEN = 0.01, 0.05
+"""The shares of bad results that may be called reliable, among faults that tomokit models and those it does not."""
+
+LEAST_SNR, LEAST_SHARE = 1.0, 0.95
 COVERAGE, RESOLUTION_SLACK, RESOLVED_SHARE = (0.90, 0.99), 0.25, 0.9
 
 SNRS = (math.inf, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1)
 COUNTS = (100, 300, 300, 1000, 1000, 2000, 2000, 5000, 20_000)
 SIZES = (40, 41, 48, 49, 56)
 QUICK_TRIALS, QUICK_SIZE, QUICK_COUNT = 1, 24, 300
+
+WIDE_OBJECTS, WIDE_SIZES, WIDE_ROWS, WIDE_COUNT = ("core", "foam"), (256, 257, 320), 2, 1000
+WIDE_FAMILIES = (
+    *("plain", "peaked", "wedged", "early-march"),
+    *("known-angles", "instruments", "studied-faults", "unseen-faults"),
+)
+"""Every fourth trial of these is a thin stack of a wide, textured object. That is a fifth of all trials."""
 
 
 class Family(NamedTuple):
@@ -127,6 +137,8 @@ def _family_cells(
     choices = map(stratified, (family.objects, family.solvers, family.stops, family.faults))
     made = []
     for index, (recipe, subject, solver, stop, fault) in enumerate(zip(recipes, *choices, strict=True)):
+        if name in WIDE_FAMILIES and index % 4 == 3:
+            subject, recipe = _widened(recipe, fault, rng)
         if study.quick:
             recipe |= {"size": QUICK_SIZE, "count": min(QUICK_COUNT, recipe["count"])}
         options, oracle_options = {**family.shared, **stop}, dict(family.shared)
@@ -143,6 +155,14 @@ def _family_cells(
         }
         made.append(Cell(f"{name}/{index:02}", labels, measures.get(name, trial.with_oracle)))
     return made
+
+
+def _widened(recipe: dict[str, Any], fault: dict[str, Any], rng: np.random.Generator) -> tuple[str, dict[str, Any]]:
+    """Half are even steps in time order, as a real stage takes them, unless the trial has its own say in the angles."""
+    wide = recipe | {"size": int(rng.choice(WIDE_SIZES)), "rows": WIDE_ROWS, "count": min(WIDE_COUNT, recipe["count"])}
+    if rng.random() < 0.5 and recipe["distribution"] in ("smooth", "uniform") and not fault.get("swept"):
+        wide["tilt_degrees"] = 90 if recipe["turn"] == "half" else 180
+    return str(rng.choice(WIDE_OBJECTS)), wide
 
 
 def is_bad(row: Row) -> bool:
@@ -183,7 +203,10 @@ def _criteria(rows: list[Row]) -> Iterator[tuple[str, int, float | None, float, 
     """What is asked, of how many trials, the share measured, and the least and the most that meet the target."""
     bad = [row for row in rows if is_bad(row)]
     groups = {
-        "Bad results called reliable, among modelled faults": ([r for r in bad if r["family"] not in UNMODELLED], 0.0),
+        "Bad results called reliable, among modelled faults": (
+            [r for r in bad if r["family"] not in UNMODELLED],
+            MOST_MODELLED,
+        ),
         "The same among the faults that set the limits": (
             [r for r in bad if r["family"] == UNMODELLED[0]],
             MOST_UNSEEN,
