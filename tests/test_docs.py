@@ -15,7 +15,8 @@ from click.testing import CliRunner
 import tomokit
 from tomokit.bench.running import SUITES
 from tomokit.cli import COMMANDS, main
-from tomokit.settings import configure, flag_options, input_options
+from tomokit.registry import KINDS
+from tomokit.settings import CORE_SECTIONS, configure, flag_options, input_options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -37,7 +38,8 @@ def check_command(words, registry):
     if name in ("info", "convert"):
         input_options(given["options"])
     elif name == "run":
-        parts = {key: given[key] for key in ("solver", "representation", "projector", "angle_model")}
+        kinds = ("solver", "representation", "projector", "angle_model", "prior", "beam", "noise")
+        parts = {key: given[key] for key in kinds}
         configure(flag_options(**parts, pmf=given["pmf"] and [1]) | given["options"], registry=registry)
 
 
@@ -92,7 +94,7 @@ def test_the_manual_lists_every_command_flag_of_run_and_suite():
     assert [suite for suite in SUITES if f"[`{suite}`]" not in benchmarks] == []
 
 
-def test_the_site_builds_with_no_warning(tmp_path, monkeypatch):
+def test_the_site_builds_with_no_warning(tmp_path, monkeypatch, registry):
     monkeypatch.setenv("NO_MKDOCS_2_WARNING", "1")  # The theme's notice about its successor.
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
@@ -100,3 +102,7 @@ def test_the_site_builds_with_no_warning(tmp_path, monkeypatch):
     tools = (tmp_path / "reference/tools.html").read_text(encoding="utf-8")
     for module in "tomokit.numerics", "tomokit.operators", "tomokit.testing", "tomokit_likelihood.toolkit":
         assert [name for name in import_module(module).__all__ if f'id="{module}.{name}"' not in tools] == []
+    running = (tmp_path / "reference/running.html").read_text(encoding="utf-8")
+    parts = [part.options_type for kind in KINDS for part in registry.all(kind).values()]
+    keys = [key for options in (*CORE_SECTIONS.values(), *parts) for key in options.model_fields]
+    assert [key for key in keys if f"<td><code>{key}</code></td>" not in running] == []
