@@ -73,8 +73,8 @@ INLINE void add_pencil(float *sums, int64_t count, const float *left, const floa
     }
 }
 
-/* sums (lines, count), where count is a multiple of 16. planes (depth, columns, stride) hold `length` samples after
-   one of padding, and 31 more. terms (4, lines, depth). */
+/* sums (lines, count), where count is a multiple of 16. planes (depth, columns, stride) hold `length` samples with
+   one of padding before and two after. There is room for 32 more at the end. terms (4, lines, depth). */
 void add_pencils(float *sums, const float *planes, const float *terms, int64_t lines, int64_t count, int64_t depth,
                  int64_t columns, int64_t stride, int64_t length, int64_t threads) {
     const float *across = terms, *starts = across + lines * depth, *steps = starts + lines * depth,

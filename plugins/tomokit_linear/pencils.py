@@ -42,22 +42,13 @@ class PencilSums:
         """
         depth, _, samples = planes.shape
         if self.compiled:
-            planes = pad(planes, (1, 2 * LANES - 1 + -samples % LANES), "replicate")
-        table = planes if across is None else across @ planes
-        if self.compiled:
+            table = _padded(across, planes)
             for some in self._batches(BATCH_TERMS // depth):
                 sums = self.sums[some]
-                KERNELS.call(
-                    "add_pencils",
-                    sums,
-                    table.contiguous(),
-                    terms(some).contiguous(),
-                    *sums.shape,
-                    *table.shape,
-                    samples,
-                )
+                KERNELS.call("add_pencils", sums, table, terms(some).contiguous(), *sums.shape, *table.shape, samples)
             return
-        table, places = with_midpoints(table), 2 * torch.arange(self.length, device=planes.device)
+        table = with_midpoints(planes if across is None else across @ planes)
+        places = 2 * torch.arange(self.length, device=planes.device)
         for some in self._batches(BATCH_SAMPLES // (depth * self.length)):
             columns, starts, steps, weights = terms(some).mT[..., None]
             self.sums[some] += sampled(table, columns, torch.addcmul(2 * starts, steps, places)).mul_(weights).sum(0)
@@ -69,6 +60,14 @@ class PencilSums:
 
     def _batches(self, lines: int) -> list[slice]:
         return [slice(first, first + max(1, lines)) for first in range(0, len(self.sums), max(1, lines))]
+
+
+def _padded(across: Tensor | None, planes: Tensor) -> Tensor:
+    """The planes as the kernel takes them. It loads past the end of a pencil, and so of the last one."""
+    planes = pad(planes, (1, 2), "replicate")
+    shape = len(planes), planes.shape[1] if across is None else len(across), planes.shape[2]
+    table = planes.new_empty(math.prod(shape) + 2 * LANES)[: -2 * LANES].view(shape)
+    return table.copy_(planes) if across is None else torch.matmul(across, planes, out=table)
 
 
 def with_midpoints(planes: Tensor) -> Tensor:
