@@ -231,18 +231,16 @@ class LineIntegrals:
 
 def fill_gaps(block: NDArray[np.floating]) -> None:
     """Replace what is not finite by a straight line between its neighbours in the row, in place."""
-    broken = ~np.isfinite(block).all(-1)
-    if not broken.any():
+    gaps, width = np.flatnonzero(~np.isfinite(block)), block.shape[-1]
+    if not len(gaps):
         return
-    lines, width = block[broken], block.shape[-1]
-    good, columns = np.isfinite(lines), np.arange(width, dtype=np.int32)
-    gaps = np.nonzero(~good)
-    lines[gaps] = 0
-    before = np.maximum.accumulate(np.where(good, columns, -1), -1)[gaps]
-    after = np.minimum.accumulate(np.where(good, columns, width)[:, ::-1], -1)[:, ::-1][gaps]
-    share = np.where(before < 0, 1, np.where(after == width, 0, (gaps[1] - before) / (after - before)))
-    lines[gaps] = (1 - share) * lines[gaps[0], before] + share * lines[gaps[0], after % width]
-    block[broken] = lines
+    *lines, columns = np.unravel_index(gaps, block.shape)
+    opens = np.append(True, (np.diff(gaps) > 1) | (columns[1:] == 0))
+    run = opens.cumsum() - 1
+    before, after = columns[opens][run] - 1, columns[np.roll(opens, -1)][run] + 1
+    share = np.where(before < 0, 1, np.where(after == width, 0, (columns - before) / (after - before)))
+    block[*lines, columns] = 0
+    block[*lines, columns] = (1 - share) * block[*lines, before] + share * block[*lines, after % width]
 
 
 def _attenuation(counts: Block, beam: NDArray[np.float32], opaque: float) -> Block:
