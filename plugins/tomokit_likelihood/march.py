@@ -21,6 +21,7 @@ from tomokit_likelihood.models.observations import Observations
 from tomokit_likelihood.models.solution import Solution
 from tomokit_likelihood.models.templates import Templates
 from tomokit_likelihood.motions.centroids import centred
+from tomokit_likelihood.motions.recorded import RecordedAngles
 from tomokit_likelihood.options import MarchOptions
 from tomokit_likelihood.progress import Progress
 from tomokit_likelihood.refinement import Refined, at_angles, refined
@@ -88,7 +89,8 @@ class _Run:
         solutions = each_object(solution, self.problem, self.search, self.explained)
         shares = (self.progress.share(place, len(solutions)) for place in range(len(solutions)))
         results = [refined(oriented(each), self.refining, share) for each, share in zip(solutions, shares, strict=True)]
-        first, *others = map(_estimate, reassigned(results) if results[1:] else results, solutions)
+        pairs = zip(reassigned(results) if results[1:] else results, solutions, strict=True)
+        first, *others = (_estimate(result, solution) for result, solution in pairs if len(result.data))
         return replace(first, others=tuple(others))
 
     def volume(self) -> Estimate:
@@ -168,7 +170,8 @@ class _Run:
     def started(self, data: Observations, start: Estimate) -> Solution:
         """Given angles are a hypothesis too. Only a model that explains the rows without them overrules them."""
         solution = self.explained(self.search.started(data, start), self.progress.calibrating)
-        if data.problem.rough_angles is None or solution.is_explained:
+        recorded = RecordedAngles.of(data.problem)
+        if recorded is None or recorded.are_held or solution.is_explained:
             return solution
         blind = replace(data, problem=replace(data.problem, rough_angles=None))
         free = replace(self.explained(self.search.started(blind, start)), findings=(OVERRULED,))

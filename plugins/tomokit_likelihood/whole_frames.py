@@ -116,8 +116,15 @@ class VolumeSolution:
 
     @cached_property
     def misfits(self) -> Tensor:
-        """(L,): each frame's mean squared residual."""
-        return (self.frames.values - self.frames.templates(self.unknowns)).square().mean((1, 2))
+        """(L,): each frame's mean squared residual, without the rows that only its own jump has brought into view."""
+        frames = self.frames
+        squares, down = (
+            (frames.values - frames.templates(self.unknowns)).square().mean(2),
+            frames.geometry(self.unknowns).down,
+        )
+        rows = torch.arange(squares.shape[1], device=squares.device) - (squares.shape[1] - 1) / 2
+        shared = (rows - frames.ratio * (down - down.median())[:, None]).abs() <= len(rows) / 2
+        return (squares * shared).sum(1) / shared.sum(1).clamp_min(1)
 
     @property
     def unexplained(self) -> float:

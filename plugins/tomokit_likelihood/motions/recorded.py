@@ -13,7 +13,7 @@ from tomokit.numerics import wrap
 from tomokit_likelihood.engine.fit import Gaussian, Linearisation
 
 FREEDOM = 4  # Of Student's t: a few of the given angles may be far out.
-LEAST_SPREAD = math.radians(0.01)
+LEAST_SPREAD, HELD = math.radians(0.01), 1e-5  # Angles that are said to be better than the first are not moved.
 ROUGH = math.radians(5)  # Their spread as a coarse fit takes it, unless it is given.
 MOST_TERMS, FRAMES_FOR_A_TERM = 12, 12  # Of the polynomial that a bend is.
 WEDGE = math.radians(15)  # Beside so wide a gap, the least fault of a model stretches all angles.
@@ -33,6 +33,10 @@ class RecordedAngles:
         given = None if problem.rough_angles is None else problem.rough_angles[rows]
         return None if given is None or not given.isfinite().any() else cls(given, problem.angle_spread)
 
+    @property
+    def are_held(self) -> bool:
+        return self.spread is not None and self.spread < LEAST_SPREAD
+
     def log_prior(self, grid: Tensor) -> Tensor:
         """(rows, bins), over an even `grid` of angles."""
         variance = (self.spread or ROUGH) ** 2 + (math.pi / len(grid)) ** 2
@@ -44,7 +48,13 @@ class RecordedAngles:
 
         A model's errors change smoothly with the view, and so bend the angles. The given ones' errors average out.
         """
-        (estimates, errors), angles = linear.own_posteriors()["angles"], linear.unknowns.own["angles"]
+        angles = linear.unknowns.own["angles"]
+        if self.are_held:
+            held = Gaussian(
+                angles + wrap(self.given - angles).nan_to_num(), (HELD + 0 * self.given).nan_to_num(math.pi)
+            )
+            return replace(linear, priors=linear.priors | {"angles": held})
+        estimates, errors = linear.own_posteriors()["angles"]
         gaps, speeds = wrap(estimates - self.given), linear.by_own["angles"].square().mean(0)
         spread = max(self.spread or self._spread(gaps - self._bend(gaps), errors), LEAST_SPREAD)
         # The variance of Student's t as a Gaussian that is widened for a gap which the data are sure of.
