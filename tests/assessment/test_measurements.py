@@ -43,3 +43,9 @@ def test_the_determinant_is_that_of_the_images_moments():
 def test_a_gap_is_found_across_zero_and_despite_a_stray():
     angles = torch.cat([torch.linspace(0.3, 2.9, 1000), torch.tensor([math.pi, math.nan])])
     assert widest_gap(angles) == pytest.approx((2.9, 0.3 + math.pi - 2.9), abs=0.01)
+
+
+def test_a_few_stray_views_do_not_fill_a_gap_and_even_ones_leave_none():
+    dense, strays = torch.linspace(0, 100, 400).deg2rad(), torch.tensor([120.0, 141, 160]).deg2rad()
+    assert math.degrees(widest_gap(torch.cat([dense, strays]))[1]) == pytest.approx(80, abs=3)
+    assert math.degrees(widest_gap(torch.arange(30) * math.pi / 30)[1]) == pytest.approx(6, abs=0.01)

@@ -40,7 +40,6 @@ def from_angles(projections, angles, **arguments):
         ("fringes", "halo"),
         ("ghost", "ghost"),
         ("shaking", "shaking"),
-        ("starvation", "intensity"),
         ("scatter", "scatter"),
     ],
 )
@@ -50,6 +49,13 @@ def test_a_fault_that_the_model_lacks_is_named_and_shown(kind, name, seed):
     assert any(PATTERNS[name][0] in finding.reason for finding in result.findings)
     (exhibit,) = result.exhibits
     assert exhibit.values.shape[:2] == (2, SIZE)
+
+
+@pytest.mark.parametrize("strength", [0.3, 0.6])
+def test_a_fault_that_two_suspects_resemble_gets_its_own_name_or_none(strength, seed):
+    result = from_angles(*scan_with("starvation", seed, strength))
+    named = [name for name, (sign, _) in PATTERNS.items() if any(sign in each.reason for each in result.findings)]
+    assert result.verdict != "reliable" and named in (["intensity"], ["angle"])
 
 
 def test_a_sound_scan_and_a_harmless_fault_pass(seed):

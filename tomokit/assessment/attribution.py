@@ -24,13 +24,14 @@ FINEST = 0.7  # Of the detector's band. Beyond it, aliasing contradicts any imag
 FITTING_STEPS = 16
 SIGNIFICANT, MOST_SUSPECTS = 3.7, 4  # Standard errors; and how many may be combined.
 STEADY, CHANGING = 4.0, 2.0  # A fault is seldom just a suspect, and does so many times the harm that this one would.
+LEAD = 0.1  # A suspect is named only if it explains this share more than any of another kind.
 LEAST_VISIBLE = 2e-4  # The model's own errors would pass for a fault of which less than this share shows.
 
 
 @dataclass(frozen=True)
 class Attribution:
     name: str
-    """That of the suspect which explains most."""
+    """That of the suspect which plainly explains most. If none does, it is that of a pattern of any shape."""
 
     values: Tensor
     """(BINS·PERIODS, seen columns): the whole fault, in each cell."""
@@ -106,24 +107,31 @@ def attribute(problem: Problem, estimate: Estimate, cells: Cells, noise: float) 
     moves = [(each * slopes) @ readout for each in poses]
     visible = (cells.counts.sqrt() * _unexplained(problem, seen, cells.counts, moves, slopes, readout)).flatten(1)
     products = (visible @ visible.T).double().cpu()
-    chosen, sizes = _pursued(products[1:, 1:], products[0, 1:], len(fitted))
+    chosen, sizes, gains = _pursued(products[1:, 1:], products[0, 1:], len(fitted))
     if len(chosen) == len(fitted):
         return None
     values = noise * torch.tensordot(sizes.float().to(problem.device), shapes[chosen], 1)
-    return Attribution(named[chosen[len(fitted)]][0], values.flatten(0, 1)[:, instrument.seen(width)])
+    name = named[chosen[len(fitted)]][0]
+    rival = max(float(gain) for gain, (other, _) in zip(gains, named, strict=True) if other != name)
+    is_shown = gains.max() - rival > max(SIGNIFICANT**2, LEAD * float(gains.max()))
+    return Attribution(name if is_shown else "angle", values.flatten(0, 1)[:, instrument.seen(width)])
 
 
-def _pursued(gram: Tensor, scores: Tensor, given: int) -> tuple[list[int], Tensor]:
-    """Orthogonal matching pursuit, after the first so many `given` shapes: those chosen, and their sizes."""
+def _pursued(gram: Tensor, scores: Tensor, given: int) -> tuple[list[int], Tensor, Tensor]:
+    """Orthogonal matching pursuit, after the first so many `given` shapes: those chosen, their sizes, and what
+    each shape would have explained alone.
+    """
     gram, chosen = gram + LEAST_VISIBLE * torch.eye(len(gram)), list(range(given))
+    rounds = []
     for _ in range(MOST_SUSPECTS):
         shares = torch.linalg.solve(gram[chosen][:, chosen], gram[chosen])
         gains = (scores - scores[chosen] @ shares).square() / (gram.diagonal() - (gram[chosen] * shares).sum(0) + 1e-12)
         gains[chosen] = 0
+        rounds.append(gains)
         if not gains.max() > SIGNIFICANT**2:
             break
         chosen.append(int(gains.argmax()))
-    return chosen, torch.linalg.solve(gram[chosen][:, chosen], scores[chosen])
+    return chosen, torch.linalg.solve(gram[chosen][:, chosen], scores[chosen]), rounds[0]
 
 
 def _unexplained(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
 from tomokit.assessment import findings
@@ -10,10 +11,23 @@ from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.assessment.halves import MOST_ROWS, back_projected
 from tomokit.assessment.sampling import sample_of
 from tomokit.assessment.spectra import Spectra
-from tomokit.interfaces import Estimate, Problem
+from tomokit.interfaces import Estimate, Finding, Problem
 from tomokit.numerics.rings import Rings
 
 FINEST = 2.5  # Pixels. A working copy with a coarser resolution has itself found where the detail ends.
+
+
+def with_poses_judged(assessment: Assessment, resolution: float) -> Assessment:
+    """Against the `resolution`, in detector pixels, that faultless poses would give."""
+    uncertainty = float(np.nanmedian(assessment.angle_uncertainty))
+    return _answered(assessment, findings.on_poses(uncertainty, assessment.pose_error, assessment.rim, resolution))
+
+
+def _answered(assessment: Assessment, answer: Finding) -> Assessment:
+    """With `answer` in place of any earlier one to the same question."""
+    question = answer.reason.split()[0]
+    others = [each for each in assessment.findings if not each.reason.startswith(question)]
+    return replace(assessment, findings=worst_first([answer, *others]))
 
 
 def with_delivered(
@@ -34,23 +48,27 @@ def with_delivered(
     spectra = Spectra.of_images(first, second)
     # The angles were fitted to the working copy's noise, so there these halves agree better than they should.
     coarse = assessment.resolution * zoom if assessment.resolution > FINEST else 0.0
-    resolution = spectra.resolution(
-        Rings(images.shape[-1], images.device).overlap(images, images), assessment.displacement * zoom
+    energies = Rings(images.shape[-1], images.device).overlap(images, images)
+    resolution, faultless = (
+        max(spectra.resolution(energies, each), coarse) for each in (assessment.displacement * zoom, 0.0)
     )
     judged = replace(
         assessment,
         frc_frequencies=spectra.frequencies.cpu().numpy(),
         frc=spectra.frc.cpu().numpy(),
-        resolution=math.nan if math.isnan(assessment.resolution) else max(resolution, coarse),
+        resolution=math.nan if math.isnan(assessment.resolution) else resolution,
     )
+    if not coarse:
+        judged = with_poses_judged(judged, faultless * problem.instrument.sampling.step)
     if not alone or assessment.exhibits:
         return judged
 
     for place, image in enumerate(images):
         row = replace(problem, layers=problem.layers[:, [place]])
         sample = sample_of(row, Estimate(image=image, symmetry=problem.symmetry or 1), problem.angles)
-        if pattern := findings.dominant_pattern(sample.patterns(spectra), spectra.least_error / len(rows)):
-            found = findings.on_pattern(pattern, f" in row {rows[place]}" if len(rows) > 1 else " at full size")
-            exhibits = (sample.exhibit(pattern),)
-            return replace(judged, findings=worst_first([*assessment.findings, found]), exhibits=exhibits)
+        patterns = sample.patterns(spectra)
+        if fault := findings.dominant_pattern(patterns, spectra.least_error / len(rows)):
+            where = f" in row {rows[place]}" if len(rows) > 1 else " at full size"
+            answer = findings.on_patterns(patterns, fault, float(image.square().sum()), where)
+            return replace(_answered(judged, answer), exhibits=(sample.exhibit(fault),))
     return judged

@@ -1,5 +1,6 @@
 """What is known of an estimate's quality without the truth."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -33,6 +34,12 @@ class Assessment:
 
     displacement: float = 0.0
     """How far the errors that neighbouring angles share move a typical part of the image."""
+
+    rim: float = math.nan
+    """The object's radius."""
+
+    pose_error: float = 0.0
+    """The radians by which a typical angle may be wrong, beyond what noise in its own projection makes unavoidable."""
 
     exhibits: tuple[Exhibit, ...] = ()
 

@@ -9,6 +9,13 @@ from tomokit.assessment.measurements import Variation
 from tomokit.assessment.patterns import Pattern
 from tomokit.interfaces import Finding, Verdict
 
+QUESTIONS = POSES, DIRECTIONS, MISFIT = "Poses:", "Directions:", "Misfit:"
+"""How the findings begin that answer the three questions."""
+
+FAILED_ERROR, NINE_IN_TEN = math.radians(6), 1.645
+MATERIAL = 0.03  # Of the image. A fault that changes it by less is a remark.
+FAINT_RINGS = 0.1  # Rings are plain to see, and pass for nothing else, so they may be stronger.
+
 LEAST_CONTRAST = 1.08
 LEAST_VARIATION = 1e-5
 
@@ -77,7 +84,7 @@ PATTERNS = {
     ),
     "angle": (
         "views from different angles contradict each other, which leaves streaks or uneven brightness",
-        "Look for scatter, hardening in several materials, distortion or a changing object. The report shows where.",
+        "No one cause was shown. The report has a picture of where they do.",
     ),
 }
 
@@ -127,7 +134,7 @@ def on_fit(misfit: float, sigma: float, variation: Variation, left_out: float, c
 
 
 def dominant_pattern(patterns: list[Pattern], least_error: float) -> Pattern | None:
-    """The one that names the fault, if any does harm. With enough data every real scan has a pattern that does none.
+    """The one that describes the fault, if any does harm. With enough data every real scan has one that does none.
 
     It is the most specific that holds a fair share of the greatest one's energy. The others are its shadows.
     """
@@ -136,10 +143,36 @@ def dominant_pattern(patterns: list[Pattern], least_error: float) -> Pattern | N
     return next((pattern for pattern in harmful if pattern.energy >= DOMINANT_SHARE * greatest), None)
 
 
-def on_pattern(pattern: Pattern, where: str = "") -> Finding:
-    sign, advice = PATTERNS[pattern.name]
-    reason = f"The projections{where} show a fault that may harm the image more than the noise does: {sign}."
-    return Finding("doubtful", reason, advice)
+def on_patterns(patterns: list[Pattern], fault: Pattern | None, energy: float, where: str = "") -> Finding:
+    """The third question. `fault` is the dominant pattern, and `energy` the image's."""
+    harm = math.sqrt(max(pattern.harm for pattern in patterns) / (energy + 1e-30))
+    reason = f"{MISFIT} what the image leaves unexplained{where} may change it by "
+    reason += f"{min(harm, 1):.1%}" if harm >= 5e-4 else "less than 0.1%"
+    if fault is None:
+        return Finding("reliable", f"{reason}, which is no more than noise and sampling do.")
+    sign, advice = PATTERNS[fault.name]
+    are_rings = fault.name == "stripes" and math.sqrt(fault.energy / (energy + 1e-30)) < FAINT_RINGS
+    return Finding("doubtful" if harm > MATERIAL and not are_rings else "reliable", f"{reason}: {sign}.", advice)
+
+
+def on_poses(uncertainty: float, error: float, rim: float, resolution: float) -> Finding:
+    """The first question. A typical angle has this `uncertainty`, of which `error` counts against the image.
+
+    `rim` and `resolution` are in the detector's pixels.
+    """
+    reason = f"{POSES} a typical angle is uncertain by {math.degrees(uncertainty):.2g}°"
+    reason += f", which is {uncertainty * rim:.2g} pixels at the object's rim."
+    if error > FAILED_ERROR:
+        advice = "Give any angles that are roughly known with --angles, and keep the frames in their order in time."
+        return Finding("failed", f"{reason} The angles are probably wrong by many degrees.", advice)
+    if uncertainty > MOST_UNCERTAINTY:
+        return Finding(
+            "doubtful", f"{reason} The image is as uncertain.", "Less noise in each projection would help most."
+        )
+    if NINE_IN_TEN * error * rim > resolution / 2:
+        advice = "Distrust fine detail far from the axis. Angles that are roughly known (--angles) would help."
+        return Finding("doubtful", f"{reason} That blurs or bends detail which the frames do resolve.", advice)
+    return Finding("reliable", reason)
 
 
 def on_hardening(bend: float, share: float) -> Iterator[Finding]:
@@ -182,13 +215,8 @@ def on_convergence(shortfall: float, confirmed: bool) -> Iterator[Finding]:
         )
 
 
-def on_angles(agreement: float, uncertainty: float, moves: Tensor | None) -> Iterator[Finding]:
+def on_angles(agreement: float, moves: Tensor | None) -> Iterator[Finding]:
     """`moves` are the radians between the angles found and any that were given."""
-    if uncertainty > MOST_UNCERTAINTY:
-        reason = (
-            f"A typical projection's angle is uncertain by {math.degrees(uncertainty):.0f}°, and the image with it."
-        )
-        yield Finding("doubtful", reason, "Less noise in each projection would help most.")
     if moves is not None and len(degrees := moves[moves.isfinite()].abs().rad2deg()):
         yield Finding(
             "reliable",
@@ -199,17 +227,18 @@ def on_angles(agreement: float, uncertainty: float, moves: Tensor | None) -> Ite
         yield Finding("reliable", f"An independent start agrees on {agreement:.0%} of the angles.")
 
 
-def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Iterator[Finding]:
-    """A gap is only noted while noise does more harm than it does, or where positivity has filled it."""
-    if width > NOTABLE_GAP:
-        harmful = width > DOUBTFUL_GAP or (negative > STREAKS and LOST_IN_GAP * width / math.pi > disagreement)
-        symmetric = "" if angles_known or width < DOUBTFUL_GAP else " A symmetric object looks the same way."
-        yield Finding(
-            "doubtful" if harmful else "reliable",
-            f"There is a gap in the angles: no views from {math.degrees(first):.0f}° to "
-            f"{math.degrees(first + width):.0f}°, nor opposite. Edges along those rays are guessed.{symmetric}",
-            "Add projections from the missing wedge.",
-        )
+def on_gap(first: float, width: float, disagreement: float, negative: float, angles_known: bool) -> Finding:
+    """The second question. A gap is only noted while noise does more harm than it does, or positivity has filled it."""
+    if width <= NOTABLE_GAP:
+        return Finding("reliable", f"{DIRECTIONS} all were seen, with no gap wider than {math.degrees(width):.2g}°.")
+    harmful = width > DOUBTFUL_GAP or (negative > STREAKS and LOST_IN_GAP * width / math.pi > disagreement)
+    symmetric = "" if angles_known or width < DOUBTFUL_GAP else " A symmetric object looks the same way."
+    return Finding(
+        "doubtful" if harmful else "reliable",
+        f"{DIRECTIONS} there is a gap in the angles of {math.degrees(width):.0f}°, from {math.degrees(first):.0f}° to "
+        f"{math.degrees(first + width):.0f}° and opposite. Edges along those rays are guessed.{symmetric}",
+        "Add projections from the missing wedge.",
+    )
 
 
 def on_displaced_axis(unseen: tuple[int, int], width: int, gap: float) -> Iterator[Finding]:

@@ -16,7 +16,9 @@ SURVEYED_CHUNKS = 5
 SAME_ANGLE = math.radians(10)  # Independent starts are coarse, and may still be warped by this much.
 SECTORS = 12
 SYMMETRIES = (2, 3, 5, 7)  # Any other order is a multiple of one of these, or nearly round.
-STRAYS = 0.002  # So small a share of the angles does not fill a gap.
+STRAYS = 0.002  # So small a share of the angles never fills a gap.
+THIN, SPARSE = 0.1, math.radians(8)  # Nor do views with less than this share of the mean density, and so far apart.
+OUTLINE = 0.1  # Of the peak.
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,26 @@ def radius_of_detail(image: Tensor) -> float:
     return math.sqrt(float((edges.sum(0) + edges.sum(1)) @ axis.square() / (edges.sum() + 1e-30)))
 
 
+def radius_of_object(image: Tensor) -> float:
+    """The distance from the image's centre within which nearly all of it lies, in pixels."""
+    axis = torch.arange(len(image), device=image.device) - (len(image) - 1) / 2
+    radii = torch.hypot(axis[:, None], axis)[image.abs() >= OUTLINE * image.abs().flatten().quantile(0.99)]
+    return min(float(radii.quantile(0.97)), len(image) / 2)
+
+
 def widest_gap(angles: Tensor) -> tuple[float, float]:
-    """Where the widest range of directions with no views begins, and its width, in radians modulo π."""
+    """Where the widest range of directions with next to no views begins, and its width, in radians modulo π.
+
+    Views fill a gap only if they are dense enough to resolve anything, or if they are a fair share of all.
+    """
     directions = (angles[angles.isfinite()] % math.pi).sort().values
-    reach = 1 + int(STRAYS * len(directions))
-    widths = torch.cat([directions[reach:], directions[:reach] + math.pi]) - directions
-    return float(directions[widths.argmax()]), float(widths.max())
+    count, best = len(directions), (0.0, 0.0)
+    for inside in range(min(count, 1 + max(int(STRAYS * count), int(math.pi / SPARSE)))):
+        widths = torch.cat([directions[inside + 1 :], directions[: inside + 1] + math.pi]) - directions
+        width = float(widths.max())
+        if inside <= max(STRAYS * count, min(THIN * count * width / math.pi, width / SPARSE)):
+            best = float(directions[widths.argmax()]), width
+    return best
 
 
 def asymmetries(halves: Halves, imposed: int) -> dict[int, tuple[float, float]]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tomokit.assessment import findings
 from tomokit.assessment.attribution import Cells, attribute
+from tomokit.assessment.delivered import with_poses_judged
 from tomokit.assessment.evidence import Assessment, worst_first
 from tomokit.assessment.halves import Halves, in_plain_parts, parallel_views
 from tomokit.assessment.measurements import (
@@ -20,6 +21,7 @@ from tomokit.assessment.measurements import (
     bend,
     moment_determinant,
     radius_of_detail,
+    radius_of_object,
     shared_angle_error,
     widest_gap,
 )
@@ -34,9 +36,16 @@ from tomokit.numerics import equivalent_angles, wrap
 
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
     """Judge a complete `estimate`: one with an image, angles and a PMF. Each further object is judged too."""
+    return assess_tracked(problem, estimate, None, False)
+
+
+def assess_tracked(problem: Problem, estimate: Estimate, deviations: Tensor | None, guided: bool) -> Assessment:
+    """For angles that may come with their own `deviations` (L,). If they were `guided` by an order in time or by
+    given angles, no search was needed, and no symmetry can have misled one."""
     objects = [estimate, *(replace(other, instrument=estimate.instrument) for other in estimate.others)]
     placed = torch.stack([each.angles.isfinite() for each in objects if each.angles is not None]).any(0)
-    first, *others = (_assess_one(problem, each, 1 - float(placed.float().mean())) for each in objects)
+    left_out = 1 - float(placed.float().mean())
+    first, *others = (_assess_one(problem, each, left_out, deviations, guided) for each in objects)
     for number, other in enumerate(others, 1):
         # What is wrong with a rarer object leaves the commonest one standing.
         doubts = [finding for finding in other.findings if finding.verdict != "reliable"]
@@ -54,7 +63,9 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment:
     return first
 
 
-def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assessment:
+def _assess_one(
+    problem: Problem, estimate: Estimate, left_out: float, deviations: Tensor | None, guided: bool
+) -> Assessment:
     assert estimate.image is not None and estimate.angles is not None
     problem = problem.explained_by(estimate)
     views, variation = Views.of(problem, estimate.image), Variation.of(problem, estimate)
@@ -62,58 +73,68 @@ def _assess_one(problem: Problem, estimate: Estimate, left_out: float) -> Assess
     misfits = residuals(problem, estimate, whitened)
     misfit = float(misfits.nanmedian())
     noise = max(problem.sigma, misfit, 1e-6)
-    posteriors = Posteriors.of(problem, estimate, whitened, noise)
+    posteriors, searched = Posteriors.of(problem, estimate, whitened, noise), not (known or guided)
 
     def assessment(found: Iterable[Finding]) -> Assessment:
         """Without what only the halves can tell."""
         return Assessment(
             findings=worst_first([*estimate.findings, *found]),
             residuals=_array(misfits),
-            angle_uncertainty=_array(posteriors.deviations),
+            angle_uncertainty=_array(posteriors.deviations if deviations is None else deviations),
             frc_frequencies=_array(misfits[:0]),
             frc=_array(misfits[:0]),
             resolution=math.nan,
         )
 
-    if not known and (no_signal := list(findings.on_variation(variation))):
+    if searched and (no_signal := list(findings.on_variation(variation))):
         return assessment(no_signal)
     consistent = _consistent(problem, estimate, misfit, variation)
     found = list(findings.on_fit(misfit, problem.sigma, variation, 0.0 if known else left_out, consistent))
-    agreed = agreement(_with_rough_angles_as_a_start(estimate, problem), posteriors.deviations)
-    confirmed = known or agreed >= findings.CONFIRMING_SHARE
+    agreed = agreement(_with_rough_angles_as_a_start(estimate, problem), posteriors.deviations) if searched else 0.0
+    confirmed = not searched or agreed >= findings.CONFIRMING_SHARE
     try:
-        halves = Halves.of(problem, estimate, blind=not confirmed)
+        halves = Halves.of(replace(problem, angles=estimate.angles) if guided else problem, estimate, not confirmed)
     except InputError as obstacle:
         return assessment([*found, Finding("doubtful", f"Two halves of the data could not be compared. {obstacle}")])
 
-    if not known:
+    if searched:
         determinant = moment_determinant(parallel_views(problem, estimate.image))
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
+    if not known:
         moves = None if problem.rough_angles is None else wrap(estimate.angles - problem.rough_angles)
-        found += findings.on_angles(agreed, float(posteriors.deviations.nanmedian()), moves)
-    found += _on_halves(halves, estimate, known, confirmed)
+        found += findings.on_angles(agreed, moves)
+    found += _on_halves(halves, estimate, not searched, confirmed)
     found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], _gap(estimate))
 
-    spectra, angles = halves.spectra, estimate.angles if known else posteriors.draws
+    spectra, angles = halves.spectra, posteriors.draws if searched else estimate.angles
+    energy = float(estimate.image.square().sum())
     sample, patterns = _patterns(problem, estimate, angles, whitened, noise, spectra)
-    faults = (
-        [fault] if (fault := findings.dominant_pattern(patterns, _harm_threshold(estimate, spectra, known))) else []
-    )
-    found += map(findings.on_pattern, faults)
+    fault = findings.dominant_pattern(patterns, _harm_threshold(estimate, spectra, not searched))
+    found.append(findings.on_patterns(patterns, fault, energy))
     if "hardening" in problem.instrument.unknown:
         share = spectra.least_error / float(spectra.signal.sum() + 1e-30)
         found += findings.on_hardening(bend(problem, estimate), share)
-    shared = 0.0 if known else shared_angle_error(halves, patterns, views)
-    displacement = shared * radius_of_detail(estimate.image)
-    return replace(
+
+    shared = shared_angle_error(halves, patterns, views) if searched else 0.0
+    if deviations is None:
+        uncertainty, error = (posteriors.deviations.square() + shared**2).sqrt(), shared
+    else:
+        # A track shares the search's start, so only a fresh one that ends elsewhere can fault that.
+        uncertainty = deviations.clamp_min(0.0 if confirmed else shared)
+        error = float(uncertainty.nanmedian())
+    displacement, step = error * radius_of_detail(estimate.image), problem.instrument.sampling.step
+    judged = replace(
         assessment(found),
-        angle_uncertainty=_array((posteriors.deviations.square() + shared**2).sqrt()),
+        angle_uncertainty=_array(uncertainty),
         frc_frequencies=_array(spectra.frequencies),
         frc=_array(spectra.frc),
         resolution=spectra.resolution(halves.whole.rings, displacement),
         displacement=displacement,
-        exhibits=tuple(map(sample.exhibit, faults)),
+        rim=step * radius_of_object(estimate.image),
+        pose_error=error,
+        exhibits=() if fault is None else (sample.exhibit(fault),),
     )
+    return with_poses_judged(judged, step * spectra.resolution(halves.whole.rings, 0.0))
 
 
 def _patterns(
@@ -165,12 +186,9 @@ def _consistent(problem: Problem, estimate: Estimate, misfit: float, variation: 
 def _on_halves(halves: Halves, estimate: Estimate, known: bool, confirmed: bool) -> Iterator[Finding]:
     assert estimate.image is not None and estimate.angles is not None and estimate.pmf is not None
     negative = float(estimate.image.clamp_max(0).square().sum() / estimate.image.square().sum().clamp_min(1e-30))
-    gaps = list(
-        findings.on_gap(
-            *widest_gap(equivalent_angles(estimate.angles, estimate.symmetry)), halves.disagreement, negative, known
-        )
-    )
-    found = [*findings.on_halves(halves.disagreement, float(halves.warps[1].abs().max()), confirmed), *gaps]
+    first, width = widest_gap(equivalent_angles(estimate.angles, estimate.symmetry))
+    gap = findings.on_gap(first, width, halves.disagreement, negative, known)
+    found = [*findings.on_halves(halves.disagreement, float(halves.warps[1].abs().max()), confirmed), gap]
     yield from found
     # Halves that are themselves in doubt are no measure of the estimate.
     if not known and all(finding.verdict == "reliable" for finding in found):
