@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from tomokit.assessment import assess
+from tomokit.assessment.verdict import assess_tracked
 from tomokit.errors import InputError
 from tomokit.interfaces import (
     AngleModel,
@@ -30,13 +30,15 @@ from tomokit.reading import as_array, in_order_of_frames, read
 from tomokit.registry import Registry
 from tomokit.result import Result, load_result
 from tomokit.settings import Settings, claimed, configure, fingerprint, flag_options
-from tomokit.solving import Journal, finish, pose, solve, starting_point, volume_shape
+from tomokit.solving import Journal, finish, pose, starting_point, volume_shape
+from tomokit.solving.following import solve_tracked
+from tomokit.solving.hints import with_recorded_angles
 from tomokit.solving.starts import earlier_placement
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
 from tomokit.storage.slices import Slices, SlicesInMemory
 from tomokit.workers import Workers
-from tomokit.writing import write_outputs
+from tomokit.writing import write_outputs, write_preview
 
 Source = str | Path | ArrayLike | Scan
 
@@ -157,16 +159,25 @@ def run(
         scan = replace(scan, notes=tuple(dict.fromkeys((*scan.notes, *notes))))
     mixed = settings.solver.finds_objects and settings.classes != 1
     prepared = prepare_from(scan, settings.prepare, mixed, earlier_placement(settings.earlier, scan.frames.shape[0]))
+    renumbered, (settings, passed_over) = (
+        settings.angles is not as_given.angles,
+        with_recorded_angles(scan, prepared, settings),
+    )
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
     def compute(journal: Journal, slices: Callable[[tuple[int, int, int]], Slices]) -> Result:
-        estimate = solve(problem, settings, start, journal, workers)
+        solved = solve_tracked(prepared, problem, settings, start, journal, workers)
+        estimate = solved.estimate
         journal.progress(1.0, "assessing")
-        assessment = assess(problem, estimate) if settings.run.assess else None
+        assessment = (
+            assess_tracked(problem, estimate, solved.deviations, solved.guided) if settings.run.assess else None
+        )
+        if folder is not None:
+            write_preview(folder, prepared, estimate, assessment, settings, journal)
         result = finish(
             prepared, estimate, assessment, settings, journal, workers, slices(volume_shape(prepared, estimate))
         )
-        return replace(result, history=journal.history)
+        return replace(result, notes=(*result.notes, *passed_over, *solved.notes), history=journal.history)
 
     if folder is None:
         return compute(Journal(monitor), SlicesInMemory)
@@ -176,7 +187,7 @@ def run(
             folder.log(f"Input: {settings.run.input or 'not a file'}", *prepared.decisions)
             slices = folder.slices(volume_shape(prepared))
             if "run.poses" not in checkpoint.fingerprint:
-                if settings.angles is not as_given.angles or _is_outdated(checkpoint, prepared, problem, settings):
+                if renumbered or _is_outdated(checkpoint, prepared, problem, settings):
                     checkpoint.estimates, checkpoint.instruments, checkpoint.state = [], {}, None
                     slices.clear()
                     folder.log("The checkpoint is from an earlier release, whose work does not fit. It is made anew.")

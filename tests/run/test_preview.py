@@ -29,3 +29,18 @@ def test_a_preview_shows_three_slices_and_the_poses_and_goes_with_the_checkpoint
 
     writing.write_outputs(folder, Checkpoint(), result, prepared, settings)
     assert (tmp_path / "report.html").exists() and not (tmp_path / "preview.html").exists()
+
+
+def test_a_run_that_stops_as_its_volume_begins_has_a_preview_until_it_is_resumed(blobs, tmp_path, monkeypatch):
+    class Stopper(tomokit.Monitor):
+        def progress(self, fraction, stage, objective=None, image=None):
+            if stage == "volume":
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(writing, "LEAST_PREVIEWED", 0)
+    job = {"source": blobs.stack(12), "solver": "fbp", "angles": blobs.angles, "assess": False, "output": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        tomokit.reconstruct(**job, monitor=Stopper())
+    assert [path.name for path in tmp_path.glob("*.html")] == ["preview.html"]
+    tomokit.reconstruct(**job, resume=True)
+    assert [path.name for path in tmp_path.glob("*.html")] == ["report.html"]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomokit.assessment.evidence import Assessment, worst_first
-from tomokit.interfaces import Estimate, Finding, Frames, Instrument, Monitor
+from tomokit.interfaces import Estimate, Finding, Frames, Monitor
 from tomokit.numerics import align_angles, wrap
 from tomokit.preparation.prepared import Prepared
 from tomokit.reading import may_be_degrees
@@ -20,7 +20,7 @@ from tomokit.solving.describing import fan_angle, instrument_findings, instrumen
 from tomokit.solving.frame_poses import GAINS, pose_fields, pose_notes, recorded_shifts, straightened
 from tomokit.solving.full_size import judged_at_full_size
 from tomokit.solving.handedness import followed_angles, why_hand_is_unknown
-from tomokit.solving.instruments import first_instrument
+from tomokit.solving.instruments import as_solved
 from tomokit.solving.objects import merged
 from tomokit.solving.posing import input_count, unit_scale
 from tomokit.solving.shifts import NEGLIGIBLE_SHIFT, about_the_axis, fit_orbit, total_shifts
@@ -61,7 +61,7 @@ def _finished(
     slices: Slices | None = None,
 ) -> Result:
     assert estimate.angles is not None
-    tight, (prepared, instrument) = prepared, _as_solved(prepared, estimate, settings)
+    tight, (prepared, instrument) = prepared, as_solved(prepared, estimate, settings)
     rows, width = prepared.line_integrals.shape[1], prepared.field
     # A tiny negative angle would wrap to exactly 2π; the second modulo takes that to 0.
     angles = _array(estimate.angles) % math.tau % math.tau
@@ -171,13 +171,6 @@ def volume_shape(prepared: Prepared, estimate: Estimate | None = None) -> tuple[
     return prepared.line_integrals.shape[1], prepared.size, prepared.size
 
 
-def _as_solved(prepared: Prepared, estimate: Estimate, settings: Settings) -> tuple[Prepared, Instrument]:
-    """The working copy that `estimate` explains, and through which instrument."""
-    if (instrument := estimate.instrument) is None:
-        return first_instrument(prepared, settings)
-    return prepared.raw if prepared.raw is not None and instrument.sampling.raw else prepared, instrument
-
-
 def _with_known_nods(prepared: Prepared, estimate: Estimate, settings: Settings) -> tuple[Estimate, tuple[str, ...]]:
     """With the nods of the file or of an earlier result, where the volume can be made with them."""
     placement, rows = prepared.placement, prepared.line_integrals.shape[1]
@@ -269,8 +262,8 @@ def _motion(angles: NDArray[np.float64], shifts: NDArray[np.float64] | None, wid
 
 
 def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Settings) -> tuple[str, ...]:
-    """How the angles found compare with those in the file, which the solver never saw."""
-    if prepared.recorded_angles is None or settings.solver.needs_angles:
+    """How the angles found compare with those in the file, if the solver never saw them."""
+    if prepared.recorded_angles is None or settings.solver.needs_angles or settings.angles is prepared.recorded_angles:
         return ()
     found, recorded = torch.tensor(angles), torch.tensor(prepared.recorded_angles[prepared.kept], dtype=torch.float64)
     if not (found + recorded).isfinite().any():
@@ -278,9 +271,8 @@ def _comparison(prepared: Prepared, angles: NDArray[np.float64], settings: Setti
     sign, offset = align_angles(found, recorded)
     errors = wrap(sign * found + offset - recorded).abs().rad2deg().numpy()
     median, ninetieth = np.nanpercentile(errors, [50, 90])
-    hint = f" To use them as a prior, give the input again as --angles {settings.run.input or 'FILE'}."
-    unused, hint = ("The recorded angles were not used. ", hint) if settings.angles is None else ("", "")
+    unused = "The recorded angles were not used. " * (settings.angles is None)
     return (
         f"{unused}After the best rotation and reflection, the angles found differ from the recorded "
-        f"ones by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile).{hint}",
+        f"ones by {median:.2f}° (median) and {ninetieth:.2f}° (90th percentile).",
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from tomokit.errors import InputError
-from tomokit.interfaces import Beam, Detector, Instrument
+from tomokit.interfaces import Beam, Detector, Estimate, Instrument
 from tomokit.preparation.prepared import Prepared
 from tomokit.settings import Settings
 from tomokit.storage.instrument_record import PARTS, PLAIN_FIELDS, Record
@@ -33,6 +33,13 @@ def first_instrument(prepared: Prepared, settings: Settings) -> tuple[Prepared, 
     if prepared.raw and prepared.steady and (instrument.hardening or not instrument.is_parallel(detector.width)):
         prepared = prepared.raw
     return prepared, replace(instrument, axis=prepared.axis, unknown=_unknown(prepared, instrument, settings))
+
+
+def as_solved(prepared: Prepared, estimate: Estimate, settings: Settings) -> tuple[Prepared, Instrument]:
+    """The working copy that `estimate` explains, and through which instrument."""
+    if (instrument := estimate.instrument) is None:
+        return first_instrument(prepared, settings)
+    return prepared.raw if prepared.raw is not None and instrument.sampling.raw else prepared, instrument
 
 
 def restored(record: Record, like: Instrument, settings: Settings) -> Instrument:
