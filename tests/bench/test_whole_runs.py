@@ -52,10 +52,20 @@ def test_a_loss_is_against_the_control_and_waits_for_it():
 
 def test_a_disguised_scan_keeps_each_frame_with_its_angle_and_hides_the_angles(seed):
     scan = simulate("demo", size=16, count=300, distribution="uniform").scan
-    hidden, angles = scans.disguised(scan, seed)
+    hidden, angles, given = scans.disguised(scan, seed)
+    assert given is None
     places = [int(np.flatnonzero(scan.angles == angle)[0]) for angle in angles]
     assert hidden.angles is None and 150 < len(places) < 250 and places != sorted(places)
     np.testing.assert_array_equal(hidden.frames, scan.frames[places])
+
+
+def test_the_other_forms_of_a_scan_keep_its_order_and_give_what_they_say(seed):
+    scan = simulate("demo", size=16, count=300, distribution="uniform").scan
+    _, angles, given = scans.disguised(scan, seed, "ordered")
+    assert given is None and np.array_equal(angles, scan.angles[np.isin(scan.angles, angles)])
+    for form, spread in ("rough", 2), ("known", 0):
+        hidden, angles, given = scans.disguised(scan, seed, form)
+        assert hidden.angles is None and np.degrees(given - angles).std() == pytest.approx(spread, rel=0.2)
 
 
 def test_scale_judges_limits_and_growth():
