@@ -50,7 +50,7 @@ nav:
       - Laboratory or synchrotron CT: real-scan-tutorial.md
       - Tilt series: stacks.md
       - Filaments: filaments.md
-      - Methods research: research.md
+      - A method of your own: research.md
   - For users:
       - cli.md
       - notebooks.md

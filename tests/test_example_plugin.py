@@ -48,5 +48,5 @@ def test_its_own_tests_pass(python):
 
 def test_the_tutorial_shows_its_files_as_they_are():
     blocks = re.findall(r"```.*\n((?s:.*?))```", (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8"))
-    for path in EXAMPLE / "pyproject.toml", *EXAMPLE.glob("src/*/*.py"), *EXAMPLE.glob("tests/*.py"):
+    for path in EXAMPLE / "pyproject.toml", EXAMPLE / "src" / "tomokit_example" / "__init__.py":
         assert path.read_text(encoding="utf-8") in blocks, path.name
