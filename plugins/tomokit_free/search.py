@@ -25,8 +25,11 @@ class Stage:
     optimum, and flatter ones would leave the map a ball."""
 
 
-STAGES = (Stage(5, 1500, 30, 0.2), Stage(7, 2500, 40, 0.25), Stage(10, 3000, 70, 0.35))
-BATCH, MIXING = 150, 0.25
+STAGES = (Stage(7, 1500, 60, 0.3), Stage(10, 2500, 60, 0.35))
+MIXING = 0.4  # Each batch's share in the running sums.
+
+# A batch is a small share of the frames, so that a frame is matched with a map that has all but forgotten it.
+BATCH_SHARE, BATCHES = 1 / 8, (20, 150)
 KEPT = 16  # Poses of each frame that a posterior is spread over.
 SHIFT_STEP = 0.3  # In periods of the band's limit.
 MOST_FRAMES = 10_000
@@ -81,8 +84,9 @@ def _descend(context: Context, survey: Survey, rows: Rows, given: Tensor | None)
     """One start's map, and the noise that it leaves."""
     generator, device = context.generator, context.generator.device
     shifts, noise, volume, sharpness = survey.first_shifts(rows), survey.power.clone(), given, 1.0
+    size = min(max(round(BATCH_SHARE * len(rows)), BATCHES[0]), BATCHES[1])
     if volume is None:
-        insertion, batch = Insertion(survey.band(STAGES[0].cycles)), context.some(len(rows), BATCH)
+        insertion, batch = Insertion(survey.band(STAGES[0].cycles)), context.some(len(rows), size)
         rotations = from_quaternions(torch.randn(len(batch), 4, generator=generator, device=device))
         insertion.add(rows[batch], Alignment.at(rotations, shifts[batch]), shifts.new_ones(len(batch)))
         volume = insertion.volume(survey.ridge * noise)
@@ -94,7 +98,7 @@ def _descend(context: Context, survey: Survey, rows: Rows, given: Tensor | None)
         offsets = lattice(int(not survey.has_centroids), SHIFT_STEP / band.limit, device)
         volume, narrow = maps.resized(volume, band.size), rows.within(band)
         for step in range(math.ceil(stage.batches * math.sqrt(context.effort))):
-            reference, batch = Reference(band, volume, noise, survey.spread), context.some(len(rows), BATCH)
+            reference, batch = Reference(band, volume, noise, survey.spread), context.some(len(rows), size)
             poses = reference.candidates(narrow[batch], shifts[batch], grid @ at_random(generator), offsets, KEPT)
             costs = poses.costs.view(-1, KEPT)
             for _ in range(4):
