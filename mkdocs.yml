@@ -50,6 +50,7 @@ nav:
       - Laboratory or synchrotron CT: real-scan-tutorial.md
       - Tilt series: stacks.md
       - Filaments: filaments.md
+      - Tumbling cells and particles: free-motion.md
       - A method of your own: research.md
   - For users:
       - cli.md

@@ -46,7 +46,7 @@ class DataExchange(Hdf5):
         with open_file(path) as file:
             ours = dict(file["tomokit"].attrs) if "tomokit" in file else {}
             recorded = _geometry(file.get("measurement/instrument", {}))
-            recorded["shifts"] = file["tomokit/shifts"][()] if "tomokit/shifts" in file else None
+            recorded |= {name: file[f"tomokit/{name}"][()] for name in ("shifts", "ctf") if f"tomokit/{name}" in file}
             recorded["simulated"] = "tomokit/truth" in file
         if (version := ours.get("format_version", KNOWN_VERSION)) > KNOWN_VERSION:
             raise InputError(

@@ -30,7 +30,7 @@ CHANGE = (
 
 # How much the steadiest line changes against the usual. A wobble of 3° gives up to 0.08, and a lean of 20° over 0.5.
 DRIFTING, JUMPING, PLAIN = 0.04, 0.12, 0.4
-TRIAL_FRAMES, TRIAL_VOXELS, TRIAL_EFFORT = 200, 22, 0.3
+TRIAL_FRAMES, TRIAL_VOXELS, TRIAL_EFFORT = 200, 30, 0.3
 DEPARTURE = math.radians(6)  # From one axis across the beam. Up to here, the solvers for an axis follow.
 
 
@@ -38,7 +38,8 @@ def lack_of_axis(scan: Scan) -> str | None:
     if scan.ctf is not None:
         return "the input lists particles, each with its defocus"
     count, rows, columns = scan.frames.shape
-    is_mounted = any(each is not None for each in (scan.angles, scan.source_distance, scan.axis_slant, scan.axis_nod))
+    recorded = None if scan.simulated else scan.angles, scan.source_distance, scan.axis_slant, scan.axis_nod
+    is_mounted = any(each is not None for each in recorded)
     if is_mounted or count < FEWEST or min(rows, columns) < max(SMALLEST, max(rows, columns) / WIDEST):
         return None
     step = math.ceil(max(rows, columns) / PIXELS)
@@ -100,7 +101,7 @@ def _departure(scan: Scan, step: int) -> float:
         rotations = start.poses.rotations
     seen, axis = motions.mean_axis(rotations, start.weights)
     across = torch.nn.functional.normalize(seen * seen.new_tensor([1, 0, 1]), dim=0)
-    return float((rotations @ axis @ across).clamp(-1, 1).acos().median()) * ((agreement or 0) >= search.AGREEING)
+    return float((rotations @ axis @ across).clamp(-1, 1).acos().median()) * (agreement >= search.AGREEING)
 
 
 def _edges(frames: NDArray[np.float64]) -> list[NDArray[np.float64]]:

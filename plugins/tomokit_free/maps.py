@@ -63,6 +63,15 @@ def resized(volume: Tensor, size: int) -> Tensor:
     return torch.fft.fftshift(torch.fft.irfftn(spectrum, (size,) * 3, norm="forward"))
 
 
+def centred(volume: Tensor) -> Tensor:
+    """Moved so that its phases at one cycle are those of a mass at the origin."""
+    size, spectrum = len(volume), torch.fft.rfftn(torch.fft.ifftshift(volume))
+    cycles = torch.fft.fftfreq(size, 1 / size, device=volume.device)
+    slices, rows, columns = spectrum[[1, 0, 0], [0, 1, 0], [0, 0, 1]].angle()
+    phases = slices * cycles[:, None, None] + rows * cycles[:, None] + columns * cycles[: size // 2 + 1].abs()
+    return filtered(volume, torch.exp(-1j * phases))
+
+
 def places(size: int, device: torch.device) -> Tensor:
     return (torch.arange(size, device=device) - size // 2) / size
 

@@ -71,19 +71,17 @@ class Motion:
 def constrained(poses: Alignment, times: Tensor, weights: Tensor, ordered: bool | None) -> Motion:
     """The poses under each motion that predicts them better than chance. `times` are the frames' numbers."""
     steady, lean = _about_axis(poses, weights)
-    paths = (_along_path(poses, times, weights, reach) for reach in REACHES)
-    smooth = min(paths, key=lambda path: float(path.robust_costs.sum()))
-    anywhere = torch.full_like(weights, ANYWHERE)
+    anywhere, is_smooth = torch.full_like(weights, ANYWHERE), False
     is_steady = prefer(steady.robust_costs, anywhere) and steady.variance < STEADY**2
-    if ordered is None:
-        ordered = (
-            prefer(smooth.robust_costs, steady.robust_costs if is_steady else anywhere) and smooth.variance < JERKY**2
-        )
-    if ordered:
-        poses = smooth.applied(poses)
+    if ordered is not False:
+        paths = (_along_path(poses, times, weights, reach) for reach in REACHES)
+        smooth = min(paths, key=lambda path: float(path.robust_costs.sum()))
+        predicts = prefer(smooth.robust_costs, steady.robust_costs if is_steady else anywhere)
+        if is_smooth := ordered or (predicts and smooth.variance < JERKY**2):
+            poses = smooth.applied(poses)
     if is_steady:
         poses = _about_axis(poses, weights)[0].applied(poses)
-    return Motion(poses, ordered, lean if is_steady else None)
+    return Motion(poses, is_smooth, lean if is_steady else None)
 
 
 def _about_axis(poses: Alignment, weights: Tensor) -> tuple[Prediction, float]:

@@ -22,10 +22,10 @@ BLUR = math.radians(4)  # Of each direction in the plot.
 
 
 def assemble(scan: Scan, evidence: Evidence) -> Result:
-    halves, whole, genuine = evidence.halves, evidence.whole, evidence.genuine
+    halves, whole, kept = evidence.halves, evidence.whole, evidence.kept
     spectra, count = halves.survey.spectra, scan.frames.shape[0]
     size = spectra.box if spectra.box <= 2 * spectra.limit + 3 else 2 * spectra.limit + 2
-    zoom, kept = spectra.box / size, genuine if genuine.any() else ~genuine
+    zoom = spectra.box / size
     pixel = zoom * (scan.pixel_size or 1)
 
     def delivered(volume: Tensor) -> NDArray[np.float32]:
@@ -75,7 +75,7 @@ def assemble(scan: Scan, evidence: Evidence) -> Result:
         frc_frequencies=(np.arange(1, len(correlation)) / size).astype(np.float32),
         frc=_array(correlation[1:]),
         frc_threshold=THRESHOLD,
-        resolution=size / halves.cycles,
+        resolution=math.nan if found[0].verdict == "failed" else size / halves.cycles,
         exhibits=(_directions(whole.poses.rotations[kept, 1]), _comparisons(evidence, kept)),
         details=details,
         left_out=left_out,
@@ -115,7 +115,7 @@ def _notes(evidence: Evidence, scan: Scan, zoom: float) -> Iterator[str]:
         yield "Order: the frames follow a smooth path, so each pose gains from its neighbours (--unordered)."
     if motion.lean is not None:
         yield f"Axis: there is one, and it leans by {math.degrees(motion.lean):.1f}° towards or away from the source."
-    if evidence.agreement is None:
+    if evidence.start.is_given:
         yield "Hand: that of the map that was given. The frames cannot tell it from its mirror image."
     else:
         yield "Hand: unknown. The volume's mirror image explains the frames equally well."

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from tomokit_free import maps
 from tomokit_free.alignment import Alignment, Insertion, Reference, lattice, squared
 from tomokit_free.context import Context
 from tomokit_free.rotations import at_random, from_quaternions, nearest_orthogonal, spiral
+from tomokit_free.slices import Band
 from tomokit_free.spectra import Rows
 from tomokit_free.survey import Survey
 
@@ -26,6 +28,7 @@ class Stage:
 
 
 STAGES = (Stage(7, 1500, 60, 0.3), Stage(10, 2500, 60, 0.35))
+FROM_MAP, FROM_MAP_BATCH = Stage(10, 8000, 3, 0.7), 1000  # Many small batches would let the map wander.
 MIXING = 0.4  # Each batch's share in the running sums.
 
 # A batch is a small share of the frames, so that a frame is matched with a map that has all but forgotten it.
@@ -35,7 +38,7 @@ SHIFT_STEP = 0.3  # In periods of the band's limit.
 MOST_FRAMES = 10_000
 PANEL = 300  # Frames on which starts are compared.
 VIEWS, RIVALS = 8000, 4  # In the search for each frame's pose, and of those the ones that are polished.
-RINGS = 2  # Of shifts that are tried then.
+REACH, MOST_RINGS = 1.45, 5  # The shifts that are tried then: in standard deviations, and in steps.
 MOST_STARTS = 6
 NEAR = math.radians(15)
 ALIKE = 0.3  # Templates are the same if they differ by less than this share of what sets them apart from a ball's.
@@ -55,29 +58,35 @@ class Start:
     cost: float
     """Of a typical one of them."""
 
+    is_given: bool
 
-def first_map(context: Context, survey: Survey, given: Tensor | None) -> tuple[Start, float | None]:
+    @property
+    def spread(self) -> float:
+        """Of the shifts. The panel shows a little less, as its search does not reach the farthest."""
+        return 1.2 * math.sqrt(float(self.weights @ self.poses.shifts.square().mean(1) / (self.weights.sum() + 1e-6)))
+
+
+def first_map(context: Context, survey: Survey, given: Tensor | None) -> tuple[Start, float]:
     """The best of several starts, and the share of the frames on which another confirms it.
 
-    Starts are made until one does. A `given` volume is the only start, and nothing confirms it.
+    Starts are made until one does. A `given` volume is the first, and wins if it leads to the same poses as the best.
     """
-    spectra = survey.spectra
-    members = spectra.usable[:: math.ceil(len(spectra.usable) / MOST_FRAMES)]
-    rows = spectra.rows(members, survey.band(STAGES[-1].cycles))
-    panel, starts, share = rows[:: math.ceil(len(rows) / PANEL)], list[Start](), 0.0
-    for _ in range(round(MOST_STARTS * math.sqrt(max(1, context.effort)))):
-        volume, noise = context.step("searching", lambda: _descend(context, survey, rows, given))
-        reference = Reference(survey.band(STAGES[-1].cycles), volume, noise, survey.spread)
+    spectra, band = survey.spectra, survey.band(STAGES[-1].cycles)
+    rows = spectra.rows(spectra.usable[:: math.ceil(len(spectra.usable) / MOST_FRAMES)], band)
+    panel, starts, confirming = rows[:: math.ceil(len(rows) / PANEL)], list[Start](), [0.0]
+    for number in range(round(MOST_STARTS * math.sqrt(max(1, context.effort)))):
+        seed = None if number else given
+        volume, noise = context.step("searching", partial(_descend, context, survey, rows, seed))
+        reference = Reference(band, volume, noise, survey.spread)
         poses = located(survey, reference, reference, panel, survey.first_shifts(panel))
         cost = float(poses.costs.mean() - reference.precisions.log().sum())
-        starts.append(Start(reference, poses, credence(survey, reference, panel, poses), cost))
-        if given is not None:
-            return starts[0], None
+        starts.append(Start(reference, poses, credence(survey, reference, panel, poses), cost, seed is not None))
         starts.sort(key=lambda start: start.cost)
-        share = max((agreement(survey, panel, starts[0], other) for other in starts[1:]), default=0.0)
-        if share >= AGREEING:
+        confirming = [agreement(survey, panel, starts[0], other) for other in starts[1:]]
+        if max(confirming, default=0) >= AGREEING:
             break
-    return starts[0], share
+    alike = [start for start, share in zip(starts[1:], confirming, strict=True) if share >= AGREEING]
+    return next((start for start in alike if start.is_given), starts[0]), max(confirming)
 
 
 def _descend(context: Context, survey: Survey, rows: Rows, given: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -91,10 +100,10 @@ def _descend(context: Context, survey: Survey, rows: Rows, given: Tensor | None)
         insertion.add(rows[batch], Alignment.at(rotations, shifts[batch]), shifts.new_ones(len(batch)))
         volume = insertion.volume(survey.ridge * noise)
     else:
-        volume = _scaled(survey, volume)
-    for stage in STAGES if given is None else (replace(STAGES[-1], batches=STAGES[-1].batches // 4),):
+        volume, size = _scaled(survey, volume), FROM_MAP_BATCH
+    for stage in STAGES if given is None else (FROM_MAP,):
         band = survey.band(stage.cycles)
-        grid, support, insertion = spiral(stage.views, device), survey.support(band), Insertion(band)
+        grid, support, insertion = _grid(stage.views, stage.cycles, band), survey.support(band), Insertion(band)
         offsets = lattice(int(not survey.has_centroids), SHIFT_STEP / band.limit, device)
         volume, narrow = maps.resized(volume, band.size), rows.within(band)
         for step in range(math.ceil(stage.batches * math.sqrt(context.effort))):
@@ -116,10 +125,17 @@ def _descend(context: Context, survey: Survey, rows: Rows, given: Tensor | None)
     return volume, noise
 
 
+def _grid(views: int, cycles: float, band: Band) -> Tensor:
+    """Fewer rotations serve if the frames are too small to show so many cycles."""
+    return spiral(round(views * min(1, band.limit / cycles) ** 2), band.device)
+
+
 def _scaled(survey: Survey, volume: Tensor) -> Tensor:
-    """To the frames' own units. Only the search's band is kept, so that it cannot lend the halves any detail."""
+    """To the frames' units and centre. Only the search's band is kept, so that it cannot lend the halves any detail."""
     band = survey.band(STAGES[-1].cycles)
     volume, shown = maps.resized(volume, band.size), slice(2, band.limit + 1)
+    if survey.has_centroids:
+        volume = maps.centred(volume)
     wanted = (survey.power - survey.outside).maximum(0.02 * survey.power) / survey.transfers
     return volume * (wanted[shown] / maps.cross_power(volume, volume)[shown]).median().sqrt()
 
@@ -127,8 +143,11 @@ def _scaled(survey: Survey, volume: Tensor) -> Tensor:
 def located(survey: Survey, coarse: Reference, fine: Reference, rows: Rows, shifts: Tensor) -> Alignment:
     """Each frame's best pose: sought among all rotations with the `coarse` map, and polished with the `fine` one."""
     band = coarse.band
-    offsets = lattice(0 if survey.has_centroids else RINGS, SHIFT_STEP / band.limit, band.device)
-    rivals = coarse.candidates(rows, shifts, spiral(VIEWS, band.device), offsets, RIVALS)
+    step = SHIFT_STEP / band.limit
+    offsets = lattice(
+        0 if survey.has_centroids else min(math.ceil(REACH * survey.spread / step), MOST_RINGS), step, band.device
+    )
+    rivals = coarse.candidates(rows, shifts, _grid(VIEWS, STAGES[-1].cycles, band), offsets, RIVALS)
     return fine.polished(rows, fine.best_of(rows, coarse.best_of(rows, rivals, 2, 2), 1, 1), 1)
 
 

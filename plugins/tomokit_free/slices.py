@@ -18,7 +18,7 @@ from tomokit_free.rotations import spiral
 SPLINES = CompiledKernels(Path(__file__).with_name("splines.c"))
 OVERSAMPLING = 2
 TO_INDEX = ((0, 0, -1), (0, -1, 0), (1, 0, 0))  # From a geometry's coordinates to the slice, row and column.
-TURNING_VIEWS = 60  # For each cycle. So many slices leave no gaps.
+TURNING_VIEWS = 30  # For each cycle. So many slices leave no gaps.
 PLAIN_POINTS = 2**16  # So many frequencies are taken at once by the torch form.
 
 
@@ -120,13 +120,18 @@ class Band:
 
     def turned(self, volume: Tensor, turn: Tensor) -> Tensor:
         """At a point p, what `volume` has at turn·p. It is a sum over slices, like any other map."""
-        count = TURNING_VIEWS * self.limit
-        grid, sums, weights = self.transform(volume), self.blank(), self.blank()
-        for rotations in spiral(count, self.device).split(256):
-            values = self.slices(grid, rotations)
-            self.insert(sums, rotations @ turn, values)
-            self.insert(weights, rotations @ turn, torch.ones_like(values))
-        return self.quotient(sums, weights, volume.new_full((self.limit + 1,), 1e-3))
+        grid, weights, found = self.transform(volume), self.blank(), torch.zeros_like(volume)
+        views = spiral(TURNING_VIEWS * self.limit, self.device).split(256)
+        for rotations in views:
+            self.insert(weights, rotations @ turn, volume.new_ones(len(rotations), len(self)))
+        for _ in range(2):  # The second pass inserts what the first got wrong.
+            sums, so_far = self.blank(), self.transform(found)
+            for rotations in views:
+                self.insert(
+                    sums, rotations @ turn, self.slices(grid, rotations) - self.slices(so_far, rotations @ turn)
+                )
+            found += self.quotient(sums, weights, volume.new_full((self.limit + 1,), 1e-3))
+        return found
 
     def _to_cells(self, rotations: Tensor) -> Tensor:
         # The kernel trusts its indices, so a pose that has gone astray must not reach it.

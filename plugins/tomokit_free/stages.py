@@ -25,15 +25,19 @@ def reconstruct(task: Task, monitor: Monitor, options: FreeOptions) -> Result:
 
     given = None if task.start is None else torch.tensor(task.start, device=device)
     start, agreement = first_map(context, survey, given)
-    halves = refined_halves(context, survey, settled(context, survey, start.reference))
+    survey = replace(survey, spread=max(survey.spread, start.spread))
+    halves = refined_halves(context, survey, settled(context, survey, replace(start.reference, spread=survey.spread)))
     whole = merged(context, halves)
-    motion = motions.constrained(whole.poses, whole.members, whole.weights, task.ordered)
+    ordered = task.ordered if scan.ctf is None else bool(task.ordered)  # Each particle is another copy of the object.
+    motion = motions.constrained(whole.poses, whole.members, whole.weights, ordered)
     poses = motion.poses
-    if given is None:
+    if not start.is_given:
         turn = motions.upright(poses.rotations, whole.weights)
         halves, poses = halves.turned(turn), replace(poses, rotations=poses.rotations @ turn)
     whole = remade(context, halves, replace(whole, poses=poses))
-    return assemble(scan, verdict.Evidence(halves, whole, motion, start.reference.band, agreement))
+    if given is not None and not start.is_given:
+        scan = replace(scan, notes=(*scan.notes, "Start: the given map was set aside, as a random start fits better."))
+    return assemble(scan, verdict.Evidence(halves, whole, motion, start, agreement))
 
 
 def _check_wishes(task: Task) -> None:

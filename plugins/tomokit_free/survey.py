@@ -75,9 +75,12 @@ class Survey:
         return OCCUPIED * self.transfers / self.power
 
     def band(self, cycles: float) -> Band:
-        """That shows as much of this object as so many cycles do of one that fills its box as usual."""
+        """That shows as much of this object as so many cycles do of one that fills its box as usual.
+
+        It leaves half of the frames' band to the two halves, to show that they agree on what they did not share.
+        """
         zoom = min(max(1, USUAL_RADIUS / self.radius), MOST_ZOOM)
-        return self.spectra.band(min(cycles * zoom, 2 * self.spectra.limit / 3))
+        return self.spectra.band(min(cycles * zoom, self.spectra.limit // 2))
 
     def support(self, band: Band) -> Tensor:
         return maps.ball(band.size, self.radius, band.device)

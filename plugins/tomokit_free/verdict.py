@@ -2,27 +2,29 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from tomokit import Finding
+from tomokit_free.alignment import lattice, squared
 from tomokit_free.motions import Motion
 from tomokit_free.refinement import Halves, Solution
-from tomokit_free.rotations import spiral
-from tomokit_free.search import AGREEING
+from tomokit_free.rotations import from_vectors, spiral
+from tomokit_free.search import AGREEING, ALIKE, NEAR, PANEL, Start
 from tomokit_free.slices import Band
+from tomokit_free.spectra import Rows
 
-BEYOND, BEYOND_UNCONFIRMED = 1.2, 1.5  # The halves must agree this far beyond the band that they shared.
-CHANCE = 0.3  # Starts that agree on fewer frames than this have nothing in common.
+BEYOND = 1.2  # The halves must agree this far beyond the band that they shared.
 NOISE_SLACK = 1.3  # The noise is known to about this factor, as it is measured beside the object.
 UNEXPLAINED = 0.02, 0.2
 UNCERTAIN = math.radians(5), math.radians(15)
 JUNK = 0.5, 0.9
 NARROW_CONE, CONE = math.radians(5), (math.radians(45), math.radians(65))
 FEW, SOME = 0.01, 0.1  # Shares of the frames. The second allows for those that are misplaced in noise.
+ONE_VIEW, TURNS = (0.4, 0.7), 180
 DIRECTIONS, MOST_BEAMS = 4000, 2000
 
 
@@ -32,15 +34,24 @@ class Evidence:
     whole: Solution
     motion: Motion
 
-    shared: Band
-    """In which the halves began from one map."""
+    start: Start
 
-    agreement: float | None
-    """The share of the frames on which a second start confirmed the first. None if a map was given."""
+    agreement: float
+    """The share of the frames on which a second start confirmed that one."""
+
+    @property
+    def shared(self) -> Band:
+        """In which the halves began from one map."""
+        return self.start.reference.band
 
     @cached_property
     def genuine(self) -> Tensor:
         return self.whole.weights > 0.5
+
+    @property
+    def kept(self) -> Tensor:
+        """The genuine frames, or all if there is none."""
+        return self.genuine if self.genuine.any() else ~self.genuine
 
     @cached_property
     def unexplained(self) -> float:
@@ -49,9 +60,31 @@ class Evidence:
         excess = (self.whole.noise - NOISE_SLACK * survey.outside).clamp_min(0) / survey.variances
         return float(excess[shown].mean())
 
+    def commonest_view(self) -> float:
+        """The share of the frames whose templates are one picture, turned within the frame or mirrored.
+
+        Their directions do not tell, since frames of a single view spread out to fit their own noise.
+        """
+        survey, whole = self.halves.survey, self.whole
+        reference = self.halves.reference(whole.volume, 2).within(self.shared)
+        poses = whole.poses[self.kept]
+        rotations = poses.rotations[:: math.ceil(len(poses) / PANEL)]
+        beams, zero = rotations[:, 1], rotations.new_zeros(len(rotations), 2)
+        view = rotations[((beams @ beams.T).abs() > math.cos(NEAR)).sum(1).argmax()]
+        turns = from_vectors(
+            torch.arange(TURNS, device=view.device)[:, None] * view.new_tensor([0, math.tau / TURNS, 0])
+        )
+        views = torch.cat([turns @ view, turns @ (view * view.new_tensor([[-1], [-1], [1]]))])
+        slices = self.shared.slices(reference.grid, rotations)
+        templates = Rows(slices, torch.ones_like(slices.real))
+        offsets = lattice(2, 0.1 / self.shared.limit, view.device)
+        left = replace(reference, spread=math.inf).candidates(templates, zero, views, offsets, 1).costs
+        features = squared(survey.departures(templates, self.shared, zero)) @ reference.precisions
+        return float((left < ALIKE * features).float().mean())
+
     def missing_cone(self, share: float) -> float:
         """The half angle of the widest cone of frequencies that less than a `share` of the frames' slices cut."""
-        beams = self.whole.poses.rotations[self.genuine if self.genuine.any() else slice(None), 1]
+        beams = self.whole.poses.rotations[self.kept, 1]
         axes = torch.cat([spiral(DIRECTIONS, beams.device)[:, 0], beams.new_tensor([[0, 0, 1]])])
         sines = (axes @ beams[:: math.ceil(len(beams) / MOST_BEAMS)].T).abs()
         return math.asin(min(1, float(sines.kthvalue(math.ceil(share * sines.shape[1])).values.max())))
@@ -65,23 +98,22 @@ def findings(evidence: Evidence, resolution: str) -> list[Finding]:
 
 def _on_search(evidence: Evidence, resolution: str) -> Iterator[Finding]:
     share, halves = evidence.agreement, evidence.halves
-    needed = (BEYOND_UNCONFIRMED if share is None else BEYOND) * evidence.shared.limit
-    is_resolved = halves.cycles >= min(needed, halves.survey.spectra.limit)
+    is_resolved, is_confirmed = halves.cycles >= BEYOND * evidence.shared.limit, share >= AGREEING
     if is_resolved:
         yield Finding("reliable", f"Two halves of the frames, refined apart, agree to {resolution}.")
     else:
         yield Finding(
-            "doubtful" if (share or 0) >= AGREEING or halves.cycles > BEYOND * evidence.shared.limit else "failed",
+            "doubtful" if is_confirmed else "failed",
             f"Two halves of the frames agree only to {resolution}, which their common start alone could explain.",
             "The frames may be too noisy or too few, or show no one rigid object.",
         )
-    if share is not None and share >= AGREEING:
-        yield Finding("reliable", f"Two random starts found the same poses for {share:.0%} of the frames.")
-    elif share is not None:
+    if is_confirmed:
+        yield Finding("reliable", f"Two independent starts found the same poses for {share:.0%} of the frames.")
+    else:
         yield Finding(
-            "failed" if share < CHANCE and not is_resolved else "doubtful",
-            f"No second random start confirms the best: at most {share:.0%} of the poses agree.",
-            "Try --motion free --set effort=4, or give a map with --init.",
+            "doubtful",
+            f"No second start confirms the best: at most {share:.0%} of the poses agree.",
+            "Try --motion free --set effort=4.",
         )
 
 
@@ -104,8 +136,10 @@ def _on_fit(evidence: Evidence) -> Iterator[Finding]:
 def _on_views(evidence: Evidence) -> Iterator[Finding]:
     sparse, empty, lean = evidence.missing_cone(SOME), evidence.missing_cone(FEW), evidence.motion.lean
     words = "Detail is missing for a cone of directions within {:.0f}° of {}, so the volume is blurred along that."
-    if sparse > CONE[0]:
-        advice = "The frames show the object from too few directions. Tilt the specimen, or add other views."
+    advice = "The frames show the object from too few directions. Tilt the specimen, or add other views."
+    if (share := evidence.commonest_view()) > ONE_VIEW[0]:
+        yield from _beyond(share, ONE_VIEW, f"{share:.0%} of the frames show much the same view.", advice)
+    elif sparse > CONE[0]:
         yield from _beyond(sparse, CONE, words.format(math.degrees(sparse), "one line"), advice)
     elif lean is not None and lean > NARROW_CONE:
         yield Finding("reliable", words.format(math.degrees(lean), "the axis"))

@@ -37,7 +37,7 @@ RELION_OPTIONS = ("--maxres", 9, "--search_shift", 6, "--mask_diameter", 170, "-
 Row = dict[str, Any]
 
 
-def _timed(*words: object, folder: Path | None = None) -> tuple[str, float]:
+def timed(*words: object, folder: Path | None = None) -> tuple[str, float]:
     """What a command prints, and its CPU seconds."""
     before = os.times()
     printed = subprocess.run(list(map(str, words)), cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -48,7 +48,7 @@ def _timed(*words: object, folder: Path | None = None) -> tuple[str, float]:
 def _run_tomokit(folder: Path, output: Path, told: bool) -> tuple[Path, Row]:
     truth = np.load(folder / "truth.npz")
     words = ["run", folder / "classes.star", "--filament", "-o", output, "--force", "--quiet"]
-    _, seconds = _timed(sys.executable, "-m", "tomokit", *words, *(["--crossover", truth["crossover"]] if told else []))
+    _, seconds = timed(sys.executable, "-m", "tomokit", *words, *(["--crossover", truth["crossover"]] if told else []))
     result = load_result(output)
     found = {"symmetry_found": result.symmetry == int(truth["order"]), "left_out": sorted(result.left_out)}
     return output / RESULT, {"cpu_s": seconds} | found
@@ -59,7 +59,7 @@ def _run_relion(folder: Path, output: Path) -> tuple[Path, Row]:
     with mrcfile.open(folder / "classes.mrcs", header_only=True) as file:
         told = "--crossover_distance", truth["crossover"], "--sym", truth["order"], "--angpix", file.voxel_size.x
     output.mkdir(exist_ok=True)
-    _, seconds = _timed(RELION, "--i", "classes.star", "--o", output / "run", *told, *RELION_OPTIONS, folder=folder)
+    _, seconds = timed(RELION, "--i", "classes.star", "--o", output / "run", *told, *RELION_OPTIONS, folder=folder)
     return max(output.glob("*_reconstructed.mrc*")), {"cpu_s": seconds}
 
 
@@ -68,10 +68,10 @@ def measure(judge: Path, case: str, seed: int, program: str, study: Path) -> Row
     folder = study.absolute() / f"{case}-{seed}"
     if not (record := folder / f"{program}.json").exists():
         if not (folder / "truth.npz").exists():
-            _timed(sys.executable, judge, "make", case, folder, "--seed", seed)
+            timed(sys.executable, judge, "make", case, folder, "--seed", seed)
         output, told = folder / program, program.endswith("told")
         path, row = _run_relion(folder, output) if program == "relion" else _run_tomokit(folder, output, told)
-        row |= json.loads(_timed(sys.executable, judge, "score", path, folder)[0])
+        row |= json.loads(timed(sys.executable, judge, "score", path, folder)[0])
         with atomic_write(record) as temporary:
             temporary.write_text(json.dumps(row))
     return {"case": case, "seed": seed, "program": program} | json.loads(record.read_text())

@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 from tomokit.errors import InputError
 from tomokit.metrics.angles import angle_errors, pmf_distance
 from tomokit.metrics.images import align_image, correlation, psnr
+from tomokit.metrics.volumes import aligned_volume, rotation_errors
 from tomokit.numerics import resample
 from tomokit.reconstruction import Reconstruction
 from tomokit.storage.dataset import read_truth
 from tomokit.storage.earlier import Earlier, load_earlier
-from tomokit.storage.result_file import result_path
+from tomokit.storage.result_file import read_result, result_path
 from tomokit.truth import Truth
 
 
 @dataclass(frozen=True)
 class Scores:
-    """How near a result is to the truth, each after alignment."""
+    """How near a result is to the truth, each after alignment. With free motion, volumes and whole rotations count."""
 
     psnr: float
     """In dB, with the true image's highest value as the peak."""
@@ -53,12 +54,28 @@ def evaluate(result: Reconstruction | str | Path, truth: Truth | str | Path) -> 
     if found.angles is None or found.pmf is None:
         raise InputError(f"{result} holds no angles or no PMF. Give the folder of a finished run.")
     truth = read_truth(truth) if isinstance(truth, str | Path) else truth
+    if getattr(found, "solver", None) == "free":
+        return _of_free_motion(read_result(result) if isinstance(result, str | Path) else result, truth)
 
     order = getattr(found, "symmetry", 1)
     median, p90 = np.percentile(angle_errors(order * found.angles, order * np.asarray(truth.angles)) / order, (50, 90))
     image, target = on_the_truth(found, truth), np.asarray(truth.image, float)
     distance = pmf_distance(found.pmf, truth.pmf)
     return Scores(psnr(image, target), correlation(image, target), distance, float(median), float(p90))
+
+
+def _of_free_motion(result: Reconstruction, truth: Truth) -> Scores:
+    """Of the whole volumes and the whole rotations."""
+    if truth.volume is None or result.volume is None or len(truth.angles) != len(result.angles):
+        raise InputError("The truth is not of the stack that was run. Give the dataset of that simulation.")
+    errors, turn = rotation_errors(*(each.geometry.rotations.double().numpy() for each in (result, truth)))
+    target = truth.volume.astype(float)
+    volume, (median, p90) = (
+        aligned_volume(np.asarray(result.volume[:], float), target, turn),
+        np.percentile(errors, (50, 90)),
+    )
+    distance = pmf_distance(result.pmf, truth.pmf)
+    return Scores(psnr(volume, target), correlation(volume, target), distance, float(median), float(p90))
 
 
 def on_the_truth(found: Reconstruction | Earlier, truth: Truth) -> NDArray[np.float64]:

@@ -46,8 +46,7 @@ def write_dataset(path: str | Path, scan: Scan, truth: Truth | None = None) -> N
         attributes = {"format_version": FORMAT_VERSION} | {name: getattr(scan, name) for name in RECORDED}
         # Not under the fields' names: release 0.2.0 wrote `axis_slant` in the maker's sign.
         attributes |= {"slant": scan.axis_slant, "nod": scan.axis_nod}
-        if scan.shifts is not None:
-            ours["shifts"] = scan.shifts
+        ours.update({name: values for name in ("shifts", "ctf") if (values := getattr(scan, name)) is not None})
         ours.attrs.update({name: value for name, value in attributes.items() if value is not None})
         for name in TRUTH_FIELDS:
             if (values := getattr(truth, name, None)) is not None:

@@ -35,6 +35,7 @@ class Earlier:
     nods: NDArray[np.float64] | None = None
     magnifications: NDArray[np.float64] | None = None
     handedness: str = "unknown"
+    solver: str = ""
 
     volume: Frames | None = None
     is_map: bool = False
@@ -44,7 +45,7 @@ class Earlier:
 def load_earlier(source: Any) -> Earlier:
     """From a Result, a run's folder, an HDF5 file with at least `image`, a picture file, an MRC map or an array."""
     if isinstance(source, Reconstruction | Earlier):
-        names = (*FIELDS, *POSES, "instrument", "symmetry", "handedness", "volume")
+        names = (*FIELDS, *POSES, "instrument", "symmetry", "handedness", "solver", "volume")
         return Earlier(**{name: getattr(source, name) for name in names})
     if not isinstance(source, str | Path):
         values = as_array(source, "`init`")
@@ -56,7 +57,7 @@ def load_earlier(source: Any) -> Earlier:
                 raise InputError(f"{path} holds no image. Give a run's folder or its result.h5.")
             arrays = {name: file[name][()] for name in (*FIELDS, *POSES) if name in file}
             arrays["handedness"] = str(file.attrs.get("handedness", "unknown"))
-            arrays["volume"] = stored_volume(file, path)
+            arrays |= {"solver": str(file.attrs.get("solver", "")), "volume": stored_volume(file, path)}
             earlier = Earlier(**arrays, instrument=stored_instrument(file), symmetry=int(file.attrs.get("symmetry", 1)))
     elif path.suffix.lower() in (".mrc", ".map"):
         import mrcfile
