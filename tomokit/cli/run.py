@@ -60,6 +60,7 @@ if TYPE_CHECKING:
 @flags.force
 @flags.workers
 @click.option("-q", "--quiet", is_flag=True, help="Print only the verdict and the path of the result.")
+@click.option("-v", "--verbose", is_flag=True, help="Print every decision and every finding.")
 def command(
     inputs: tuple[str, ...],
     output: Path | None,
@@ -70,6 +71,7 @@ def command(
     workers: int,
     scheduler: str | None,
     quiet: bool,
+    verbose: bool,
     **named: Any,
 ) -> None:
     """Find the view angles of INPUT's projections, and the image.
@@ -97,7 +99,7 @@ def command(
             if len(inputs) > 1:
                 _run_batch(inputs, settings, folder, pool)
             else:
-                _run_one(settings, folder, pool, quiet)
+                _run_one(settings, folder, pool, quiet, verbose)
     except KeyboardInterrupt:
         if len(inputs) > 1:
             click.echo("\nTo go on, repeat the command with --resume.", err=True, nl=False)
@@ -124,7 +126,7 @@ def _termination_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quiet: bool) -> None:
+def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quiet: bool, verbose: bool) -> None:
     from tomokit.cli.printing import print_result
     from tomokit.pipeline import run
     from tomokit.progress import ProgressBar
@@ -143,7 +145,7 @@ def _run_one(settings: "Settings", folder: "RunFolder", workers: "Workers", quie
         from tomokit.storage.dataset import write_dataset
 
         write_dataset(dataset, demo.scan, demo.truth)
-    print_result(result, folder.path, quiet)
+    print_result(result, folder.path, quiet, verbose)
 
 
 def _run_batch(inputs: tuple[str, ...], settings: "Settings", folder: "RunFolder", workers: "Workers") -> None:
