@@ -32,7 +32,7 @@ from tomokit.result import Result, load_result
 from tomokit.settings import Settings, claimed, configure, fingerprint, flag_options
 from tomokit.solving import Journal, finish, pose, starting_point, volume_shape
 from tomokit.solving.following import solve_tracked
-from tomokit.solving.hints import with_recorded_angles
+from tomokit.solving.hints import usable_angles, with_recorded_angles
 from tomokit.solving.starts import earlier_placement
 from tomokit.storage.checkpoint import Checkpoint
 from tomokit.storage.folder import RunFolder
@@ -158,7 +158,8 @@ def run(
         settings = replace(settings, angles=angles)
         scan = replace(scan, notes=tuple(dict.fromkeys((*scan.notes, *notes))))
     mixed = settings.solver.finds_objects and settings.classes != 1
-    prepared = prepare_from(scan, settings.prepare, mixed, earlier_placement(settings.earlier, scan.frames.shape[0]))
+    earlier = earlier_placement(settings.earlier, scan.frames.shape[0])
+    prepared = prepare_from(scan, settings.prepare, mixed, earlier, usable_angles(scan, settings))
     renumbered, (settings, passed_over) = (
         settings.angles is not as_given.angles,
         with_recorded_angles(scan, prepared, settings),

@@ -33,6 +33,8 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
 from tomokit.numerics import equivalent_angles, wrap
 
+UNTESTED = math.radians(0.01)  # Given angles with a smaller spread were held, so the data have not judged them.
+
 
 def assess(problem: Problem, estimate: Estimate) -> Assessment:
     """Judge a complete `estimate`: one with an image, angles and a PMF. Each further object is judged too."""
@@ -101,9 +103,11 @@ def _assess_one(
         determinant = moment_determinant(parallel_views(problem, estimate.image))
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
     if not known:
-        moves = None if problem.rough_angles is None else wrap(estimate.angles - problem.rough_angles)
-        found += findings.on_angles(agreed, moves)
-    found += _on_halves(halves, estimate, not searched, confirmed)
+        rough = None if (problem.angle_spread or 1) < UNTESTED else problem.rough_angles
+        found += findings.on_angles(agreed, None if rough is None else wrap(estimate.angles - rough))
+    for finding in _on_halves(halves, estimate, not searched, confirmed):
+        # Noise says nothing against poses that have their own evidence.
+        found.append(replace(finding, verdict="doubtful") if guided and finding.verdict == "failed" else finding)
     found += findings.on_displaced_axis(problem.instrument.sampling.unseen, problem.layers.shape[-1], _gap(estimate))
 
     spectra, angles = halves.spectra, posteriors.draws if searched else estimate.angles

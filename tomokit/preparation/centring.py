@@ -47,6 +47,7 @@ def find_offsets(
     sigma: float,
     recorded: float | None,
     options: PrepareOptions,
+    is_aligned: bool = False,
 ) -> tuple[NDArray[np.float64] | None, str]:
     """(kept,): what to bring to the centre in each projection, in pixels from the detector's. None for nothing.
 
@@ -55,6 +56,8 @@ def find_offsets(
     count, rows, width = scan.shape
     if options.axis is not None:
         return np.full(count, options.axis), f"Centre: the axis is at {options.axis:+g} pixels, as given {HINT}."
+    if is_aligned:
+        return None, f"Centre: the axis is taken to lie in the middle of the aligned frames {HINT}."
     if options.shifts == "none":
         return None, f"Centre: the axis is taken to be in the middle, as given {HINT}."
     if overhanging(outline).any() and (axis := mirror_axis(scan.profiles())) is not None:

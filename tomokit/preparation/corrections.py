@@ -44,6 +44,8 @@ def correct(
     final = outline()
     if placement.is_earlier:
         decisions.append("Poses: the frames are aligned as in the result given with --init.")
+    elif placement.is_section:
+        decisions.append("Section: the frames are aligned by their texture, as that of a plate (shifts=none).")
     elif not placement.is_level and options.vertical == "auto":
         decisions.append("Vertical movement: not looked for, as the nod moves mass between the rows (vertical=on).")
     elif scan.shape[1] > 1:

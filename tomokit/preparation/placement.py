@@ -44,6 +44,12 @@ class Placement:
     is_earlier: bool = False
     """Whether these are the poses of an earlier result, and so are not sought again."""
 
+    tilts: Values | None = None
+    """Given or recorded angles, by which a section can be aligned."""
+
+    is_section: bool = False
+    """Whether the shifts and the slant are those that align a section's texture."""
+
     notes: tuple[str, ...] = ()
 
     @classmethod

@@ -23,6 +23,7 @@ from tomokit.preparation.options import PrepareOptions
 from tomokit.preparation.placement import Placement
 from tomokit.preparation.prepared import Prepared
 from tomokit.preparation.screening import drop_foreign, drop_unusable
+from tomokit.preparation.sections import with_section_aligned
 from tomokit.preparation.selection import select_rows
 from tomokit.preparation.slant import find_axis, folded, quarter_turned
 from tomokit.preparation.stacks import has_whole_frames, mixtures, whole_frames
@@ -46,10 +47,16 @@ def prepare(scan: Scan, options: PrepareOptions | None = None, *, mixed: bool = 
     return prepare_from(scan, options or PrepareOptions(), mixed, None)
 
 
-def prepare_from(scan: Scan, options: PrepareOptions, mixed: bool, earlier: Placement | None) -> Prepared:
-    """As `prepare`, with the poses of any `earlier` result for the same frames."""
+def prepare_from(
+    scan: Scan,
+    options: PrepareOptions,
+    mixed: bool,
+    earlier: Placement | None,
+    tilts: NDArray[np.float64] | None = None,
+) -> Prepared:
+    """As `prepare`, with the poses of any `earlier` result for the same frames, and any angles that may be used."""
     scan = scan if isinstance(scan.frames, Arranged) else read(scan)
-    placement, frames = Placement.of(scan, options, earlier), cast(Arranged, scan.frames)
+    placement, frames = replace(Placement.of(scan, options, earlier), tilts=tilts), cast(Arranged, scan.frames)
     if not frames.sideways:
         return _prepared(scan, options, mixed, placement)
     is_plain = options.axis is None and options.rows == ":" and scan.flats is None and scan.darks is None
@@ -77,6 +84,10 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
         left_out |= foreign
     estimated = _noise(integrals)
     findings: tuple[Finding, ...] = ()
+    if len(rows) == height and options.shifts in ("auto", "each") and options.vertical != "off":
+        placement = with_section_aligned(integrals, placement, usual)
+        if placement.quarters != quarters:
+            return _prepared(source, options, mixed, placement)
     if placement.is_start and placement.is_level and len(rows) == height:
         start = usual if placement.slant is None else placement.slant - quarters * math.pi / 2
         axis = find_axis(integrals, estimated, start)
@@ -99,7 +110,7 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
         degrees = math.degrees(placement.slant)
         corrections.append(f"Slant: the axis is turned by {degrees:+.1f}°, {placement.source} (slant=DEGREES).")
     corrections += placement.notes
-    offsets, centre = find_offsets(integrals, air, outline, estimated, placement.axis, options)
+    offsets, centre = find_offsets(integrals, air, outline, estimated, placement.axis, options, placement.is_section)
     proposed, framing = choose_frame(integrals, offsets, outline, estimated, options)
     weights = mixtures(integrals, proposed, estimated, options.layers) if len(rows) > 1 else None
 
@@ -111,7 +122,9 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
     reduction = _reduction(rows, height, 1 if weights is None else len(weights))
     common = partial(
         Prepared,
-        shifts="none" if options.axis is not None and options.shifts != "each" else options.shifts,
+        shifts="none"
+        if placement.is_section or (options.axis is not None and options.shifts != "each")
+        else options.shifts,
         full_sigma=full_sigma,
         kept=integrals.kept,
         left_out=dict(sorted(left_out.items())),
@@ -136,7 +149,7 @@ def _prepared(source: Scan, options: PrepareOptions, mixed: bool, placement: Pla
             # A real detector's noise is not white, so binning and mixing lower it by less than they would.
             seen = slice(frame.unseen[0], frame.width - frame.unseen[1])
             sigma = noise_level(layers[:: 1 + layers.size // SAMPLE_VALUES, :, seen])
-        has_frames = has_whole_frames(integrals, frame)
+        has_frames = has_whole_frames(integrals, frame) and not placement.is_section
         frames = (
             partial(whole_frames, integrals, frame, weights, central) if weights is not None and has_frames else None
         )

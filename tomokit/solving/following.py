@@ -21,6 +21,7 @@ from tomokit.solving.frame_poses import straightened
 from tomokit.solving.hints import is_in_order
 from tomokit.solving.instruments import as_solved
 from tomokit.solving.journal import Journal, Relay
+from tomokit.solving.posing import HELD
 from tomokit.solving.restarts import solve
 from tomokit.solving.shifts import fit_orbit, total_shifts
 from tomokit.tracking.search import Track, best_track
@@ -33,8 +34,8 @@ BINNED = 1.2  # Detector pixels in a working one. With fewer, the solver has see
 CONVINCING, LEAST_SPAN = math.radians(4), math.radians(150)  # Such a track spares the solver its search.
 OVERRULED = math.radians(10)  # Given angles that move so far may have led the fit astray.
 REFUTING = 3.0  # Standard deviations.
+UNCHECKED = "Angles: as given or recorded, since a section cannot show them better (--angles FILE)."
 STALE = 0.5  # Working pixels at the rim. If the angles move by more, the solver's image and instrument are made anew.
-HELD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ def solve_tracked(
     """The solver's estimate, with a track's angles wherever a track can know more."""
     is_plain = settings.solver.calibrates and settings.earlier is None and (problem.classes or 1) == 1
     ordered, is_given = is_plain and is_in_order(prepared, settings), problem.rough_angles is not None
+    if prepared.placement.is_section:
+        return Solved(solve(replace(problem, classes=1), settings, start, journal, workers), None, (UNCHECKED,), True)
     if not (is_plain and (ordered or is_given or prepared.step > BINNED) and FEWEST <= len(prepared.kept) <= MOST):
         estimate = solve(_in_order(problem, ordered or problem.ordered), settings, start, journal, workers)
         return Solved(estimate, notes=_sources(settings, ordered, None) * is_plain)

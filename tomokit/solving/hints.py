@@ -17,12 +17,16 @@ CHANCE, SMOOTH = 3.0, 0.4
 """Neighbours are alike if they correlate by so many times what chance gives, and for an order in time by so much."""
 
 
+def usable_angles(scan: Scan, settings: Settings) -> NDArray[np.float64] | None:
+    """The rough angles that a solver which finds the poses may be told, if there is one for each frame."""
+    recorded = None if scan.simulated or not settings.run.recorded_angles or settings.earlier else scan.angles
+    angles = recorded if settings.angles is None else settings.angles
+    return angles if settings.solver.calibrates and np.shape(angles) == scan.frames.shape[:1] else None
+
+
 def with_recorded_angles(scan: Scan, prepared: Prepared, settings: Settings) -> tuple[Settings, tuple[str, ...]]:
     """With the file's angles as given ones, if frames at like angles are alike, and a note if they are passed over."""
-    angles, solver = scan.angles, settings.solver
-    if angles is None or settings.angles is not None or settings.earlier is not None or not solver.calibrates:
-        return settings, ()
-    if scan.simulated or not settings.run.recorded_angles:
+    if (angles := usable_angles(scan, settings)) is None or settings.angles is not None:
         return settings, ()
     kept = angles[prepared.kept]
     known = np.flatnonzero(np.isfinite(kept))

@@ -107,4 +107,5 @@ def _unknown(prepared: Prepared, instrument: Instrument, settings: Settings) -> 
         "noise": settings.noise is None and level_open,
         "noise_parameters": settings.noise is not None and level_open and prepared.gain is not None,
     }
-    return frozenset(name for name, is_open in open_questions.items() if is_open and settings.solver.calibrates)
+    calibrates = settings.solver.calibrates and not prepared.placement.is_section
+    return frozenset(name for name, is_open in open_questions.items() if is_open and calibrates)

@@ -27,6 +27,9 @@ SOLVER_SHIFTS: dict[str, Literal["auto", "none", "each"]] = {
     "each": "each",
 }
 
+HELD = 1e-6
+"""Radians: the spread of angles that are not to be moved."""
+
 MOST_NOISE = 2.0
 """Pure noise has a σ of once its root mean square. One well above that was given in other units, such as counts."""
 
@@ -50,6 +53,8 @@ def pose(prepared: Prepared, settings: Settings) -> Problem:
         rough, spread = given_angles(prepared, settings), settings.run.angle_spread
         values["rough_angles"] = None if rough is None else rough % (2 * np.pi)
         values["angle_spread"] = None if spread is None else math.radians(spread)
+        if prepared.placement.is_section:  # No image that fits the view explains a plate, so none can judge its tilts.
+            values["angle_spread"] = HELD
     values |= {"symmetry": settings.symmetry, "classes": settings.classes, "fixed": _ruled_out(prepared, settings)}
     return assemble(settings, **values, angles=angles, ordered=settings.run.ordered is True)
 
@@ -59,6 +64,8 @@ def _ruled_out(prepared: Prepared, settings: Settings) -> frozenset[str]:
     options = settings.prepare
     ruled_out = {"down": options.vertical == "off", "gains": options.drift != "auto" or prepared.from_counts}
     ruled_out["scales"] = options.shifts in ("none", "axis")
+    if prepared.placement.is_section:
+        ruled_out = dict.fromkeys(ruled_out, True)
     ruled_out |= dict.fromkeys(("slants", "nods"), options.slant != "auto")
     return frozenset(name for name in ruled_out if ruled_out[name])
 
