@@ -10,10 +10,11 @@ from pydantic import Field
 from tomokit.errors import InputError
 from tomokit.interfaces import Options
 from tomokit.simulation.distributions import Distribution
+from tomokit.simulation.free import FreeMotion
 from tomokit.simulation.phantoms import PHANTOMS
 from tomokit.simulation.specimens import SOLIDS
 
-STACK_KEYS = ("rows", "vertical_jitter", "slant_degrees", "wobble_degrees")
+STACK_KEYS = ("rows", "vertical_jitter", "slant_degrees", "wobble_degrees", "lean_degrees", "motion", "defocus")
 
 STEEPEST_SLAB = 80
 """In degrees. Rays through a slab grow endless as it turns edge-on."""
@@ -94,6 +95,18 @@ class Recipe(Options):
     wobble_degrees: float = Field(0.0, ge=0, le=90)
     """The standard deviation of each frame's own slant, and of its nod along the beam."""
 
+    lean_degrees: float = Field(0.0, ge=-80, le=80)
+    """How far the axis leans towards the source, as in laminography."""
+
+    motion: FreeMotion | None = None
+    """In place of one axis: `tumbling` along a smooth path, or `random` rotations as particles have."""
+
+    defocus: float | None = Field(None, ge=0.5, le=10)
+    """The mean micrometres of an electron microscope's underfocus. Each frame gets a contrast transfer of its own."""
+
+    pixel_angstroms: float = Field(5.0, gt=0)
+    """The size of a pixel, for that microscope."""
+
     magnification_spread: float = Field(0.0, ge=0, le=0.2)
     """The standard deviation of the logarithm of each frame's own magnification, such as 0.03 for 3%."""
 
@@ -121,6 +134,15 @@ class Recipe(Options):
         """Refuse settings that are each valid but together describe no scan of this `solid`, or of a flat object."""
         if not solid and (keys := [key for key in STACK_KEYS if getattr(self, key)]):
             raise InputError(f'A flat object gives one row, so {keys[0]} cannot apply. Set object = "ellipsoids".')
+        if (self.motion or self.defocus) and solid != "ellipsoids":
+            raise InputError(
+                'Only a body within the frame can turn freely or be a particle. Set object = "ellipsoids".'
+            )
+        axial = ("slant_degrees", "wobble_degrees", "lean_degrees", "tilt_degrees", "angle_error_degrees")
+        if self.motion and (keys := [key for key in axial if getattr(self, key)]):
+            raise InputError(f"With motion = {self.motion!r} there is no axis. Leave out {keys[0]}.")
+        if self.defocus and (self.photons or self.hardening):
+            raise InputError("A defocused particle is not counted in photons, nor hardened. Leave out one of these.")
         if self.grain and solid in (None, "ellipsoids"):
             raise InputError('This object has no grains. Leave out grain, or set object = "core", "foam" or "slab".')
         if solid == "slab" and not 0 < (self.tilt_degrees or 0) <= STEEPEST_SLAB:

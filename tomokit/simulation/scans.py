@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -16,11 +17,13 @@ from tomokit.simulation.detection import FLAT_COUNT, LEAST_COUNT, Noise, add_wil
 from tomokit.simulation.distributions import Distribution, angle_density, centred_pmf, draw_angles, range_density
 from tomokit.simulation.ellipsoids import Ellipsoids
 from tomokit.simulation.forward import SAMPLES_PER_CHUNK, exact_geometry, sinogram
+from tomokit.simulation.free import defocused, free_poses
 from tomokit.simulation.phantoms import phantom
 from tomokit.simulation.pictures import fit_picture
 from tomokit.simulation.recipes import Recipe, resolve
 from tomokit.simulation.specimens import SOLIDS
 from tomokit.storage.dataset import check_destination, write_dataset
+from tomokit.storage.particles import ANGSTROM, particle_files, write_particles
 from tomokit.truth import COORDINATES, Truth
 
 Subject = NDArray[np.float32] | Ellipsoids
@@ -61,9 +64,14 @@ def simulate(
     recipe.check(solid)
     if output is not None:
         check_destination(Path(output), [path for path in (source, subject) if isinstance(path, str | Path)], force)
+        for path in particle_files(Path(output)) if recipe.defocus and not force else ():
+            if path.exists():
+                raise InputError(f"{path} exists. Choose another -o, or replace it with --force.")
     simulation = _scan(SOLIDS[solid](recipe) if solid else _image(subject, recipe), recipe)
     if output is not None:
         write_dataset(output, *simulation)
+        if recipe.defocus:
+            write_particles(Path(output), simulation.scan)
     return simulation
 
 
@@ -80,8 +88,14 @@ def _scan(subject: Subject, recipe: Recipe) -> Simulation:
         poses["down"] = recipe.vertical_jitter * pose_rng.uniform(-1, 1, recipe.count)
         slants, poses["nods"] = np.radians(recipe.wobble_degrees) * pose_rng.normal(size=(2, recipe.count))
         poses["slants"] = np.radians(recipe.slant_degrees) + slants
+        poses["nods"] += np.radians(recipe.lean_degrees)
+        if recipe.motion:
+            angles, poses["slants"], poses["nods"] = free_poses(recipe.motion, recipe.count, pose_rng)
+            pmf = np.full(len(pmf), 1 / len(pmf))
 
     frames = _frames(subject, exact_geometry(angles, recipe.source_distance, **poses), recipe)
+    pixel = recipe.pixel_angstroms * ANGSTROM
+    ctf = defocused(frames, recipe.defocus * 1e-6, pixel, pose_rng) if recipe.defocus else None
     rows = frames.reshape(-1, frames.shape[2])
     chunks = np.array_split(rows, rows.size // SAMPLES_PER_CHUNK + 1)
     gain = np.float32(_absorb(chunks, recipe))
@@ -90,6 +104,7 @@ def _scan(subject: Subject, recipe: Recipe) -> Simulation:
     flats = _detect(chunks, frames.shape[1], recipe, peak, sigma, *detector_rngs)
 
     scan = Scan(frames=frames, flats=flats, angles=recorded, sigma=None if recipe.photons else sigma, simulated=True)
+    scan = replace(scan, angles=None if recipe.motion else recorded, ctf=ctf, pixel_size=None if ctf is None else pixel)
     known = {field: poses[name] for name, field in COORDINATES.items() if name in poses}
     if isinstance(subject, Ellipsoids):
         known["volume"] = subject.volume(frames.shape[1], recipe.size) * gain
