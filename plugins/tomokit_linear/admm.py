@@ -99,7 +99,7 @@ class Admm:
         true = _dot(weights * change, change).clamp_min(1e-30)
         # Between few views the model is too soft. Split variables that followed it all the way would diverge.
         trust = (_dot(self._data_curvature * spectrum, spectrum) / true).clamp_max(1)
-        new = replace(old, **{name: getattr(old, name).lerp(getattr(new, name), trust) for name in SPLITS})
+        new = replace(old, **{name: getattr(new, name).lerp_(getattr(old, name), 1 - trust) for name in SPLITS})
         slope = _dot(downhill + self._pull(new, start), direction)
         length = slope / (true + _dot(edges, edges) + _dot(direction, direction))
         new = replace(new, coefficients=old.coefficients + length * direction, residual=old.residual - length * seen)
@@ -111,11 +111,6 @@ class Admm:
     def misfit(self, residual: Tensor) -> Tensor:
         """The noise in one projection that would account for `residual`."""
         return self._misfit(self.data.errors(residual))
-
-    @property
-    def model_error(self) -> Tensor:
-        """In a view's values."""
-        return MODEL_ERROR * self._contrast * self.basis.size
 
     def _misfit(self, errors: Tensor) -> Tensor:
         return (self.counts * errors.square()).mean().sqrt()
@@ -131,13 +126,13 @@ class Admm:
 
     def _with_splits(self, old: Iterate, split: Tensor, noise: Tensor, constrained: bool) -> Iterate:
         rough = old.edges.lerp(split, RELAXATION).add_(old.edges_dual)
-        shrinkage = self.regulariser.excess(rough, old.edges, noise, self._contrast)
+        shrinkage = self.regulariser.excess(rough, old.edges, noise, self.contrast)
         free = old.feasible.lerp(old.coefficients, RELAXATION).add_(old.feasible_dual)
         feasible = self.basis.constrain(free) if constrained else free
         return Iterate(old.coefficients, old.residual, rough.sub_(shrinkage), shrinkage, feasible, free - feasible)
 
     @cached_property
-    def _contrast(self) -> Tensor:
+    def contrast(self) -> Tensor:
         """A typical pixel's value: the data's root mean square, spread along a ray."""
         return (self.data.sinogram.square().mean().sqrt() / self.basis.size).clamp_min(1e-30)
 
@@ -155,7 +150,8 @@ class Admm:
     def _precision(self, misfit: Tensor) -> Tensor:
         """(J, 1). Reading the noise from the misfit, as the square-root lasso does, covers errors of angle too."""
         noise = (HIDDEN_NOISE * misfit).clamp_max(self.sigma).maximum(misfit)
-        return 1 / (noise**2 / self.counts + self.model_error**2).clamp_min(1e-30)
+        floor = (MODEL_ERROR * self.contrast * self.basis.size) ** 2
+        return 1 / (noise**2 / self.counts + floor).clamp_min(1e-30)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -82,8 +82,9 @@ class Fit:
             return replace(self, stage=stage, steps=0, free_misfit=float(admm.misfit(self.iterate.residual)))
         if self.stage == Stage.CONSTRAINED and options.constraints == "auto":
             misfit = admm.misfit(admm.data.sinogram - admm.project(self.iterate.feasible))
-            # Few views can be fitted far below their noise, and below the projector's own error.
-            if misfit > max(CONFLICT * max(self.free_misfit, float(admm.model_error)), NEAR * admm.sigma):
+            # A free fit can go far below the noise. And a sharp edge, once binned, rings below zero, which leaves a
+            # misfit of less than one pixel's value.
+            if misfit > max(CONFLICT * self.free_misfit, NEAR * admm.sigma, float(admm.contrast)):
                 return replace(self, iterate=admm.begin(self.iterate.coefficients), stage=Stage.RELEASED, steps=0)
         return replace(self, done=True)
 

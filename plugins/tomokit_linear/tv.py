@@ -18,8 +18,8 @@ from tomokit_linear.start import direct_coefficients, gains_nothing, without_str
 from tomokit_linear.views import Views
 from tomokit_linear.volume_admm import fit_to_back_projection, fit_to_frames
 
-LARGEST_CONE = 2**25
-"""The most voxels that are fitted to a cone's frames at once. Each takes about a hundred bytes."""
+LARGEST_CONE = 25_000_000
+"""The most voxels that are fitted to a cone's frames at once. Each takes about 200 bytes."""
 
 SLOW_WORK = 2**30
 """The most frames × width³ for a cone without the fast projection. A fit to so many takes minutes on one core."""

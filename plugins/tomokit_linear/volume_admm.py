@@ -28,14 +28,14 @@ def fit_to_frames(slab: Slab, regulariser: Regulariser) -> Admm:
 class _BackProjectedAdmm(Admm):
     """Its data could be fitted exactly, so their misfit says nothing of the noise."""
 
-    contrast: Tensor
+    typical_pixel: Tensor
 
     def _misfit(self, errors: Tensor) -> Tensor:
         return super()._misfit(errors).clamp_min(self.sigma)
 
     @cached_property
-    def _contrast(self) -> Tensor:
-        return self.contrast
+    def contrast(self) -> Tensor:
+        return self.typical_pixel
 
 
 def fit_to_back_projection(slab: Slab, coefficients: Tensor, regulariser: Regulariser) -> Admm:

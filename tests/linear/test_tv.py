@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tomokit import Estimate, InputError, Monitor
-from tomokit.numerics import total_variation
+from tomokit.numerics import resample, total_variation
 from tomokit.simulation import phantom, project, simulate
 from tomokit_linear import FilteredBackProjection, TotalVariation
 from tomokit_linear.views import Views
@@ -73,6 +73,13 @@ def test_constraints_hold_unless_the_data_contradict_them(scan):
     assert error(released, signed) < 0.05
     assert "contradict" in released.findings[0].reason
     assert TotalVariation(constraints="always").solve(scan(signed, sigma=0.2)).image.min() == 0
+
+
+def test_the_ringing_of_a_binned_edge_is_no_conflict(make_problem, seed):
+    scan, truth = simulate({"object": "core", "size": 240, "rows": 2, "count": 150, "tilt_degrees": 90}, seed=seed)
+    binned = resample(torch.tensor(scan.frames[:, 0]), 48) / 5
+    found = TotalVariation().solve(make_problem(binned, 0.0, "pixel", angles=torch.tensor(truth.angles).float()))
+    assert found.image.min() == 0 and not found.findings
 
 
 def test_each_layer_is_solved_as_if_alone_even_an_empty_one(scan):
