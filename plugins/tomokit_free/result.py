@@ -20,6 +20,15 @@ BINS = 120
 TILE, SHOWN = 96, 8
 BLUR = math.radians(4)  # Of each direction in the plot.
 
+# Parallel rays and a linear response, as a result records them for a later run's --init.
+IDEAL = dict.fromkeys(("beam", "noise", "sigma")) | {
+    "clockwise": False,
+    "raw": False,
+    "axis": 0.0,
+    "hardening": 0.0,
+    "noise_gain": 1.0,
+}
+
 
 def assemble(scan: Scan, evidence: Evidence) -> Result:
     halves, whole, kept = evidence.halves, evidence.whole, evidence.kept
@@ -69,7 +78,7 @@ def assemble(scan: Scan, evidence: Evidence) -> Result:
         pixel_size=pixel,
         slice_spacing=pixel,
         pixel_unit="m" if scan.pixel_size else "detector pixel",
-        instrument={"field": spectra.box, "width": scan.frames.shape[2], "noise": None, "beam": None},
+        instrument=IDEAL | {"field": spectra.box, "width": scan.frames.shape[2]},
         angle_uncertainty=for_each_frame(whole.poses.deviations).astype(np.float32),
         residuals=for_each_frame((whole.poses.costs / whole.poses.costs.median()).sqrt()).astype(np.float32),
         frc_frequencies=(np.arange(1, len(correlation)) / size).astype(np.float32),

@@ -13,7 +13,7 @@ from tomokit_free.alignment import lattice, squared
 from tomokit_free.motions import Motion
 from tomokit_free.refinement import Halves, Solution
 from tomokit_free.rotations import from_vectors, spiral
-from tomokit_free.search import AGREEING, ALIKE, NEAR, PANEL, Start
+from tomokit_free.search import AGREEING, NEAR, PANEL, Start
 from tomokit_free.slices import Band
 from tomokit_free.spectra import Rows
 
@@ -25,6 +25,7 @@ JUNK = 0.5, 0.9
 NARROW_CONE, CONE = math.radians(5), (math.radians(45), math.radians(65))
 FEW, SOME = 0.01, 0.1  # Shares of the frames. The second allows for those that are misplaced in noise.
 ONE_VIEW, TURNS = (0.4, 0.7), 180
+SAME = 0.15  # Two views are the same if they differ by less than this share of what sets them apart from a ball.
 DIRECTIONS, MOST_BEAMS = 4000, 2000
 
 
@@ -66,7 +67,8 @@ class Evidence:
         Their directions do not tell, since frames of a single view spread out to fit their own noise.
         """
         survey, whole = self.halves.survey, self.whole
-        reference = self.halves.reference(whole.volume, 2).within(self.shared)
+        # All shells count alike, or an oval outline would outweigh all that is within it.
+        reference = replace(self.halves.reference(whole.volume, 2).within(self.shared), noise=survey.variances)
         poses = whole.poses[self.kept]
         rotations = poses.rotations[:: math.ceil(len(poses) / PANEL)]
         beams, zero = rotations[:, 1], rotations.new_zeros(len(rotations), 2)
@@ -80,7 +82,7 @@ class Evidence:
         offsets = lattice(2, 0.1 / self.shared.limit, view.device)
         left = replace(reference, spread=math.inf).candidates(templates, zero, views, offsets, 1).costs
         features = squared(survey.departures(templates, self.shared, zero)) @ reference.precisions
-        return float((left < ALIKE * features).float().mean())
+        return float((left < SAME * features).float().mean())
 
     def missing_cone(self, share: float) -> float:
         """The half angle of the widest cone of frequencies that less than a `share` of the frames' slices cut."""

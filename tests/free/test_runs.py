@@ -64,6 +64,8 @@ def test_a_leaning_axis_is_found_in_counts_with_no_options(blobs, motions, media
     assert median_error(result, rotations) < 1
     assert np.abs(np.degrees(np.abs(result.nods)) - 35).max() < 1
     assert any(f"within {degrees}° of the axis" in said(result) for degrees in (34, 35, 36))
+    again = tomokit.reconstruct(counts, "tv", init=result, assess=False)
+    assert np.corrcoef(again.volume[:].ravel(), result.volume.ravel())[0, 1] > 0.9
 
 
 def test_a_given_map_sets_the_orientation_and_the_hand(blobs, motions, seed, tmp_path):
