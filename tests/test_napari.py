@@ -121,7 +121,7 @@ def test_the_window_answers_during_a_run_and_can_stop_it(viewer, widget, wait_un
             monitor.progress(0.4, "searching")
             time.sleep(0.01)
 
-    monkeypatch.setattr("tomokit.pipeline.solve", solve)
+    monkeypatch.setattr("tomokit.solving.following.solve", solve)
     viewer.add_image(tomokit.simulate("molecule", size=24, count=90).scan.frames[:, 0])
     widget.button.click()
     wait_until(lambda: widget.status.text() == "searching")

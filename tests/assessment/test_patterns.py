@@ -36,7 +36,6 @@ def from_angles(projections, angles, **arguments):
         ("shrinking", "time-size"),
         ("defocusing", "time-focus"),
         ("distortion", "column-place"),
-        ("rings", "stripes"),
         ("fringes", "halo"),
         ("ghost", "ghost"),
         ("shaking", "shaking"),
@@ -49,6 +48,12 @@ def test_a_fault_that_the_model_lacks_is_named_and_shown(kind, name, seed):
     assert any(PATTERNS[name][0] in finding.reason for finding in result.findings)
     (exhibit,) = result.exhibits
     assert exhibit.values.shape[:2] == (2, SIZE)
+
+
+@pytest.mark.parametrize(("strength", "verdict"), [(0.4, "reliable"), (4, "doubtful")])
+def test_rings_are_named_and_raise_a_doubt_unless_they_are_faint(strength, verdict, seed):
+    result = from_angles(*scan_with("rings", seed, strength))
+    assert [each.verdict for each in result.findings if PATTERNS["stripes"][0] in each.reason] == [verdict]
 
 
 @pytest.mark.parametrize("strength", [0.3, 0.6])

@@ -89,7 +89,7 @@ def test_an_unknown_command_suggests_the_nearest(cli):
 
 
 def test_a_fault_exits_with_1_and_shows_its_traceback_only_on_request(cli, monkeypatch):
-    monkeypatch.setattr("tomokit.pipeline.solve", lambda *_: 1 / 0)
+    monkeypatch.setattr("tomokit.solving.following.solve", lambda *_: 1 / 0)
     assert "ZeroDivisionError" in cli(f"run scan.npy {QUICK}", status=1).stderr
     monkeypatch.setenv("TOMOKIT_DEBUG", "1")
     with pytest.raises(ZeroDivisionError):

@@ -24,7 +24,8 @@ FINEST = 0.7  # Of the detector's band. Beyond it, aliasing contradicts any imag
 FITTING_STEPS = 16
 SIGNIFICANT, MOST_SUSPECTS = 3.7, 4  # Standard errors; and how many may be combined.
 STEADY, CHANGING = 4.0, 2.0  # A fault is seldom just a suspect, and does so many times the harm that this one would.
-LEAD = 0.1  # A suspect is named only if it explains this share more than any of another kind.
+LEAD = 0.25  # A suspect is named only if its lead over other kinds is this share of what it leaves beyond noise.
+ALIKE = 0.015  # Suspects that differ by less than this share cannot be told apart, as each is only a first order.
 LEAST_VISIBLE = 2e-4  # The model's own errors would pass for a fault of which less than this share shows.
 
 
@@ -113,7 +114,8 @@ def attribute(problem: Problem, estimate: Estimate, cells: Cells, noise: float) 
     values = noise * torch.tensordot(sizes.float().to(problem.device), shapes[chosen], 1)
     name = named[chosen[len(fitted)]][0]
     rival = max(float(gain) for gain, (other, _) in zip(gains, named, strict=True) if other != name)
-    is_shown = gains.max() - rival > max(SIGNIFICANT**2, LEAD * float(gains.max()))
+    left = float(products[0, 0] - gains.max()) - int((cells.counts > 0).sum()) * modes.shape[1]
+    is_shown = gains.max() - rival > max(SIGNIFICANT**2, LEAD * left, ALIKE * float(gains.max()))
     return Attribution(name if is_shown else "angle", values.flatten(0, 1)[:, instrument.seen(width)])
 
 

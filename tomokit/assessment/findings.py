@@ -13,6 +13,7 @@ QUESTIONS = POSES, DIRECTIONS, MISFIT = "Poses:", "Directions:", "Misfit:"
 """How the findings begin that answer the three questions."""
 
 FAILED_ERROR, NINE_IN_TEN = math.radians(6), 1.645
+MOST_DISPLACEMENT = 1.5  # Detector pixels. With few views, the resolution is too coarse to be the only measure.
 MATERIAL = 0.03  # Of the image. A fault that changes it by less is a remark.
 FAINT_RINGS = 0.1  # Rings are plain to see, and pass for nothing else, so they may be stronger.
 
@@ -169,7 +170,7 @@ def on_poses(uncertainty: float, error: float, rim: float, resolution: float) ->
         return Finding(
             "doubtful", f"{reason} The image is as uncertain.", "Less noise in each projection would help most."
         )
-    if NINE_IN_TEN * error * rim > resolution / 2:
+    if NINE_IN_TEN * error * rim > min(resolution / 2, MOST_DISPLACEMENT):
         advice = "Distrust fine detail far from the axis. Angles that are roughly known (--angles) would help."
         return Finding("doubtful", f"{reason} That blurs or bends detail which the frames do resolve.", advice)
     return Finding("reliable", reason)
@@ -248,10 +249,7 @@ def on_displaced_axis(unseen: tuple[int, int], width: int, gap: float) -> Iterat
         yield Finding("doubtful", reason, "With the axis near the detector's edge, scan a full turn.")
 
 
-def on_symmetry(
-    asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float, imposed: int
-) -> Iterator[Finding]:
-    """Only a symmetry beyond the `imposed` order is a reason for doubt."""
+def on_odd_symmetry(variation: Variation, imposed: int) -> Iterator[Finding]:
     if imposed == 1 and variation.odd_contrast >= LEAST_CONTRAST and _has_odd_symmetry(variation):
         yield Finding(
             "doubtful",
@@ -259,9 +257,17 @@ def on_symmetry(
             "symmetry have. Such an object has the very projections of an unsymmetric one, so the data cannot choose.",
             "If you know the order, give it, as in --symmetry 3.",
         )
+
+
+def on_symmetry(
+    asymmetries: dict[int, tuple[float, float]], variation: Variation, determinant: float, imposed: int
+) -> Iterator[Finding]:
+    """Only a symmetry beyond the `imposed` order is a reason for doubt."""
+    if odd := list(on_odd_symmetry(variation, imposed)):
+        yield from odd
     elif order := _symmetry(asymmetries, variation, imposed):
         kind = "mirror symmetry" if order == 1 else f"{order}-fold symmetry"
-        marker = "A marker off the object's axes would settle it, and so would --ordered for frames in time order."
+        marker = "A marker off the object's axes would settle it, and so would frames in time order."
         yield Finding(
             "doubtful",
             f"As far as the data show, the object has {kind}. Symmetric views look alike, so the angles and "

@@ -102,6 +102,8 @@ def _assess_one(
     if searched:
         determinant = moment_determinant(parallel_views(problem, estimate.image))
         found += findings.on_symmetry(asymmetries(halves, estimate.symmetry), variation, determinant, estimate.symmetry)
+    elif guided and problem.rough_angles is None:  # An order in time does not tell one turn from three.
+        found += findings.on_odd_symmetry(variation, estimate.symmetry)
     if not known:
         rough = None if (problem.angle_spread or 1) < UNTESTED else problem.rough_angles
         found += findings.on_angles(agreed, None if rough is None else wrap(estimate.angles - rough))

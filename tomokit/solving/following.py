@@ -28,7 +28,7 @@ from tomokit.tracking.search import Track, best_track
 from tomokit.tracking.starts import Record
 from tomokit.workers import Workers
 
-FEWEST, MOST = 16, 4000  # Frames. The covariance of all angles is one dense matrix.
+FEWEST, MANY, MOST = 16, 1000, 2500  # Frames. The time grows as their cube, so many are tracked only if they are wide.
 MOST_LAYERS, FAINTEST_LAYER, MOST_BANDS = 8, 1e-3, 128
 BINNED = 1.2  # Detector pixels in a working one. With fewer, the solver has seen all the detail that there is.
 CONVINCING, LEAST_SPAN = math.radians(4), math.radians(150)  # Such a track spares the solver its search.
@@ -64,7 +64,8 @@ def solve_tracked(
     ordered, is_given = is_plain and is_in_order(prepared, settings), problem.rough_angles is not None
     if prepared.placement.is_section:
         return Solved(solve(replace(problem, classes=1), settings, start, journal, workers), None, (UNCHECKED,), True)
-    if not (is_plain and (ordered or is_given or prepared.step > BINNED) and FEWEST <= len(prepared.kept) <= MOST):
+    most = MOST if prepared.step > BINNED else MANY * ordered
+    if not (is_plain and FEWEST <= len(prepared.kept) <= most):
         estimate = solve(_in_order(problem, ordered or problem.ordered), settings, start, journal, workers)
         return Solved(estimate, notes=_sources(settings, ordered, None) * is_plain)
 
@@ -92,12 +93,12 @@ def solve_tracked(
         track = _last_track(prepared, problem, settings, estimate, first, leads)
     if not is_given:
         track = replace(track, angles=_turned(track.angles, own))
-    if not (leads or is_given):
+    if not leads:
         # The track is then one opinion of two. It has to refute the other, or to be sure where they agree.
         is_refuted = wrap(track.angles - own).abs().median() > REFUTING * track.deviations.median()
         if not (is_refuted or (ordered and track.deviations.median() < CONVINCING / REFUTING)):
             return alone
-    track = track.leaning_on(own, not any(prepared.unseen))
+    track = track.leaning_on(own, not (is_given or any(prepared.unseen)))
     angles = estimate.angles.double().masked_scatter(placed, track.angles)
     if wrap(angles - estimate.angles).abs().nanmedian() * problem.layers.shape[-1] / 2 > STALE:
         shifts = track.shifts.mean().expand(len(angles)).masked_scatter(placed, track.shifts)

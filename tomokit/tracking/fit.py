@@ -157,7 +157,8 @@ class _Step:
         followed, alone = (torch.cholesky_solve(each, factor) for each in (coupling, slope[:, None]))
         reduced = _free_to_turn(matrix[:count, :count] - coupling.T @ followed) + eye / count
         if poses.held:
-            between = eye[poses.held] - eye[0]
+            some = 1 + poses.held // 20  # One frame alone would break away from its neighbours.
+            between = eye[poses.held + 1 - some : poses.held + 1].mean(0) - eye[:some].mean(0)
             reduced += between[:, None] * between / HELD**2
         content = Content(poses.angles, gradient[:count] - coupling.T @ alone[:, 0], reduced)
 

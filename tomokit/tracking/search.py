@@ -28,6 +28,7 @@ REGULAR = 0.3  # A speed may be steady if the steps are uneven by less than this
 PACE_CHANGES = (0.03, 0.002)
 UNSTEADY = 0.3  # The chance that a bend which was flattened is real.
 LOOSE = 0.01  # Radians by which all angles may turn.
+CAUTION = 2.0
 FREEDOM = 2.0  # Nats: the price of letting the speed drift and the given angles bend.
 
 BENDS, MEASURED_BENDS = 40, 10
@@ -64,20 +65,17 @@ class Track:
     def leaning_on(self, angles: Tensor, sees_bends: bool) -> Self:
         """Moved towards another method's `angles`, wherever it cannot refute them.
 
-        That method has seen the same noise, so it makes no angle more certain. But if it `sees_bends`, and does not
-        see the one that was flattened, that was rightly done.
+        That method has seen the same noise, so it makes no single angle more certain. But if it `sees_bends` by
+        itself, the doubt about those is no more than the two differ by.
         """
         sign, offset = align_angles(angles, self.angles)
-        gaps, own = wrap(sign * angles + offset - self.angles), self.covariance
-        own = (
-            own - own.mean(0) - own.mean(1, keepdim=True) + own.mean() + LOOSE**2 + EXACT * torch.eye(len(own)).to(own)
-        )
-        content = Content(
-            self.angles, 0 * gaps, torch.linalg.inv(own + UNSTEADY * self.flattened.outer(self.flattened))
-        )
-        leaning = content.posterior((Belief.near(self.angles + gaps, None, self.along),), LEARNING_STEPS).angles
-        seen = float((gaps - gaps.mean()).norm() / (self.flattened.norm() + 1e-30)) if sees_bends else 1.0
-        return replace(self, angles=leaning, flattened=min(1.0, seen) * self.flattened)
+        gaps, own, eye = wrap(sign * angles + offset - self.angles), self.covariance, torch.eye(len(angles)).to(angles)
+        own = own - own.mean(0) - own.mean(1, keepdim=True) + own.mean() + LOOSE**2 + EXACT * eye
+        near = Belief.near(self.angles + gaps, None, self.along)
+        leaning = Content(self.angles, 0 * gaps, torch.linalg.inv(own)).posterior((near,), LEARNING_STEPS).angles
+        share = min(1.0, float(gaps.std() / self.deviations.square().mean().sqrt())) if sees_bends else 1.0
+        alone = (1 - share**2) * own.diff(dim=0).diff(dim=1).diagonal().median() / 2 * eye
+        return replace(self, angles=leaning, covariance=share**2 * own + alone, flattened=share * self.flattened)
 
 
 def best_track(record: Record, starts: list[Start]) -> Track:
@@ -196,18 +194,27 @@ def _settled(record: Record, fit: Fit, doubt: _Doubt) -> Track:
     motions: list[Tensor | None] = [torch.ones_like(angles[1:]) if record.ordered else None]
     if record.ordered:
         errors = fit.posterior.covariance.diff(dim=0).diff(dim=1).diagonal().clamp_min(0).sqrt()
-        for ticks in (counted_ticks(angles.diff(), errors, change) for change in PACE_CHANGES):
+        changes = PACE_CHANGES if errors.median() < angles.diff().abs().median() / 2 else ()
+        for ticks in (counted_ticks(angles.diff(), errors, change) for change in changes):
             motions += [] if any(each is not None and ticks.equal(each) for each in motions) else [ticks]
-    tracks = []
+    tracks, known = [], fit.content
+    if record.given is not None:  # Frames that overrate themselves must not be taken to fault the given angles.
+        known = replace(known, gradient=known.gradient / CAUTION, matrix=known.matrix / CAUTION)
     for motion in motions:
         along = angles if motion is None else pad(motion.cumsum(0), (1, 0))
         along, price = along * angles.std() / (along.std() + 1e-30), 0.0 if motion is None else surprise(motion)
-        content, beliefs = fit.content.blurred(doubt.errors(along)), record.beliefs(angles, motion, along)
+        content, beliefs = known.blurred(doubt.errors(along)), record.beliefs(angles, motion, along)
         free = content.posterior(beliefs, LEARNING_STEPS * bool(beliefs))
         posteriors = [(free, free.cost + price + FREEDOM)]
         if beliefs and (motion is None or free.beliefs[0].weights[1].sqrt() < REGULAR * angles.diff().abs().mean()):
             simple = content.posterior(tuple(each.simplest() for each in free.beliefs), 3)
             posteriors.append((simple, simple.cost + price))
+        if record.given is not None and record.spread is None and motion is motions[0]:
+            # The given angles may also be right, to within what the frames could ever show.
+            least = float(content.matrix.diagonal().median().rsqrt()) * (2 / len(angles)) ** 0.25 / 2
+            right = replace(record, spread=least).beliefs(angles)[-1]
+            trusting = content.posterior((*free.beliefs[:-1], right), 3 * record.ordered)
+            posteriors.append((trusting, trusting.cost + price - FREEDOM))
         for posterior, cost in posteriors:
             tracks.append(
                 (cost, Track(posterior.angles, posterior.covariance, fit.poses.shifts, motion, along, 0 * angles))
@@ -218,8 +225,9 @@ def _settled(record: Record, fit: Fit, doubt: _Doubt) -> Track:
     mean = weights @ options
     covariance = sum(weight * track.covariance for weight, (_, track) in zip(weights, tracks, strict=True))
     covariance = covariance + (options - mean).T * weights @ (options - mean)
-    flattened = (angles - mean - (angles - mean).mean()) * (record.given is None)
-    return replace(tracks[int(weights.argmax())][1], angles=mean, covariance=covariance, flattened=flattened)
+    best = tracks[int(weights.argmax())][1]
+    flattened = _smooth(angles - mean, best.along) * (record.given is None)
+    return replace(best, angles=mean, covariance=covariance, flattened=flattened)
 
 
 def _places(along: Tensor) -> Tensor:
@@ -230,6 +238,12 @@ def _bends(along: Tensor, count: int) -> Tensor:
     """(L, count). The span is a bend of its own, since a scan that closes fixes it and leaves the others free."""
     places, waves = _places(along)[:, None], torch.arange(1, count).to(along)
     return torch.cat([places - 0.5, (math.pi * places * waves).sin() / waves], 1)
+
+
+def _smooth(values: Tensor, along: Tensor) -> Tensor:
+    """(L,): their broadest bends, less their mean."""
+    bends = pad(_bends(along, max(2, min(2 * MEASURED_BENDS, len(along) // 4))), (1, 0), value=1.0)
+    return bends @ (torch.linalg.pinv(bends, rtol=1e-6) @ values) - values.mean()
 
 
 def _part(start: Start, frames: Tensor) -> Start:
