@@ -12,7 +12,7 @@ from tomokit.interfaces import Finding, Verdict
 QUESTIONS = POSES, DIRECTIONS, MISFIT = "Poses:", "Directions:", "Misfit:"
 """How the findings begin that answer the three questions."""
 
-FAILED_ERROR, NINE_IN_TEN = math.radians(6), 1.645
+FAILED_ERROR, NINE_IN_TEN = math.radians(5), 1.645
 MOST_DISPLACEMENT = 1.5  # Detector pixels. With few views, the resolution is too coarse to be the only measure.
 MATERIAL = 0.03  # Of the image. A fault that changes it by less is a remark.
 FAINT_RINGS = 0.1  # Rings are plain to see, and pass for nothing else, so they may be stronger.
@@ -163,7 +163,7 @@ def on_poses(uncertainty: float, error: float, rim: float, resolution: float) ->
     """
     reason = f"{POSES} a typical angle is uncertain by {math.degrees(uncertainty):.2g}°"
     reason += f", which is {uncertainty * rim:.2g} pixels at the object's rim."
-    if error > FAILED_ERROR:
+    if NINE_IN_TEN * error > FAILED_ERROR:
         advice = "Give any angles that are roughly known with --angles, and keep the frames in their order in time."
         return Finding("failed", f"{reason} The angles are probably wrong by many degrees.", advice)
     if uncertainty > MOST_UNCERTAINTY:

@@ -24,7 +24,8 @@ from tomokit.solving.journal import Journal, Relay
 from tomokit.solving.posing import HELD
 from tomokit.solving.restarts import solve
 from tomokit.solving.shifts import fit_orbit, total_shifts
-from tomokit.tracking.search import Track, best_track
+from tomokit.tracking.search import best_track
+from tomokit.tracking.settling import Track
 from tomokit.tracking.starts import Record
 from tomokit.workers import Workers
 

@@ -98,6 +98,10 @@ class Fit:
     cost: float
     """The negative logarithm of the evidence: the likelihood, integrated over the image and the poses."""
 
+    @property
+    def span(self) -> float:
+        return float(self.poses.angles.max() - self.poses.angles.min())
+
 
 def fitted(moments: Moments, poses: Start, model: Consistency, beliefs: tuple[Belief, ...], steps: int) -> Fit:
     values, shaking = moments.at(poses.shifts), poses.shaking

@@ -1,81 +1,24 @@
-"""From starts to a track: a race on few frames, a fit of all, and the simplest motion that its doubts allow."""
+"""From starts to a track: a race on few frames and low orders, and then a fit of all."""
 
-import math
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from tomokit.numerics import align_angles, wrap
-from tomokit.tracking.beliefs import EXACT, Belief
 from tomokit.tracking.consistency import Consistency
-from tomokit.tracking.fit import Content, Fit, Start, deviations, fitted
+from tomokit.tracking.fit import Fit, Start, fitted
 from tomokit.tracking.moments import Moments
+from tomokit.tracking.settling import LEARNING_STEPS, Doubt, Track, settled
 from tomokit.tracking.starts import Record
-from tomokit.tracking.ticks import counted_ticks, surprise
 
 STAGES = ((8, 10, 5), (17, 20, 3), (33, 10, 2), (58, 8, 2))
 """The orders, the most steps and the starts that survive."""
 
-RACED_FRAMES, LAST_STEPS, LEARNING_STEPS = 160, 6, 10
+RACED_FRAMES, LAST_STEPS = 160, 6
 LEAST_GAIN = 0.5  # Higher orders are used if they add this share to what is known of each angle.
 TIE, LOST = 0.005, 0.15  # Leads in nats for each moment. The model is not so exact that a smaller one proves a span.
-SAME_SPAN = 0.1
-REGULAR = 0.3  # A speed may be steady if the steps are uneven by less than this share.
-PACE_CHANGES = (0.03, 0.002)
-UNSTEADY = 0.3  # The chance that a bend which was flattened is real.
-LOOSE = 0.01  # Radians by which all angles may turn.
-CAUTION = 2.0
-FREEDOM = 2.0  # Nats: the price of letting the speed drift and the given angles bend.
-
-BENDS, MEASURED_BENDS = 40, 10
-UNSEEN, PLACEBO = 9.0, 2.0
-"""The variance of a bend, against that of the bend between two bands of orders, and that of a gain of its shape."""
-
-OPEN = 0.25  # The share by which a span that does not close may be wrong.
-
-
-@dataclass(frozen=True)
-class Track:
-    """The poses of L frames."""
-
-    angles: Tensor
-    covariance: Tensor
-    shifts: Tensor
-
-    ticks: Tensor | None
-    """(L − 1,), for frames in order: how many ticks of the camera's clock each step took."""
-
-    along: Tensor
-    """(L,) radians: that in which bends are smooth. It is the time, for frames in order."""
-
-    flattened: Tensor
-    """(L,): the bend that the frames show, and that was put down to the model's errors and not to the stage.
-
-    A speed that drifts by no more than the doubt is taken as steady, and may not be.
-    """
-
-    @property
-    def deviations(self) -> Tensor:
-        return (deviations(self.covariance).square() + UNSTEADY * self.flattened.square()).sqrt()
-
-    def leaning_on(self, angles: Tensor, sees_bends: bool) -> Self:
-        """Moved towards another method's `angles`, wherever it cannot refute them.
-
-        That method has seen the same noise, so it makes no single angle more certain. But if it `sees_bends` by
-        itself, the doubt about those is no more than the two differ by.
-        """
-        sign, offset = align_angles(angles, self.angles)
-        gaps, own, eye = wrap(sign * angles + offset - self.angles), self.covariance, torch.eye(len(angles)).to(angles)
-        own = own - own.mean(0) - own.mean(1, keepdim=True) + own.mean() + LOOSE**2 + EXACT * eye
-        near = Belief.near(self.angles + gaps, None, self.along)
-        leaning = Content(self.angles, 0 * gaps, torch.linalg.inv(own)).posterior((near,), LEARNING_STEPS).angles
-        share = min(1.0, float(gaps.std() / self.deviations.square().mean().sqrt())) if sees_bends else 1.0
-        alone = (1 - share**2) * own.diff(dim=0).diff(dim=1).diagonal().median() / 2 * eye
-        return replace(self, angles=leaning, covariance=share**2 * own + alone, flattened=share * self.flattened)
+SAME_SPAN = 0.1  # Fits whose spans differ by less than this share count as one.
 
 
 def best_track(record: Record, starts: list[Start]) -> Track:
@@ -93,8 +36,8 @@ def best_track(record: Record, starts: list[Start]) -> Track:
 
     poses, model = _part(fit.poses, frames), fit.model.extended(len(frames), orders[-1])
     coarse = fitted(moments.part(frames, orders[-2]), poses, model, some.beliefs(poses.angles), LEARNING_STEPS)
-    doubt = _Doubt.of(fit, moments, coarse, frames)
-    return _settled(record, fit, replace(doubt, span=doubt.span + rival**2))
+    doubt = Doubt.of(fit, moments, coarse, frames)
+    return settled(record, fit, replace(doubt, span=doubt.span + rival**2))
 
 
 def _raced(record: Record, starts: list[Start]) -> tuple[int, Fit, list[int], float]:
@@ -116,7 +59,7 @@ def _raced(record: Record, starts: list[Start]) -> tuple[int, Fit, list[int], fl
         best, *others = fits.values()
         leads = [(each.cost - best.cost) / (moments.orders * record.lines[..., 0].numel()) for each in others]
         rival = max(
-            (abs(_span(each) - _span(best)) for each, lead in zip(others, leads, strict=True) if lead < TIE),
+            (abs(each.span - best.span) for each, lead in zip(others, leads, strict=True) if lead < TIE),
             default=0.0,
         )
         fits = dict(list(fits.items())[: 1 + sum(lead < LOST for lead in leads)])
@@ -127,15 +70,11 @@ def _raced(record: Record, starts: list[Start]) -> tuple[int, Fit, list[int], fl
     return *next(iter(fits.items())), used, rival
 
 
-def _span(fit: Fit) -> float:
-    return float(fit.poses.angles.max() - fit.poses.angles.min())
-
-
 def _distinct(fits: dict[int, Fit]) -> dict[int, Fit]:
     """The best first, and without any whose span is that of a better one."""
     kept: dict[int, Fit] = {}
     for number, fit in sorted(fits.items(), key=lambda entry: entry[1].cost):
-        if all(abs(_span(fit) - _span(other)) > SAME_SPAN * _span(other) for other in kept.values()):
+        if all(abs(fit.span - other.span) > SAME_SPAN * other.span for other in kept.values()):
             kept[number] = fit
     return kept
 
@@ -147,103 +86,6 @@ def _gains(moments: Moments, fit: Fit, used: int) -> bool:
         model = model.learned(values, fit.poses.angles)
     sharpness = model.sharpness(values, fit.poses.angles)
     return bool(sharpness[used:].sum() > LEAST_GAIN * sharpness[:used].sum())
-
-
-@dataclass(frozen=True)
-class _Doubt:
-    """How far the model's own errors bend the angles. They are alike in neighbouring views, so they never average out.
-
-    A bend is a change of the span, or a sine with j half waves along the scan and an amplitude of 1/j.
-    """
-
-    span: float
-    waves: float
-    """Variances."""
-
-    @classmethod
-    def of(cls, fit: Fit, moments: Moments, coarse: Fit, frames: Tensor) -> Self:
-        """From what the lower orders alone find in some `frames`, and from a test that is known to have no answer.
-
-        The model takes an object to look alike from all sides. Where the strength of its detail seems to vary with
-        the view, the speed seems to as well.
-        """
-        angles, count = fit.poses.angles, max(2, min(MEASURED_BENDS, len(frames) // 4))
-        reading = torch.linalg.pinv(pad(_bends(angles[frames], count), (1, 0), value=1.0), rtol=1e-6)[1:]
-        found = (reading @ (coarse.poses.angles - angles[frames])).square()
-        noise = (reading @ coarse.posterior.covariance * reading).sum(1)
-        span, waves = (
-            float(UNSEEN * (found - noise)[part].mean().clamp_min(0) + noise[part].mean())
-            for part in (0, slice(1, None))
-        )
-        shapes = (math.pi * _places(angles)[:, None] * torch.arange(1, count + 1).to(angles)).cos()
-        gains, noise = fit.model.placebo(moments.at(fit.poses.shifts), angles, shapes - shapes.mean(0))
-        placebo = (gains.square() - noise).mean() * ((angles.max() - angles.min()) / math.pi) ** 2
-        waves += PLACEBO * max(0.0, float(placebo))
-        # Short of half a turn, no view meets its opposite, and the span rests on the object's detail alone.
-        span += min(OPEN * _span(fit), max(0.0, (1 - OPEN) * math.pi - _span(fit))) ** 2
-        return cls(float(angles.diff().square().mean()) if fit.poses.held else max(span, waves / 10), waves)
-
-    def errors(self, along: Tensor) -> Tensor:
-        bends = _bends(along, max(2, min(BENDS, len(along) // 3)))
-        return torch.cat([bends[:, :1] * self.span**0.5, bends[:, 1:] * self.waves**0.5], 1)
-
-
-def _settled(record: Record, fit: Fit, doubt: _Doubt) -> Track:
-    """The test, among motions: with frames taken as lost or not, and at a steady speed or not."""
-    angles = fit.poses.angles
-    motions: list[Tensor | None] = [torch.ones_like(angles[1:]) if record.ordered else None]
-    if record.ordered:
-        errors = fit.posterior.covariance.diff(dim=0).diff(dim=1).diagonal().clamp_min(0).sqrt()
-        changes = PACE_CHANGES if errors.median() < angles.diff().abs().median() / 2 else ()
-        for ticks in (counted_ticks(angles.diff(), errors, change) for change in changes):
-            motions += [] if any(each is not None and ticks.equal(each) for each in motions) else [ticks]
-    tracks, known = [], fit.content
-    if record.given is not None:  # Frames that overrate themselves must not be taken to fault the given angles.
-        known = replace(known, gradient=known.gradient / CAUTION, matrix=known.matrix / CAUTION)
-    for motion in motions:
-        along = angles if motion is None else pad(motion.cumsum(0), (1, 0))
-        along, price = along * angles.std() / (along.std() + 1e-30), 0.0 if motion is None else surprise(motion)
-        content, beliefs = known.blurred(doubt.errors(along)), record.beliefs(angles, motion, along)
-        free = content.posterior(beliefs, LEARNING_STEPS * bool(beliefs))
-        posteriors = [(free, free.cost + price + FREEDOM)]
-        if beliefs and (motion is None or free.beliefs[0].weights[1].sqrt() < REGULAR * angles.diff().abs().mean()):
-            simple = content.posterior(tuple(each.simplest() for each in free.beliefs), 3)
-            posteriors.append((simple, simple.cost + price))
-        if record.given is not None and record.spread is None and motion is motions[0]:
-            # The given angles may also be right, to within what the frames could ever show.
-            least = float(content.matrix.diagonal().median().rsqrt()) * (2 / len(angles)) ** 0.25 / 2
-            right = replace(record, spread=least).beliefs(angles)[-1]
-            trusting = content.posterior((*free.beliefs[:-1], right), 3 * record.ordered)
-            posteriors.append((trusting, trusting.cost + price - FREEDOM))
-        for posterior, cost in posteriors:
-            tracks.append(
-                (cost, Track(posterior.angles, posterior.covariance, fit.poses.shifts, motion, along, 0 * angles))
-            )
-    # Where the evidence cannot choose, the answer lies between, and is the less certain for it.
-    weights = angles.new_tensor([-cost for cost, _ in tracks]).softmax(0)
-    options = torch.stack([track.angles for _, track in tracks])
-    mean = weights @ options
-    covariance = sum(weight * track.covariance for weight, (_, track) in zip(weights, tracks, strict=True))
-    covariance = covariance + (options - mean).T * weights @ (options - mean)
-    best = tracks[int(weights.argmax())][1]
-    flattened = _smooth(angles - mean, best.along) * (record.given is None)
-    return replace(best, angles=mean, covariance=covariance, flattened=flattened)
-
-
-def _places(along: Tensor) -> Tensor:
-    return (along - along.min()) / (along.max() - along.min() + 1e-30)
-
-
-def _bends(along: Tensor, count: int) -> Tensor:
-    """(L, count). The span is a bend of its own, since a scan that closes fixes it and leaves the others free."""
-    places, waves = _places(along)[:, None], torch.arange(1, count).to(along)
-    return torch.cat([places - 0.5, (math.pi * places * waves).sin() / waves], 1)
-
-
-def _smooth(values: Tensor, along: Tensor) -> Tensor:
-    """(L,): their broadest bends, less their mean."""
-    bends = pad(_bends(along, max(2, min(2 * MEASURED_BENDS, len(along) // 4))), (1, 0), value=1.0)
-    return bends @ (torch.linalg.pinv(bends, rtol=1e-6) @ values) - values.mean()
 
 
 def _part(start: Start, frames: Tensor) -> Start:
