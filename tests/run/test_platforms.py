@@ -16,7 +16,7 @@ QUICK = "--solver fbp --angles angles.txt --set assess=false"
 
 
 def test_a_run_prints_in_any_code_page(home):
-    command = [sys.executable, "-m", "tomokit", "run", "scan.npy", "-o", "出力", *QUICK.split()]
+    command = [sys.executable, "-m", "tomokit", "run", "scan.npy", "-o", "出力", "--verbose", *QUICK.split()]
     environment = os.environ | {"PYTHONIOENCODING": "cp1252", "TOMOKIT_KERNELS": "torch"}
     done = subprocess.run(command, env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr
