@@ -21,7 +21,7 @@ def usable_angles(scan: Scan, settings: Settings) -> NDArray[np.float64] | None:
     """The rough angles that a solver which finds the poses may be told, if there is one for each frame."""
     recorded = None if scan.simulated or not settings.run.recorded_angles or settings.earlier else scan.angles
     angles = recorded if settings.angles is None else settings.angles
-    return angles if settings.solver.calibrates and np.shape(angles) == scan.frames.shape[:1] else None
+    return angles if settings.solver.calibrates and angles is not None and len(angles) == scan.frames.shape[0] else None
 
 
 def with_recorded_angles(scan: Scan, prepared: Prepared, settings: Settings) -> tuple[Settings, tuple[str, ...]]:

@@ -25,6 +25,7 @@ CAUTION = 2.0  # The frames' variances are taken as so many times larger, where 
 PACE_CHANGES = (0.03, 0.002)  # Ticks are counted against a pace that follows the bends, and against a stiff one.
 REGULAR = 0.3  # A speed may be steady if the steps are uneven by less than this share.
 FREEDOM = 2.0  # Nats: the price of letting the speed drift, or the given angles be wrong.
+BENT = 10.0  # And of bending those, which a model's errors ask for far more often than a record deserves it.
 UNSTEADY = 0.3  # The chance that a bend which was flattened is real.
 LOOSE = 0.01  # Radians by which all angles may turn.
 LEARNING_STEPS = 10
@@ -126,7 +127,10 @@ def settled(record: Record, fit: Fit, doubt: Doubt) -> Track:
         along, price = along * angles.std() / (along.std() + 1e-30), 0.0 if motion is None else surprise(motion)
         content, beliefs = known.blurred(doubt.errors(along)), record.beliefs(angles, motion, along)
         free = content.posterior(beliefs, LEARNING_STEPS * bool(beliefs))
-        posteriors = [(free, free.cost + price + FREEDOM)]
+        posteriors = [(free, free.cost + price + FREEDOM + BENT * (record.given is not None))]
+        if record.given is not None:
+            unbent = content.posterior((*free.beliefs[:-1], free.beliefs[-1].simplest()), 3)
+            posteriors.append((unbent, unbent.cost + price + FREEDOM))
         if beliefs and (motion is None or free.beliefs[0].weights[1].sqrt() < REGULAR * angles.diff().abs().mean()):
             simple = content.posterior(tuple(each.simplest() for each in free.beliefs), 3)
             posteriors.append((simple, simple.cost + price))
