@@ -20,7 +20,8 @@ FINEST = 2.5  # Pixels. A working copy with a coarser resolution has itself foun
 def with_poses_judged(assessment: Assessment, resolution: float) -> Assessment:
     """Against the `resolution`, in detector pixels, that faultless poses would give."""
     uncertainty = float(np.nanmedian(assessment.angle_uncertainty))
-    return _answered(assessment, findings.on_poses(uncertainty, assessment.pose_error, assessment.rim, resolution))
+    answer = findings.on_poses(uncertainty, assessment.pose_error, assessment.rim, resolution, assessment.agreed)
+    return _answered(assessment, answer)
 
 
 def _answered(assessment: Assessment, answer: Finding) -> Assessment:

@@ -41,6 +41,9 @@ class Assessment:
     pose_error: float = 0.0
     """The radians by which a typical angle may be wrong, beyond what noise in its own projection makes unavoidable."""
 
+    agreed: bool = False
+    """Whether the angles are a search's, and another start confirmed them."""
+
     exhibits: tuple[Exhibit, ...] = ()
 
     @property

@@ -156,21 +156,22 @@ def on_patterns(patterns: list[Pattern], fault: Pattern | None, energy: float, w
     return Finding("doubtful" if harm > MATERIAL and not are_rings else "reliable", f"{reason}: {sign}.", advice)
 
 
-def on_poses(uncertainty: float, error: float, rim: float, resolution: float) -> Finding:
+def on_poses(uncertainty: float, error: float, rim: float, resolution: float, agreed: bool) -> Finding:
     """The first question. A typical angle has this `uncertainty`, of which `error` counts against the image.
 
-    `rim` and `resolution` are in the detector's pixels.
+    `rim` and `resolution` are in the detector's pixels. If independent starts have `agreed`, the error is only what
+    noise bends the angles by, and the resolution is its measure.
     """
     reason = f"{POSES} a typical angle is uncertain by {math.degrees(uncertainty):.2g}°"
     reason += f", which is {uncertainty * rim:.2g} pixels at the object's rim."
-    if NINE_IN_TEN * error > FAILED_ERROR:
+    if NINE_IN_TEN * error > FAILED_ERROR and not agreed:
         advice = "Give any angles that are roughly known with --angles, and keep the frames in their order in time."
         return Finding("failed", f"{reason} The angles are probably wrong by many degrees.", advice)
     if uncertainty > MOST_UNCERTAINTY:
         return Finding(
             "doubtful", f"{reason} The image is as uncertain.", "Less noise in each projection would help most."
         )
-    if NINE_IN_TEN * error * rim > min(resolution / 2, MOST_DISPLACEMENT):
+    if NINE_IN_TEN * error * rim > min(resolution / 2, math.inf if agreed else MOST_DISPLACEMENT):
         advice = "Distrust fine detail far from the axis. Angles that are roughly known (--angles) would help."
         return Finding("doubtful", f"{reason} That blurs or bends detail which the frames do resolve.", advice)
     return Finding("reliable", reason)

@@ -138,9 +138,15 @@ def _assess_one(
         displacement=displacement,
         rim=step * radius_of_object(estimate.image),
         pose_error=error,
+        agreed=searched and deviations is None and (confirmed or _is_confirmed_by(halves)),
         exhibits=() if fault is None else (sample.exhibit(fault),),
     )
     return with_poses_judged(judged, step * spectra.resolution(halves.whole.rings, 0.0))
+
+
+def _is_confirmed_by(halves: Halves) -> bool:
+    found = findings.on_halves(halves.disagreement, float(halves.warps[1].abs().max()), False)
+    return all(finding.verdict == "reliable" for finding in found)
 
 
 def _patterns(
