@@ -37,6 +37,7 @@ ALL_ROUND = 0.5  # The length of the views' mean direction. It is 0.64 for half 
 SLANTS = (0.1, 0.04)  # Radians to each side, for one parabola after another.
 SETTLED = math.radians(0.05)
 NEGLIGIBLE = 2.5e-3  # Pixels or radians.
+BORDER = 0.1  # Of the rows, at each end. Few frames see what lies beyond, so the volume is poor there.
 FOREIGN = 8  # A frame's misfit is taken as the mean of only so many squares, since a model's errors do not average out.
 
 
@@ -123,7 +124,7 @@ class VolumeSolution:
             frames.geometry(self.unknowns).down,
         )
         rows = torch.arange(squares.shape[1], device=squares.device) - (squares.shape[1] - 1) / 2
-        shared = (rows - frames.ratio * (down - down.median())[:, None]).abs() <= len(rows) / 2
+        shared = (rows - frames.ratio * (down - down.median())[:, None]).abs() <= (0.5 - BORDER) * len(rows)
         return (squares * shared).sum(1) / shared.sum(1).clamp_min(1)
 
     @property

@@ -33,6 +33,7 @@ from tomokit.errors import InputError
 from tomokit.interfaces import Estimate, Finding, Problem
 from tomokit.numerics import equivalent_angles, wrap
 
+SURE = math.radians(1)  # A poor fit at poses that a track is so sure of is the model's fault, and not theirs.
 UNTESTED = math.radians(0.01)  # Given angles with a smaller spread were held, so the data have not judged them.
 
 
@@ -92,6 +93,8 @@ def _assess_one(
         return assessment(no_signal)
     consistent = _consistent(problem, estimate, misfit, variation)
     found = list(findings.on_fit(misfit, problem.sigma, variation, 0.0 if known else left_out, consistent))
+    if guided and deviations is not None and deviations.nanmedian() < SURE:
+        found = [replace(each, verdict="doubtful") if each.verdict == "failed" else each for each in found]
     agreed = agreement(_with_rough_angles_as_a_start(estimate, problem), posteriors.deviations) if searched else 0.0
     confirmed = not searched or agreed >= findings.CONFIRMING_SHARE
     try:

@@ -109,7 +109,20 @@ def solve_tracked(
     angles = (angles % math.tau).float() + 0 * estimate.angles
     deviations = torch.zeros_like(angles).masked_scatter(placed, track.deviations.float()) + 0 * angles
     estimate = replace(estimate, angles=angles, pmf=fitted_pmf(problem.angle_model, angles))
+    estimate = _on_the_track_s_axis(prepared, estimate, settings, track)
     return Solved(estimate, deviations, _sources(settings, ordered, track), ordered or is_given)
+
+
+def _on_the_track_s_axis(prepared: Prepared, estimate: Estimate, settings: Settings, track: Track) -> Estimate:
+    """The solver passes over an offset that is small in its own pixels, although it may blur the detector's."""
+    copy, instrument = as_solved(prepared, estimate, settings)
+    is_steady = estimate.shifts is None and not np.ptp(0 if copy.offsets is None else copy.offsets)
+    if not is_steady or "axis" not in instrument.unknown or any(copy.unseen) or estimate.flattened is not None:
+        return estimate
+    total = total_shifts(copy, None, instrument.axis)
+    gap = (float(track.shifts.mean()) - (0.0 if total is None else float(total[0]))) / copy.step
+    assert estimate.angles is not None
+    return replace(estimate, shifts=gap + 0 * estimate.angles) if copy.step > BINNED and abs(gap) < STALE else estimate
 
 
 def _in_order(problem: Problem, ordered: bool) -> Problem:
