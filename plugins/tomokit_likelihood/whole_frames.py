@@ -113,7 +113,17 @@ class VolumeSolution:
         if frames.width == self.frames.width:
             return self
         finer = replace(self, frames=frames, unknowns=frames.confined(frames.regridded(self.unknowns)))
-        return finer._with_volume()._fitted(schedule.FINE_VOLUME, effort)
+        return finer._with_volume()._at_proposed_heights()._fitted(schedule.FINE_VOLUME, effort)
+
+    def _at_proposed_heights(self) -> Self:
+        """For each frame that fits better there. A coarse volume draws in those that see beyond all the others."""
+        own = self.unknowns.own
+        if "down" not in own:
+            return self
+        proposed = self.frames.stack.heights + (own["down"] - self.frames.stack.heights).median()
+        trial = replace(self, unknowns=replace(self.unknowns, own=own | {"down": proposed}))
+        down = proposed.where(trial.misfits < ELSEWHERE * self.misfits, own["down"])
+        return replace(self, unknowns=replace(self.unknowns, own=own | {"down": down}))
 
     @cached_property
     def misfits(self) -> Tensor:
