@@ -160,10 +160,8 @@ def run(
     mixed = settings.solver.finds_objects and settings.classes != 1
     earlier = earlier_placement(settings.earlier, scan.frames.shape[0])
     prepared = prepare_from(scan, settings.prepare, mixed, earlier, usable_angles(scan, settings))
-    renumbered, (settings, passed_over) = (
-        settings.angles is not as_given.angles,
-        with_recorded_angles(scan, prepared, settings),
-    )
+    renumbered = settings.angles is not as_given.angles
+    settings, passed_over = with_recorded_angles(scan, prepared, settings)
     problem, start = pose(prepared, settings), starting_point(prepared, settings)
 
     def compute(journal: Journal, slices: Callable[[tuple[int, int, int]], Slices]) -> Result:

@@ -48,4 +48,4 @@ def is_in_order(prepared: Prepared, settings: Settings) -> bool:
 
 def _likeness(prepared: Prepared, frames: NDArray[np.intp]) -> float:
     """Centred frames hide a shaking axis, and those as measured show an object that only moves."""
-    return max(likeness(torch.from_numpy(each.layers[frames, :2])) for each in (prepared, prepared.raw or prepared))
+    return max(likeness(torch.from_numpy(each.layers[frames, :2])) for each in (prepared, prepared.raw) if each)

@@ -99,7 +99,7 @@ class Doubt:
         )
         shapes = (math.pi * _places(angles)[:, None] * torch.arange(1, count + 1).to(angles)).cos()
         gains, noise = fit.model.placebo(moments.at(fit.poses.shifts), angles, shapes - shapes.mean(0))
-        placebo = (gains.square() - noise).mean() * ((angles.max() - angles.min()) / math.pi) ** 2
+        placebo = (gains.square() - noise).mean() * (fit.span / math.pi) ** 2
         waves += PLACEBO * max(0.0, float(placebo))
         # Short of half a turn, no view meets its opposite, and the span rests on the object's detail alone.
         span += min(OPEN * fit.span, max(0.0, (1 - OPEN) * math.pi - fit.span)) ** 2
